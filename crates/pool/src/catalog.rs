@@ -1,0 +1,118 @@
+//! The pool's files by name, and the end of a dropped file.
+//!
+//! A dropped file leaves in steps. Its name goes at once. Its pages go once no checkpoint is still
+//! writing them and nobody latches them. Its segments go once no durable checkpoint holds them.
+
+use crate::checkpoint::FileRecord;
+use crate::error::{Error, Result};
+use crate::file::FileState;
+use crate::id::FileId;
+use crate::io::Segment;
+use crate::pool::Core;
+use roaring::RoaringBitmap;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+const MAX_NAME: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Catalog {
+    pub files: BTreeMap<String, Arc<FileState>>,
+    pub next_file: u32,
+    dropped: Vec<Arc<FileState>>,
+}
+
+impl Catalog {
+    pub fn records(&self) -> Vec<FileRecord> {
+        let record = |(name, file): (&String, &Arc<FileState>)| {
+            let (page_count, free) = file.allocation();
+            FileRecord { id: file.id, name: name.clone(), page_count, free }
+        };
+        self.files.iter().map(record).collect()
+    }
+
+    fn check_available(&self, name: &str) -> Result<()> {
+        if name.len() > MAX_NAME {
+            Err(Error::Invalid(format!(
+                "a file's name has at most {MAX_NAME} bytes, not {}",
+                name.len()
+            )))
+        } else if self.files.contains_key(name) {
+            Err(Error::FileExists(name.to_owned()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn take(&mut self, name: &str) -> Result<Arc<FileState>> {
+        self.files.remove(name).ok_or_else(|| Error::NoSuchFile(format!("{name:?}")))
+    }
+}
+
+impl Core {
+    pub fn add_file(&self, catalog: &mut Catalog, record: FileRecord) -> Arc<FileState> {
+        let file = Arc::new(FileState::new(
+            record.id,
+            record.name.clone(),
+            record.page_count,
+            record.free,
+        ));
+        self.index.insert(file.clone());
+        catalog.files.insert(record.name, file.clone());
+        file
+    }
+
+    pub fn create_file(&self, name: &str) -> Result<Arc<FileState>> {
+        let mut catalog = self.catalog.lock();
+        catalog.check_available(name)?;
+        let id = FileId(catalog.next_file);
+        let exhausted = || Error::Invalid("the pool has used up its 2^32 file ids".into());
+        catalog.next_file = id.0.checked_add(1).ok_or_else(exhausted)?;
+        let record =
+            FileRecord { id, name: name.to_owned(), page_count: 0, free: RoaringBitmap::new() };
+        Ok(self.add_file(&mut catalog, record))
+    }
+
+    pub fn rename_file(&self, from: &str, to: &str) -> Result<()> {
+        let mut catalog = self.catalog.lock();
+        catalog.check_available(to)?;
+        let file = catalog.take(from)?;
+        file.rename(to);
+        catalog.files.insert(to.to_owned(), file);
+        Ok(())
+    }
+
+    pub fn drop_file(&self, name: &str) -> Result<()> {
+        let mut catalog = self.catalog.lock();
+        let file = catalog.take(name)?;
+        file.mark_dropped(self.epochs.current());
+        drop(catalog);
+        self.remove_or_keep(file);
+        Ok(())
+    }
+
+    pub fn remove_dropped_files(&self) {
+        let dropped = std::mem::take(&mut self.catalog.lock().dropped);
+        dropped.into_iter().for_each(|file| self.remove_or_keep(file));
+    }
+
+    fn remove_or_keep(&self, file: Arc<FileState>) {
+        if self.is_discardable(&file) {
+            self.finish_all_loads();
+            self.evict_file(&file);
+            let mut writer = self.writer.lock();
+            if !writer.journal.holds_file(file.id) && file.resident.load(SeqCst) == 0 {
+                let removed = Segment::all(file.id, file.page_count()).all(|segment| {
+                    writer.unsynced.remove(&segment);
+                    self.segments.remove(segment).is_ok()
+                });
+                // What cannot be removed now is tried again, at the latest by the next recovery.
+                if removed {
+                    return self.index.remove(file.id);
+                }
+            }
+        }
+        self.catalog.lock().dropped.push(file);
+    }
+}

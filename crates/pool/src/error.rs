@@ -1,0 +1,59 @@
+//! What can go wrong.
+
+use std::io;
+use std::sync::Arc;
+
+/// The result of a pool operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure of the pool, or damage that a structure found in its pages.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages describe the fields")]
+pub enum Error {
+    /// The operating system refused or failed a call.
+    #[error("cannot {action} {file}: {cause}")]
+    Io { action: &'static str, file: String, cause: Arc<io::Error> },
+    /// A page does not hold what was written to it.
+    #[error("page {page} of {file} is damaged: {reason}")]
+    DamagedPage { file: String, page: u32, reason: String },
+    /// A checkpoint header, journal or log does not hold what was written to it.
+    #[error("{file} is damaged: {reason}")]
+    DamagedFile { file: String, reason: String },
+    /// The directory holds something else, or another version of the format. It was not changed.
+    #[error("cannot open {path}: {reason}")]
+    Foreign { path: String, reason: String },
+    /// The directory is open elsewhere.
+    #[error("{path} is locked: it is already open, in this process or another")]
+    Locked { path: String },
+    /// The page lies past the end of its file.
+    #[error("{file} has no page {page}")]
+    NoSuchPage { file: String, page: u32 },
+    /// The file was dropped, or never existed.
+    #[error("there is no file {0}")]
+    NoSuchFile(String),
+    /// The name is taken.
+    #[error("a file named {0:?} already exists")]
+    FileExists(String),
+    /// No frame could be freed.
+    #[error("all {frames} frames of the pool are in use: give it more memory or hold fewer guards")]
+    Exhausted { frames: usize },
+    /// An argument or option is out of range.
+    #[error("{0}")]
+    Invalid(String),
+    /// A sync or checkpoint failed earlier, so what the disk holds is not known. Reopen the pool.
+    #[error("writing has stopped after an earlier failure: {0}")]
+    Stopped(Arc<Error>),
+}
+
+impl Error {
+    /// Wraps an operating system error with what was being done, and to which file.
+    pub fn io(action: &'static str, file: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Self::Io { action, file: file.into(), cause: Arc::new(cause.into()) }
+    }
+
+    /// Whether stored data was found to be damaged.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::DamagedPage { .. } | Self::DamagedFile { .. })
+    }
+}

@@ -1,0 +1,233 @@
+//! Choosing victims with CLOCK, and evicting them in batches.
+//!
+//! 1. Eviction never waits for a latch: its caller may hold some. A latched page is skipped, and
+//!    when nothing else is left the caller gets [`Error::Exhausted`].
+//! 2. Only clean pages leave. Dirty victims gather until they make a batch worth writing.
+//! 3. Use is one bit in the entry. The hand turns it into heat, so a page that is used turn after
+//!    turn, or whose file has priority, outlives one that was touched once.
+//! 4. Pages that a scan brought in leave first, oldest first, unless something else used them.
+
+use crate::error::{Error, Result};
+use crate::file::{FileState, Priority};
+use crate::frames::{Frames, OwnedFrame};
+use crate::guard::Exclusive;
+use crate::id::PageId;
+use crate::pool::Core;
+use crate::sync::{Mutex, sleep};
+use crate::write_back::Dirt;
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+const MAX_HEAT: u8 = 16;
+/// A fault gives up after this many pauses in a row in which no thread could evict anything.
+const PATIENCE: u32 = if cfg!(shuttle) { 20 } else { 1000 };
+const PAUSE: Duration = Duration::from_micros(200);
+
+#[derive(Default)]
+pub(crate) struct Clock {
+    hand: AtomicUsize,
+    scanned: Mutex<VecDeque<(u32, PageId)>>,
+    dirty_victims: Mutex<Vec<u32>>,
+}
+
+impl Clock {
+    pub fn admit(&self, frames: &Frames, frame: u32, id: PageId, scan: bool) {
+        frames.descriptor(frame).heat.store(1, Relaxed);
+        if scan {
+            let mut scanned = self.scanned.lock();
+            if scanned.len() >= frames.count() {
+                scanned.pop_front();
+            }
+            scanned.push_back((frame, id));
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mercy {
+    /// Cool the page down, and take it only once it is cold.
+    Cool,
+    /// Take the page unless it was used.
+    IfUsed,
+    None,
+}
+
+enum Verdict {
+    Evicted,
+    Dirty,
+    Spared,
+    Unavailable,
+}
+
+impl Core {
+    /// A frame to put a page in, evicting and waiting as needed.
+    pub fn take_frame(&self) -> Result<OwnedFrame> {
+        let (mut idle, mut evictions) = (0, self.counters.evictions.load(Relaxed));
+        while idle < PATIENCE {
+            if let Some(frame) = self.try_take_frame()? {
+                return Ok(frame);
+            }
+            if !self.finish_all_loads() && !self.write_staged()? {
+                sleep(PAUSE);
+            }
+            // Frames come free when a checkpoint ends, and others' success shows that some do.
+            let before = std::mem::replace(&mut evictions, self.counters.evictions.load(Relaxed));
+            idle = if before != evictions || self.checkpoint_running()? { 0 } else { idle + 1 };
+        }
+        Err(Error::Exhausted { frames: self.frames.count() })
+    }
+
+    /// As [`take_frame`](Self::take_frame), but gives nothing when no page can be evicted now.
+    pub fn try_take_frame(&self) -> Result<Option<OwnedFrame>> {
+        loop {
+            if let Some(frame) = self.frames.take() {
+                return Ok(Some(frame));
+            }
+            if self.evict_batch()? == 0 {
+                return Ok(self.frames.take());
+            }
+        }
+    }
+
+    fn evict_batch(&self) -> Result<usize> {
+        let batch = (self.frames.count() / 32).clamp(1, 64);
+        let mut dirty = Vec::new();
+        let mut evicted = self.evict_scanned(batch, &mut dirty);
+        if evicted + dirty.len() == 0 {
+            evicted = self.sweep(batch, Some(&mut dirty));
+        }
+        if !dirty.is_empty() {
+            let mut victims = self.clock.dirty_victims.lock();
+            victims.append(&mut dirty);
+            if evicted == 0 || victims.len() >= 2 * batch {
+                std::mem::swap(&mut dirty, &mut victims);
+            }
+        }
+        if !dirty.is_empty() {
+            let written = self.write_back(&dirty);
+            let freed = dirty.iter().map(|&frame| self.try_evict(frame, None, Mercy::IfUsed));
+            evicted += freed.filter(|verdict| matches!(verdict, Verdict::Evicted)).count();
+            if evicted == 0 {
+                // Readers can carry on through a failing disk as long as there are clean pages.
+                evicted = self.sweep(batch, None);
+                if evicted == 0 {
+                    written?;
+                }
+            }
+        }
+        self.puncher.after_evicting(evicted, &self.index);
+        Ok(evicted)
+    }
+
+    fn evict_scanned(&self, batch: usize, dirty: &mut Vec<u32>) -> usize {
+        // The newest stay: they are read-ahead that the scans have yet to reach.
+        let keep = (self.frames.count() / 8).min(1024);
+        let mut evicted = 0;
+        while evicted + dirty.len() < batch {
+            let mut scanned = self.clock.scanned.lock();
+            let oldest = if scanned.len() > keep { scanned.pop_front() } else { None };
+            drop(scanned);
+            let Some((frame, id)) = oldest else { break };
+            match self.try_evict(frame, Some(id), Mercy::IfUsed) {
+                Verdict::Evicted => evicted += 1,
+                Verdict::Dirty => dirty.push(frame),
+                Verdict::Spared | Verdict::Unavailable => {}
+            }
+        }
+        evicted
+    }
+
+    /// Turns the hand until it has found `batch` victims. Without `dirty`, only clean ones count.
+    fn sweep(&self, batch: usize, mut dirty: Option<&mut Vec<u32>>) -> usize {
+        let frames = self.frames.count();
+        let (mut evicted, mut found, mut unavailable) = (0, 0, 0);
+        // Readers can mark a small pool faster than the hand cools it, so the last turn is merciless.
+        let merciful = frames * (usize::from(MAX_HEAT) + 2);
+        for step in 0..merciful + frames {
+            let frame = (self.clock.hand.fetch_add(1, Relaxed) % frames) as u32 + 1;
+            let mercy = if step < merciful { Mercy::Cool } else { Mercy::None };
+            match (self.try_evict(frame, None, mercy), &mut dirty) {
+                (Verdict::Evicted, _) => (evicted, found) = (evicted + 1, found + 1),
+                (Verdict::Dirty, Some(dirty)) => {
+                    dirty.push(frame);
+                    found += 1;
+                }
+                (Verdict::Spared, _) => unavailable = 0,
+                (Verdict::Dirty | Verdict::Unavailable, _) => unavailable += 1,
+            }
+            if found == batch || unavailable >= frames || (found > 0 && step >= frames) {
+                break;
+            }
+        }
+        evicted
+    }
+
+    fn try_evict(&self, frame: u32, expected: Option<PageId>, mercy: Mercy) -> Verdict {
+        let descriptor = self.frames.descriptor(frame);
+        let tenant = descriptor.tenant().filter(|&id| expected.is_none_or(|other| other == id));
+        let Some(id) = tenant else { return Verdict::Unavailable };
+        let judge = |file: &FileState| {
+            let entry = file.array.entry(id.page)?;
+            let word = entry.load();
+            if word.frame() != frame || word.is_latched() {
+                return None;
+            }
+            let (heat, unwanted) = (descriptor.heat.load(Relaxed), self.is_discardable(file));
+            if mercy == Mercy::Cool && !unwanted && word.is_referenced() {
+                entry.set_referenced(word, false);
+                let heat = match file.priority() {
+                    Priority::Normal => (heat + 1).min(4),
+                    Priority::High => MAX_HEAT,
+                };
+                descriptor.heat.store(heat, Relaxed);
+                return Some(Verdict::Spared);
+            } else if mercy == Mercy::Cool && !unwanted && heat > 2 {
+                descriptor.heat.store(heat - 1, Relaxed);
+                return Some(Verdict::Spared);
+            } else if mercy == Mercy::IfUsed && word.is_referenced() {
+                return Some(Verdict::Spared);
+            }
+            let guard = Exclusive::try_new(self, entry, word, false)?;
+            let dirt = Dirt::of(descriptor);
+            if !dirt.is_clean() && !unwanted {
+                return self.may_write(dirt).then_some(Verdict::Dirty);
+            }
+            self.discard(file, id.page, guard);
+            self.counters.evictions.fetch_add(1, Relaxed);
+            Some(Verdict::Evicted)
+        };
+        self.index.with(id.file, judge).flatten().unwrap_or(Verdict::Unavailable)
+    }
+
+    /// Takes a latched page out of the pool without writing it.
+    pub fn discard(&self, file: &FileState, page: u32, guard: Exclusive<'_>) {
+        let frame = guard.into_frame();
+        Dirt::clear(self.frames.descriptor(frame.number()));
+        if let Some(position) = file.array.position(page) {
+            self.puncher.uncount(position, PageId { file: file.id, page });
+        }
+        file.resident.fetch_sub(1, SeqCst);
+        self.frames.give_back(frame);
+    }
+
+    /// Evicts the pages of a dropped file, except those that are latched.
+    pub fn evict_file(&self, file: &FileState) {
+        if file.page_count() < u64::from(self.frames.used()) {
+            for page in 0..file.page_count() as u32 {
+                let word = file.array.entry(page).map(|entry| entry.load());
+                if let Some(word) = word.filter(|word| !word.is_evicted()) {
+                    self.try_evict(word.frame(), Some(PageId { file: file.id, page }), Mercy::None);
+                }
+            }
+        } else {
+            for frame in 1..=self.frames.used() {
+                let tenant = self.frames.descriptor(frame).tenant();
+                if tenant.is_some_and(|id| id.file == file.id) {
+                    self.try_evict(frame, tenant, Mercy::None);
+                }
+            }
+        }
+    }
+}

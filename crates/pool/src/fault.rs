@@ -1,0 +1,178 @@
+//! Reaching a page: the hit, the wait for its latch, and the fault that brings it in.
+//!
+//! 1. A fault gets its frame before it touches the entry, so it never evicts under that latch.
+//! 2. It counts the entry in its group before it writes it, so no punch can erase the latch.
+//! 3. A page is published only once it is read whole and its checksum holds. Otherwise the entry
+//!    goes back to zero.
+
+use crate::entry::{Entry, Word};
+use crate::error::{Error, Result};
+use crate::file::FileState;
+use crate::frames::OwnedFrame;
+use crate::guard::{Exclusive, Optimistic, Shared};
+use crate::id::PageId;
+use crate::pool::Core;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// A resolved prefix: the pool, one of its files, and whether this is a scan.
+#[derive(Clone, Copy)]
+pub(crate) struct Path<'a> {
+    pub core: &'a Core,
+    pub file: &'a FileState,
+    pub scan: bool,
+}
+
+impl<'a> Path<'a> {
+    pub fn id(self, page: u32) -> PageId {
+        PageId { file: self.file.id, page }
+    }
+
+    #[inline]
+    pub fn try_optimistic(self, page: u32) -> Option<Optimistic<'a>> {
+        let entry = self.file.array.entry(page)?;
+        let word = entry.load();
+        if !word.is_ready() {
+            if word.is_evicted() || word.is_exclusive() {
+                return None;
+            }
+            // The only write that a reader makes, once for each turn of the CLOCK hand.
+            if !self.scan {
+                entry.set_referenced(word, true);
+            }
+        }
+        Some(Optimistic::new(self.core, entry, word))
+    }
+
+    #[inline]
+    pub fn optimistic(self, page: u32) -> Result<Optimistic<'a>> {
+        loop {
+            match self.try_optimistic(page) {
+                Some(snapshot) => return Ok(snapshot),
+                None => self.make_readable(page)?,
+            }
+        }
+    }
+
+    #[inline]
+    pub fn shared(self, page: u32) -> Result<Shared<'a>> {
+        loop {
+            if let Some(entry) = self.file.array.entry(page)
+                && let Some(guard) = Shared::try_new(self.core, entry, entry.load())
+            {
+                let word = entry.load();
+                if !self.scan && !word.is_referenced() {
+                    entry.set_referenced(word, true);
+                }
+                return Ok(guard);
+            }
+            self.make_readable(page)?;
+        }
+    }
+
+    #[inline]
+    pub fn exclusive(self, page: u32) -> Result<Exclusive<'a>> {
+        loop {
+            let guard = match self.latch_resident(page) {
+                Some(guard) => Some(guard),
+                None => self.fault(page)?,
+            };
+            if let Some(guard) = guard
+                && let Some(guard) = self.core.admit_writer(guard)?
+            {
+                return Ok(guard);
+            }
+        }
+    }
+
+    /// Latches the page exclusively, waiting as long as it is resident.
+    #[inline]
+    pub fn latch_resident(self, page: u32) -> Option<Exclusive<'a>> {
+        let entry = self.file.array.entry(page)?;
+        loop {
+            let word = entry.load();
+            if word.is_evicted() {
+                return None;
+            } else if word.is_latched() {
+                self.wait(entry, word);
+            } else if let Some(guard) = Exclusive::try_new(self.core, entry, word, !self.scan) {
+                return Some(guard);
+            }
+        }
+    }
+
+    /// Removes whatever kept a reader out. It may be back by the time the caller looks again.
+    #[cold]
+    fn make_readable(self, page: u32) -> Result<()> {
+        match self.file.array.entry(page).map(|entry| (entry, entry.load())) {
+            Some((entry, word)) if word.is_exclusive() => self.wait(entry, word),
+            Some((_, word)) if !word.is_evicted() => {}
+            _ => drop(self.fault(page)?),
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn wait(self, entry: &Entry, latched: Word) {
+        if latched.is_loading() {
+            self.core.finish_load(entry, latched);
+        } else {
+            self.core.latches.wait(entry, latched);
+        }
+    }
+
+    /// Reads the page in, or gives nothing if another thread got there first.
+    #[cold]
+    fn fault(self, page: u32) -> Result<Option<Exclusive<'a>>> {
+        self.check_live()?;
+        if u64::from(page) >= self.file.page_count() {
+            return Err(Error::NoSuchPage { file: self.describe(page), page });
+        }
+        let frame = self.core.take_frame()?;
+        let Some((entry, mut frame)) = self.install(page, frame, false)? else { return Ok(None) };
+        self.core.counters.faults.fetch_add(1, Relaxed);
+        let read = self.read_page(page, &mut frame);
+        let guard = Exclusive::arrived(self.core, entry, frame, !self.scan);
+        match read {
+            Ok(()) => Ok(Some(guard)),
+            Err(error) => {
+                self.core.discard(self.file, page, guard);
+                Err(error)
+            }
+        }
+    }
+
+    /// Names `frame` in the page's entry, latched. If the entry is taken, frees the frame instead.
+    pub fn install(
+        self,
+        page: u32,
+        frame: OwnedFrame,
+        asynchronous: bool,
+    ) -> Result<Option<(&'a Entry, OwnedFrame)>> {
+        let core = self.core;
+        // Counted first, so that a drop either sees this page or is seen by it.
+        self.file.resident.fetch_add(1, SeqCst);
+        let position = self.check_live().and_then(|()| self.file.array.reserve(page, &core.arena));
+        if let Ok(position) = position {
+            let descriptor = core.frames.descriptor(frame.number());
+            descriptor.set_tenant(self.id(page));
+            let word =
+                Word::arriving(frame.number(), descriptor.version.load(Relaxed), asynchronous);
+            position.count();
+            if position.entry().try_install(word) {
+                core.clock.admit(&core.frames, frame.number(), self.id(page), self.scan);
+                return Ok(Some((position.entry(), frame)));
+            }
+            core.puncher.uncount(position, self.id(page));
+        }
+        self.file.resident.fetch_sub(1, SeqCst);
+        core.frames.give_back(frame);
+        position.map(|_| None)
+    }
+
+    pub fn check_live(self) -> Result<()> {
+        match self.file.dropped() {
+            None => Ok(()),
+            Some(_) => Err(Error::NoSuchFile(format!("{:?}: it was dropped", self.file.name()))),
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! A file of pages: its handle, and allocating and freeing within it.
+
+use crate::error::{Error, Result};
+use crate::fault::Path;
+use crate::guard::{Exclusive, Optimistic, Shared};
+use crate::id::FileId;
+use crate::pages::Pages;
+use crate::pool::Core;
+use crate::scan::Scan;
+use crate::sync::{AtomicU64, Mutex};
+use crate::translation::Array;
+use crate::view::prefetch_line;
+use roaring::RoaringBitmap;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+/// How hard the pool tries to keep a file's pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Priority {
+    /// Pages stay by how often they are used.
+    #[default]
+    Normal,
+    /// A page that was used stays many times longer than a normal one.
+    High,
+}
+
+pub(crate) struct FileState {
+    pub array: Array,
+    pub id: FileId,
+    /// The epoch in which the file was dropped, or 0.
+    dropped: AtomicU64,
+    name: Mutex<String>,
+    high_priority: AtomicBool,
+    /// Its pages that are in the pool or on their way in.
+    pub resident: AtomicU64,
+    /// Grows only under the lock of `free`, and only once the new page is in the pool.
+    page_count: AtomicU64,
+    free: Mutex<RoaringBitmap>,
+}
+
+impl FileState {
+    pub fn new(id: FileId, name: String, page_count: u64, free: RoaringBitmap) -> Self {
+        Self {
+            array: Array::new(),
+            id,
+            dropped: AtomicU64::new(0),
+            name: Mutex::new(name),
+            high_priority: AtomicBool::new(false),
+            resident: AtomicU64::new(0),
+            page_count: AtomicU64::new(page_count),
+            free: Mutex::new(free),
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.name.lock().clone()
+    }
+
+    pub fn rename(&self, name: &str) {
+        name.clone_into(&mut self.name.lock());
+    }
+
+    pub fn page_count(&self) -> u64 {
+        self.page_count.load(Acquire)
+    }
+
+    /// The page count and the free pages, at one moment.
+    pub fn allocation(&self) -> (u64, RoaringBitmap) {
+        let free = self.free.lock();
+        (self.page_count(), free.clone())
+    }
+
+    pub fn is_free(&self, page: u32) -> bool {
+        self.free.lock().contains(page)
+    }
+
+    pub fn priority(&self) -> Priority {
+        if self.high_priority.load(Relaxed) { Priority::High } else { Priority::Normal }
+    }
+
+    pub fn dropped(&self) -> Option<u64> {
+        Some(self.dropped.load(SeqCst)).filter(|&epoch| epoch != 0)
+    }
+
+    pub fn mark_dropped(&self, epoch: u64) {
+        self.dropped.store(epoch, SeqCst);
+    }
+}
+
+/// A file of a [`Pool`](crate::Pool). Its pages are reached through [`Pages`].
+///
+/// The handle carries the path to its translation array, so it never consults the upper-level
+/// index. It is cheap to clone, and keeps the pool open.
+#[derive(Clone)]
+pub struct File {
+    core: Arc<Core>,
+    state: Arc<FileState>,
+    scan: bool,
+}
+
+impl File {
+    pub(crate) fn new(core: Arc<Core>, state: Arc<FileState>) -> Self {
+        Self { core, state, scan: false }
+    }
+
+    #[inline]
+    fn path(&self) -> Path<'_> {
+        Path { core: &self.core, file: &self.state, scan: self.scan }
+    }
+
+    /// The prefix of this file's page ids.
+    pub fn id(&self) -> FileId {
+        self.state.id
+    }
+
+    /// The name that the file was given. It is never part of a path on disk.
+    pub fn name(&self) -> String {
+        self.state.name()
+    }
+
+    /// Sets how hard the pool tries to keep this file's pages, until the pool closes.
+    pub fn set_priority(&self, priority: Priority) {
+        self.state.high_priority.store(priority == Priority::High, Relaxed);
+    }
+
+    /// How many pages are waiting to be allocated again.
+    pub fn free_page_count(&self) -> u64 {
+        self.state.free.lock().len()
+    }
+
+    /// Visits `pages` in order, reading ahead, without pushing other pages out of the pool.
+    pub fn scan(&self, pages: impl RangeBounds<u32>) -> Scan<'_> {
+        let start = match pages.start_bound() {
+            Bound::Included(&page) => u64::from(page),
+            Bound::Excluded(&page) => u64::from(page) + 1,
+            Bound::Unbounded => 0,
+        };
+        let end = match pages.end_bound() {
+            Bound::Included(&page) => u64::from(page) + 1,
+            Bound::Excluded(&page) => u64::from(page),
+            Bound::Unbounded => u64::MAX,
+        };
+        Scan::new(self.path(), start..end.min(self.page_count()))
+    }
+
+    /// A zeroed page: number `wanted`, or any that is not in use.
+    fn fresh(&self, wanted: Option<u32>) -> Result<(u32, Exclusive<'_>)> {
+        let (path, state) = (self.path(), &*self.state);
+        path.check_live()?;
+        let frame = self.core.take_frame()?;
+        let mut free = state.free.lock();
+        let count = state.page_count();
+        let Some(page) = wanted.or(free.min()).or(u32::try_from(count).ok()) else {
+            self.core.frames.give_back(frame);
+            return Err(Error::Invalid(format!(
+                "file {:?} is at its limit of 2^32 pages",
+                self.name()
+            )));
+        };
+        let installed = path.install(page, frame, false)?;
+        let was_free = free.remove(page);
+        state.page_count.store(count.max(u64::from(page) + 1), Release);
+        drop(free);
+        let mut guard = match installed {
+            Some((entry, frame)) => Exclusive::arrived(&self.core, entry, frame, !self.scan),
+            None => self.reuse(page).inspect_err(|_| {
+                if was_free {
+                    state.free.lock().insert(page);
+                }
+            })?,
+        };
+        guard.fill(0);
+        Ok((page, guard))
+    }
+
+    /// Latches a page that is to be overwritten, without reading it if it has left the pool.
+    fn reuse(&self, page: u32) -> Result<Exclusive<'_>> {
+        let path = self.path();
+        loop {
+            if let Some(guard) = path.latch_resident(page) {
+                if let Some(guard) = self.core.admit_writer(guard)? {
+                    return Ok(guard);
+                }
+            } else if let Some((entry, frame)) =
+                path.install(page, self.core.take_frame()?, false)?
+            {
+                return Ok(Exclusive::arrived(&self.core, entry, frame, !self.scan));
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for File {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("File").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+impl Pages for File {
+    type Optimistic<'a> = Optimistic<'a>;
+    type Shared<'a> = Shared<'a>;
+    type Exclusive<'a> = Exclusive<'a>;
+
+    #[inline]
+    fn payload_size(&self) -> usize {
+        self.core.frames.payload_size()
+    }
+
+    fn page_count(&self) -> u64 {
+        self.state.page_count()
+    }
+
+    #[inline]
+    fn optimistic(&self, page: u32) -> Result<Optimistic<'_>> {
+        self.path().optimistic(page)
+    }
+
+    #[inline]
+    fn try_optimistic(&self, page: u32) -> Option<Optimistic<'_>> {
+        self.path().try_optimistic(page)
+    }
+
+    #[inline]
+    fn shared(&self, page: u32) -> Result<Shared<'_>> {
+        self.path().shared(page)
+    }
+
+    #[inline]
+    fn exclusive(&self, page: u32) -> Result<Exclusive<'_>> {
+        self.path().exclusive(page)
+    }
+
+    fn allocate(&self) -> Result<(u32, Exclusive<'_>)> {
+        self.fresh(None)
+    }
+
+    fn create(&self, page: u32) -> Result<Exclusive<'_>> {
+        Ok(self.fresh(Some(page))?.1)
+    }
+
+    fn free(&self, page: u32) -> Result<()> {
+        if u64::from(page) >= self.page_count() {
+            Err(Error::NoSuchPage { file: self.path().describe(page), page })
+        } else if self.state.free.lock().insert(page) {
+            Ok(())
+        } else {
+            Err(Error::Invalid(format!("page {page} of {:?} is already free", self.name())))
+        }
+    }
+
+    fn is_free(&self, page: u32) -> bool {
+        self.state.is_free(page)
+    }
+
+    #[inline]
+    fn prefetch_entry(&self, page: u32) {
+        if let Some(entry) = self.state.array.entry(page) {
+            prefetch_line(entry);
+        }
+    }
+
+    fn load(&self, pages: &[u32]) {
+        self.path().load(pages.iter().copied());
+    }
+
+    fn poll(&self) {
+        self.core.poll();
+    }
+
+    fn for_scan(&self) -> Self {
+        Self { scan: true, ..self.clone() }
+    }
+
+    #[cold]
+    fn damaged(&self, page: u32, reason: &str) -> Error {
+        self.path().damaged(page, reason)
+    }
+}

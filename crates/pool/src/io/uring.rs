@@ -1,0 +1,160 @@
+//! io_uring behind a safe interface: a buffer is never given back while the kernel may use it.
+//!
+//! The ring is only an accelerator. It reports whether each transfer was complete, and the caller
+//! repeats any other with a plain system call, which yields the real error or a fallback.
+#![allow(unsafe_code)]
+
+use super::{Buffer, PageRead, Transfer};
+use io_uring::{IoUring, Probe, opcode, squeue, types};
+use rustix::io::Errno;
+use std::collections::VecDeque;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+pub(super) const DEPTH: usize = 128;
+
+pub(crate) struct Ring {
+    uring: IoUring,
+    /// The tags of the requests that the kernel has yet to take.
+    queued: VecDeque<usize>,
+    in_kernel: usize,
+    /// Set when the kernel refuses to be entered. It is then never entered again, so what is still
+    /// queued never starts.
+    broken: bool,
+    reads: Vec<Option<PageRead>>,
+    free_tags: Vec<usize>,
+}
+
+impl Ring {
+    /// Gives nothing where io_uring is missing, forbidden, too old or over a limit.
+    pub fn new() -> Option<Self> {
+        let uring = IoUring::builder().dontfork().build(DEPTH as u32).ok()?;
+        let mut probe = Probe::new();
+        uring.submitter().register_probe(&mut probe).ok()?;
+        (probe.is_supported(opcode::Read::CODE) && probe.is_supported(opcode::Write::CODE)).then(
+            || Self {
+                uring,
+                queued: VecDeque::new(),
+                in_kernel: 0,
+                broken: false,
+                reads: (0..DEPTH).map(|_| None).collect(),
+                free_tags: (0..DEPTH).collect(),
+            },
+        )
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    pub fn pending(&self) -> usize {
+        self.queued.len() + self.in_kernel
+    }
+
+    /// # Safety
+    /// The request's buffer and descriptor must stay valid, and the buffer otherwise unused, until
+    /// `complete` has reported `tag`.
+    unsafe fn push(&mut self, request: squeue::Entry, tag: usize) -> bool {
+        // SAFETY: the caller's promise.
+        let pushed = !self.broken
+            && unsafe { self.uring.submission().push(&request.user_data(tag as u64)) }.is_ok();
+        if pushed {
+            self.queued.push_back(tag);
+        }
+        pushed
+    }
+
+    /// Starts what is queued, and waits until `wanted` requests have finished or a signal comes.
+    pub fn enter(&mut self, wanted: usize) {
+        if self.broken {
+            return std::thread::sleep(Duration::from_micros(50 * wanted.min(1) as u64));
+        }
+        let result = self.uring.submit_and_wait(wanted.min(self.pending()));
+        let taken = self.queued.len() - self.uring.submission().len();
+        self.queued.drain(..taken);
+        self.in_kernel += taken;
+        self.broken = result.is_err_and(|error| {
+            !matches!(Errno::from_io_error(&error), Some(Errno::INTR | Errno::AGAIN | Errno::BUSY))
+        });
+    }
+
+    /// Reports each finished request's tag and the bytes that it moved.
+    fn complete(&mut self, mut report: impl FnMut(usize, usize)) {
+        for completion in self.uring.completion() {
+            self.in_kernel -= 1;
+            report(completion.user_data() as usize, completion.result().max(0) as usize);
+        }
+        if self.broken {
+            self.queued.drain(..).for_each(|tag| report(tag, 0));
+        }
+    }
+
+    /// Queues a read, or hands it back if the ring cannot take it.
+    pub fn push_read(&mut self, mut read: PageRead) -> Result<(), PageRead> {
+        let descriptor = read.file.descriptor().map(|descriptor| descriptor.as_raw_fd());
+        let (Some(descriptor), Some(&tag)) = (descriptor, self.free_tags.last()) else {
+            return Err(read);
+        };
+        let (start, len) = (read.frame.as_mut_ptr(), read.frame.len() as u32);
+        let request =
+            opcode::Read::new(types::Fd(descriptor), start, len).offset(read.offset).build();
+        // SAFETY: `reads` keeps the frame and the file until the tag is reported, and drop waits.
+        if !unsafe { self.push(request, tag) } {
+            return Err(read);
+        }
+        self.free_tags.pop();
+        self.reads[tag] = Some(read);
+        Ok(())
+    }
+
+    /// Appends the finished reads to `out`, each with whether it filled its frame.
+    pub fn take_reads(&mut self, out: &mut Vec<(PageRead, bool)>) {
+        let (mut reads, mut free_tags) =
+            (std::mem::take(&mut self.reads), std::mem::take(&mut self.free_tags));
+        self.complete(|tag, moved| {
+            free_tags.push(tag);
+            out.extend(reads[tag].take().map(|read| {
+                let complete = moved == read.frame.len();
+                (read, complete)
+            }));
+        });
+        (self.reads, self.free_tags) = (reads, free_tags);
+    }
+
+    /// Runs the transfers together, and marks those that were complete as done.
+    pub fn run(&mut self, transfers: &mut [Transfer<'_>]) {
+        assert_eq!(self.pending(), 0, "a ring serves either read-ahead or batches");
+        for batch in transfers.chunks_mut(DEPTH) {
+            // Asked first: foreign code must not be able to unwind past queued requests.
+            let descriptors: Vec<_> =
+                batch.iter().map(|one| one.file.descriptor().map(|fd| fd.as_raw_fd())).collect();
+            for (tag, (transfer, descriptor)) in batch.iter_mut().zip(descriptors).enumerate() {
+                let Some(fd) = descriptor.map(types::Fd) else { continue };
+                let (offset, len) = (transfer.offset, transfer.buffer.len() as u32);
+                let request = match &mut transfer.buffer {
+                    Buffer::Read(into) => {
+                        opcode::Read::new(fd, into.as_mut_ptr(), len).offset(offset).build()
+                    }
+                    Buffer::Write(from) => {
+                        opcode::Write::new(fd, from.as_ptr(), len).offset(offset).build()
+                    }
+                };
+                // SAFETY: the transfer stays borrowed until the loop below has seen every tag.
+                unsafe { self.push(request, tag) };
+            }
+            while self.pending() > 0 {
+                self.enter(DEPTH);
+                self.complete(|tag, moved| batch[tag].done = moved == batch[tag].buffer.len());
+            }
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        while self.pending() > 0 {
+            self.enter(1);
+            self.complete(|_, _| {});
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! A buffer pool that turns page ids into frames through plain arrays.
+//!
+//! A [`Pool`] keeps named [`File`]s of fixed-size pages in a directory and caches them within a
+//! memory budget. After a crash it opens as it was at its last [checkpoint](Pool::checkpoint).
+//!
+//! ```
+//! use calico_pool::{Options, Pages, Pool};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let pool = Pool::open(dir.path(), Options::new().memory(16 << 20))?;
+//! let file = pool.create_file("greetings")?;
+//!
+//! let (page, mut bytes) = file.allocate()?;
+//! bytes[..5].copy_from_slice(b"hello");
+//! drop(bytes);
+//!
+//! // No latch and no write to shared memory: the closure runs again if a writer got in its way.
+//! assert_eq!(&file.read(page, |view| view.array::<5>(0))?, b"hello");
+//! pool.checkpoint()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! [`Pages`] has the ways to reach a page, and `examples/hash_map.rs` builds a structure on them.
+//!
+//! The design is from *Making Array-Based Translation Practical for Modern, High-Performance
+//! Buffer Management* by Zhou, Hu, Pavlo and Stonebraker.
+
+mod catalog;
+mod checkpoint;
+mod entry;
+mod error;
+mod eviction;
+mod fault;
+mod file;
+mod frames;
+mod group_prefetch;
+mod guard;
+mod id;
+mod io;
+mod latch;
+#[cfg_attr(shuttle, path = "../model/memory.rs")]
+mod memory;
+#[cfg(all(shuttle, test))]
+#[path = "../model/scenarios.rs"]
+mod model;
+mod options;
+mod pages;
+mod pool;
+mod scan;
+mod stats;
+pub mod storage;
+#[cfg_attr(shuttle, path = "../model/sync.rs")]
+mod sync;
+mod translation;
+mod view;
+mod write_back;
+
+pub use checkpoint::Operation;
+pub use error::{Error, Result};
+pub use file::{File, Priority};
+pub use guard::{Exclusive, Optimistic, Shared};
+pub use id::{FileId, PageId};
+pub use options::Options;
+pub use pages::{Pages, Snapshot};
+pub use pool::Pool;
+pub use scan::Scan;
+pub use stats::{IoEngine, Stats};
+pub use view::View;

@@ -1,0 +1,192 @@
+//! The pool: its parts, and its public face.
+
+use crate::catalog::Catalog;
+use crate::checkpoint::{Epochs, Headers, Journal, Operation};
+use crate::error::{Error, Result};
+use crate::eviction::Clock;
+use crate::fault::Path;
+use crate::file::File;
+use crate::frames::Frames;
+use crate::group_prefetch::Lanes;
+use crate::id::{FileId, PageId};
+use crate::io::{Engine, Segments};
+use crate::latch::Latches;
+use crate::options::Options;
+use crate::pages::read_with;
+use crate::stats::{Counters, Stats};
+use crate::storage::{Directory, Storage};
+use crate::sync::Mutex;
+use crate::translation::{Arena, Index, Puncher};
+use crate::view::View;
+use crate::write_back::Writer;
+use crossbeam_utils::CachePadded;
+use std::sync::Arc;
+
+/// Locks are taken in this order: `headers`, the operation gate, `catalog`, a file's free pages,
+/// `writer`, a lane. The rest guard short sections that take no other.
+pub(crate) struct Core {
+    pub index: Index,
+    pub arena: Arc<Arena>,
+    pub puncher: Puncher,
+    pub latches: Latches,
+    pub clock: CachePadded<Clock>,
+    pub lanes: Lanes,
+    pub engine: Engine,
+    pub writer: Mutex<Writer>,
+    pub epochs: CachePadded<Epochs>,
+    pub headers: Mutex<Headers>,
+    pub catalog: Mutex<Catalog>,
+    pub segments: Segments,
+    pub counters: CachePadded<Counters>,
+    /// Last, so that it is dropped after everything that points into it.
+    pub frames: Frames,
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        self.finish_all_loads();
+        self.arena.punch_all();
+    }
+}
+
+/// A buffer pool over a directory of files. It is cheap to clone and to share between threads.
+///
+/// **Only [`checkpoint`](Self::checkpoint) makes changes last.** The pool always opens as it was at
+/// its last checkpoint, whether it was dropped or its machine lost power. That covers pages,
+/// allocation, and the creating, renaming and dropping of files.
+#[derive(Clone)]
+pub struct Pool {
+    core: Arc<Core>,
+}
+
+impl Pool {
+    /// Opens the pool in `directory`, or creates it there, and locks it against other openers.
+    pub fn open(directory: impl AsRef<std::path::Path>, options: Options) -> Result<Self> {
+        options.frame_count(options.page_size)?;
+        Self::with_storage(Arc::new(Directory::open(directory)?), options)
+    }
+
+    /// Opens or creates a pool on any storage.
+    pub fn with_storage(storage: Arc<dyn Storage>, options: Options) -> Result<Self> {
+        options.frame_count(options.page_size)?;
+        let headers = Headers::open(storage.clone(), &options)?;
+        let header = headers.last.clone();
+        let (page_size, engine) = (header.page_size as usize, Engine::new(options.io_engine));
+        let core = Core {
+            index: Index::new(),
+            arena: Arena::new(),
+            puncher: Puncher::default(),
+            latches: Latches::new(),
+            clock: CachePadded::default(),
+            lanes: Lanes::new(),
+            writer: Mutex::new(Writer::new(Journal::open(&*storage, &header)?, engine.ring())),
+            engine,
+            epochs: Epochs::after(header.checkpoint).into(),
+            headers: Mutex::new(headers),
+            catalog: Mutex::default(),
+            segments: Segments::new(storage, page_size),
+            counters: CachePadded::default(),
+            frames: Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?,
+        };
+        core.recover(&header)?;
+        let mut catalog = core.catalog.lock();
+        catalog.next_file = header.next_file;
+        for record in header.files {
+            core.add_file(&mut catalog, record);
+        }
+        drop(catalog);
+        Ok(Self { core: Arc::new(core) })
+    }
+
+    /// Creates an empty file. Its name is any text of up to 1,024 bytes.
+    pub fn create_file(&self, name: &str) -> Result<File> {
+        Ok(File::new(self.core.clone(), self.core.create_file(name)?))
+    }
+
+    /// The file of that name.
+    pub fn file(&self, name: &str) -> Option<File> {
+        let state = self.core.catalog.lock().files.get(name)?.clone();
+        Some(File::new(self.core.clone(), state))
+    }
+
+    /// All files, in the order of their names.
+    pub fn files(&self) -> Vec<File> {
+        let catalog = self.core.catalog.lock();
+        catalog.files.values().map(|state| File::new(self.core.clone(), state.clone())).collect()
+    }
+
+    /// Gives a file a name that is not taken. Its handles stay valid.
+    pub fn rename_file(&self, from: &str, to: &str) -> Result<()> {
+        self.core.rename_file(from, to)
+    }
+
+    /// Drops a file. Guards on its pages stay valid, and its handles give errors once the pages
+    /// have left the pool. If the last checkpoint holds it, its disk space returns with the next.
+    pub fn drop_file(&self, name: &str) -> Result<()> {
+        self.core.drop_file(name)
+    }
+
+    /// As [`Pages::read`](crate::Pages::read), for structures that store whole page ids. The file
+    /// is found through the thread's path cache.
+    #[inline]
+    pub fn read<R>(&self, id: PageId, read: impl FnMut(View<'_>) -> R) -> Result<R> {
+        self.with_path(id.file, |path| {
+            read_with(|| path.optimistic(id.page), || path.shared(id.page), read)
+        })
+    }
+
+    /// Runs `write` on a page under its exclusive latch. The file is found as for [`read`](Self::read).
+    #[inline]
+    pub fn write<R>(&self, id: PageId, write: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
+        self.with_path(id.file, |path| Ok(write(&mut path.exclusive(id.page)?)))
+    }
+
+    #[inline]
+    fn with_path<R>(&self, id: FileId, visit: impl FnOnce(Path<'_>) -> Result<R>) -> Result<R> {
+        let found =
+            self.core.index.with(id, |file| visit(Path { core: &self.core, file, scan: false }));
+        found.unwrap_or_else(|| Err(Error::NoSuchFile(format!("with id {}", id.0))))
+    }
+
+    /// Begins an operation: a checkpoint holds either all or none of the changes made until the
+    /// result is dropped.
+    ///
+    /// Every change that may overlap a checkpoint belongs in one. Begin it before taking any latch,
+    /// keep it short, and neither nest it nor call [`checkpoint`](Self::checkpoint) inside it.
+    #[inline]
+    pub fn operation(&self) -> Operation<'_> {
+        self.core.epochs.operation()
+    }
+
+    /// Makes all finished operations durable. Others wait only until those in progress have ended,
+    /// and go on while the pages are written.
+    ///
+    /// If this fails, the pool refuses further changes, and reopens at this checkpoint or the last.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.core.checkpoint(|last| Ok(last.to_vec()))
+    }
+
+    /// Takes a checkpoint and stores a note with it, such as a position in your log. `note` runs
+    /// after the state is fixed and before it becomes durable, which is the time to sync that log.
+    /// It must not use the pool.
+    pub fn checkpoint_with(&self, note: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
+        self.core.checkpoint(|_| note())
+    }
+
+    /// The note of the last checkpoint.
+    pub fn note(&self) -> Vec<u8> {
+        self.core.headers.lock().last.note.clone()
+    }
+
+    /// The pool's figures. This reads `/proc`, so keep it out of hot loops.
+    pub fn stats(&self) -> Stats {
+        self.core.stats()
+    }
+}
+
+impl std::fmt::Debug for Pool {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let path = self.core.segments.storage.describe("");
+        f.debug_struct("Pool").field("path", &path).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,129 @@
+//! What the pool has done, and what the system has really granted it.
+
+use crate::pool::Core;
+use std::io::BufRead;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// How the reads or writes of a batch are overlapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IoEngine {
+    /// They are submitted to io_uring together.
+    Uring,
+    /// They are positioned reads and writes on helper threads.
+    Threads,
+    /// They run one after another on the calling thread, which makes tests repeatable.
+    Inline,
+}
+
+impl std::fmt::Display for IoEngine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Uring => "io_uring",
+            Self::Threads => "threads",
+            Self::Inline => "inline",
+        })
+    }
+}
+
+/// A pool's figures. The counts run from when it was opened.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The size of a page in bytes.
+    pub page_size: usize,
+    /// The number of pages that the pool can hold.
+    pub frames: usize,
+    /// The frames that hold a page.
+    pub resident: usize,
+    /// Pages that a thread had to stop and read.
+    pub faults: u64,
+    /// Pages read by group prefetch and read-ahead.
+    pub prefetched: u64,
+    /// All pages read into frames.
+    pub reads: u64,
+    /// Pages written to their files.
+    pub writes: u64,
+    /// The requests that those writes took, after merging neighbours.
+    pub write_calls: u64,
+    /// Old page images saved in the journal.
+    pub journaled: u64,
+    /// Pages evicted.
+    pub evictions: u64,
+    /// Checkpoints completed.
+    pub checkpoints: u64,
+    /// The longest time for which a checkpoint held new operations back.
+    pub longest_checkpoint_pause: Duration,
+    /// Lookups in the upper-level index, which are the path cache's misses.
+    pub index_lookups: u64,
+    /// The memory that backs the last-level arrays.
+    pub translation_bytes: usize,
+    /// The system calls that gave translation memory back.
+    pub punches: u64,
+    /// The frame memory that the kernel has on huge pages.
+    pub huge_page_bytes: usize,
+    /// The engine in use, after any fallback.
+    pub io_engine: IoEngine,
+    /// Whether I/O bypasses the operating system's cache.
+    pub direct_io: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub faults: AtomicU64,
+    pub prefetched: AtomicU64,
+    pub reads: AtomicU64,
+    pub writes: AtomicU64,
+    pub write_calls: AtomicU64,
+    pub journaled: AtomicU64,
+    pub evictions: AtomicU64,
+    pub checkpoints: AtomicU64,
+    pub longest_pause: AtomicU64,
+}
+
+impl Core {
+    pub fn stats(&self) -> Stats {
+        let counters = &self.counters;
+        Stats {
+            page_size: self.frames.page_size(),
+            frames: self.frames.count(),
+            resident: self.frames.occupied(),
+            faults: counters.faults.load(Relaxed),
+            prefetched: counters.prefetched.load(Relaxed),
+            reads: counters.reads.load(Relaxed),
+            writes: counters.writes.load(Relaxed),
+            write_calls: counters.write_calls.load(Relaxed),
+            journaled: counters.journaled.load(Relaxed),
+            evictions: counters.evictions.load(Relaxed),
+            checkpoints: counters.checkpoints.load(Relaxed),
+            longest_checkpoint_pause: Duration::from_nanos(counters.longest_pause.load(Relaxed)),
+            index_lookups: self.index.lookups.load(Relaxed),
+            translation_bytes: self.arena.backed_bytes(),
+            punches: self.puncher.calls.load(Relaxed),
+            huge_page_bytes: huge_page_bytes(self.frames.addresses()).unwrap_or(0),
+            io_engine: self.engine.in_use(),
+            direct_io: self.segments.storage.is_direct(),
+        }
+    }
+}
+
+/// Asks the kernel, since `MADV_HUGEPAGE` succeeds even where it has no effect.
+fn huge_page_bytes(frames: Range<usize>) -> Option<usize> {
+    let maps = std::io::BufReader::new(std::fs::File::open("/proc/self/smaps").ok()?);
+    let address = |hex: &str| usize::from_str_radix(hex, 16).ok();
+    let (mut overlap, mut total) = (0, 0);
+    for line in maps.lines() {
+        let line = line.ok()?;
+        let mut words = line.split_whitespace();
+        let first = words.next()?;
+        if first == "AnonHugePages:" {
+            total += overlap.min(words.next()?.parse::<usize>().ok()? << 10);
+        } else if let Some((start, end)) = first.split_once('-') {
+            overlap =
+                address(end)?.min(frames.end).saturating_sub(address(start)?.max(frames.start));
+        }
+    }
+    Some(total)
+}

@@ -1,0 +1,113 @@
+//! The one way in which the pool reaches files.
+//!
+//! [`Directory`] is the real thing. Any other [`Storage`] can stand in for it, such as the
+//! simulated disk of the `sim` feature.
+
+mod directory;
+#[cfg(feature = "sim")]
+mod sim;
+
+pub use directory::Directory;
+#[cfg(feature = "sim")]
+pub use sim::{Call, SimDisk};
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+/// Buffers, offsets and lengths of [direct](Access::direct) I/O are multiples of this.
+pub const ALIGNMENT: usize = 4096;
+
+/// How to open a file.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Access {
+    /// Create the file if it is missing.
+    pub create: bool,
+    /// All I/O will keep to [`ALIGNMENT`], so the operating system's cache may be bypassed.
+    pub direct: bool,
+}
+
+/// A flat directory of files.
+///
+/// Nothing is durable until it is synced: a file's content and length by [`StorageFile::sync`], its
+/// creation or removal by [`sync_names`](Self::sync_names).
+pub trait Storage: Send + Sync {
+    /// Opens a file.
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StorageFile>>;
+
+    /// The names of all files.
+    fn list(&self) -> io::Result<Vec<String>>;
+
+    /// Removes a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes all creations and removals durable.
+    fn sync_names(&self) -> io::Result<()>;
+
+    /// Makes many files durable, reporting also a failure to write one that has since been closed.
+    fn sync_many(&self, names: &[String]) -> io::Result<()> {
+        names.iter().try_for_each(|name| self.open(name, Access::default())?.sync())
+    }
+
+    /// What to call a file in a message. The empty name is the directory itself.
+    fn describe(&self, name: &str) -> String;
+
+    /// Whether the operating system's cache is really being bypassed.
+    fn is_direct(&self) -> bool {
+        false
+    }
+}
+
+/// An open file.
+pub trait StorageFile: Send + Sync {
+    /// Reads until `buffer` is full or the file ends, and returns the number of bytes read.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+
+    /// Writes all of `bytes`.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+
+    /// Cuts the file, or extends it with zeros.
+    fn resize(&self, size: u64) -> io::Result<()>;
+
+    /// Makes content and length durable.
+    fn sync(&self) -> io::Result<()>;
+
+    /// A descriptor that the pool may hand to io_uring in place of calling `read_at` and `write_at`.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}
+
+/// Zeroed bytes at an address that suits direct I/O.
+#[derive(Default)]
+pub struct AlignedBuffer {
+    bytes: Vec<u8>,
+    start: usize,
+    len: usize,
+}
+
+impl AlignedBuffer {
+    /// Allocates `len` bytes.
+    pub fn new(len: usize) -> Self {
+        let bytes = vec![0; len + ALIGNMENT];
+        let start = bytes.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        Self { bytes, start, len }
+    }
+}
+
+impl std::ops::Deref for AlignedBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..][..self.len]
+    }
+}
+
+impl std::ops::DerefMut for AlignedBuffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.start..][..self.len]
+    }
+}

@@ -1,0 +1,105 @@
+//! Address space for last-level arrays, reserved a slab at a time and handed out in chunks.
+//!
+//! One mapping for each chunk would run into the kernel's limit on mappings, and one for each
+//! file's whole range of pages into the limit on address space.
+
+use super::hole_punching::Group;
+use crate::entry::Entry;
+use crate::error::Result;
+use crate::memory::{Region, os_page_size};
+use crate::sync::Mutex;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// A chunk translates this many consecutive pages.
+pub(super) const CHUNK_ENTRIES: usize = if cfg!(shuttle) { 16 } else { 1 << 16 };
+const MAX_SLAB_CHUNKS: usize = 64;
+
+type Place = (Arc<Region<Entry>>, usize);
+
+pub(crate) struct Arena {
+    /// The entries in one OS page, the unit in which memory is given back.
+    pub(super) group_entries: usize,
+    /// Groups that have been written since they were last punched.
+    pub(super) backed_groups: AtomicUsize,
+    slabs: Mutex<Slabs>,
+}
+
+#[derive(Default)]
+struct Slabs {
+    all: Vec<Arc<Region<Entry>>>,
+    free: Vec<Place>,
+}
+
+impl Arena {
+    pub fn new() -> Arc<Self> {
+        Self::with_os_page(os_page_size())
+    }
+
+    pub(super) fn with_os_page(bytes: usize) -> Arc<Self> {
+        Arc::new(Self {
+            group_entries: bytes / size_of::<u64>(),
+            backed_groups: AtomicUsize::new(0),
+            slabs: Mutex::default(),
+        })
+    }
+
+    /// Bytes of translation memory in use, by the pool's own count.
+    pub fn backed_bytes(&self) -> usize {
+        self.backed_groups.load(Relaxed) * self.group_entries * size_of::<u64>()
+    }
+
+    /// Gives all memory back when the pool closes: path caches may keep its arrays for a while.
+    pub fn punch_all(&self) {
+        for slab in &self.slabs.lock().all {
+            slab.punch(0..slab.len());
+        }
+    }
+
+    pub(super) fn chunk(self: &Arc<Self>) -> Result<Chunk> {
+        let mut slabs = self.slabs.lock();
+        let (slab, start) = match slabs.free.pop() {
+            Some(place) => place,
+            None => {
+                let chunks = (2 * slabs.all.len() + 2).min(MAX_SLAB_CHUNKS);
+                // A huge page here would be split by the first punch, or rebuilt over the hole.
+                let slab = Arc::new(Region::new(chunks * CHUNK_ENTRIES, false)?);
+                slabs.all.push(slab.clone());
+                slabs.free.extend((1..chunks).rev().map(|n| (slab.clone(), n * CHUNK_ENTRIES)));
+                (slab, 0)
+            }
+        };
+        let groups = (0..CHUNK_ENTRIES / self.group_entries).map(|_| Group::default()).collect();
+        Ok(Chunk { arena: self.clone(), slab, start, groups })
+    }
+}
+
+/// Part of a last-level array, with its part of the hole-punching array.
+pub(crate) struct Chunk {
+    pub(super) arena: Arc<Arena>,
+    slab: Arc<Region<Entry>>,
+    start: usize,
+    pub(super) groups: Box<[Group]>,
+}
+
+impl Chunk {
+    pub(super) fn entries(&self) -> &[Entry] {
+        &self.slab[self.start..][..CHUNK_ENTRIES]
+    }
+
+    pub(super) fn punch(&self, groups: Range<usize>) -> bool {
+        let at = |group| self.start + group * self.arena.group_entries;
+        self.slab.punch(at(groups.start)..at(groups.end))
+    }
+}
+
+impl Drop for Chunk {
+    /// A file leaves the index only when all its entries are zero, so the chunk is fit for reuse.
+    fn drop(&mut self) {
+        let backed = self.groups.iter().filter(|group| group.is_backed()).count();
+        self.punch(0..self.groups.len());
+        self.arena.backed_groups.fetch_sub(backed, Relaxed);
+        self.arena.slabs.lock().free.push((self.slab.clone(), self.start));
+    }
+}

@@ -1,0 +1,109 @@
+//! The last-level array of one file, reserved in chunks as its pages are first used.
+//!
+//! 1. A chunk, once there, neither moves nor goes away while the array lives.
+//! 2. The table of chunks grows by copying. Outgrown tables are kept, as a reader may be in one.
+#![allow(unsafe_code)]
+
+use super::arena::{Arena, CHUNK_ENTRIES, Chunk};
+use crate::entry::Entry;
+use crate::error::Result;
+use crate::memory::Zeroed;
+use crate::sync::Mutex;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
+
+// SAFETY: an entry is one atomic, and zero means evicted.
+unsafe impl Zeroed for Entry {}
+
+#[derive(Default)]
+struct Slot {
+    entries: AtomicPtr<Entry>,
+    chunk: AtomicPtr<Chunk>,
+}
+
+pub(crate) struct Array {
+    /// The newest table. It is published before `len`, so it has at least `len` slots.
+    table: AtomicPtr<Slot>,
+    len: AtomicUsize,
+    owned: Mutex<Owned>,
+}
+
+#[derive(Default)]
+struct Owned {
+    tables: Vec<Vec<Slot>>,
+    chunks: Vec<Arc<Chunk>>,
+}
+
+/// Where a page's entry lies, for those who must also count it in its group.
+#[derive(Clone, Copy)]
+pub(crate) struct Position<'a> {
+    pub(super) chunk: &'a Chunk,
+    pub(super) index: usize,
+}
+
+impl<'a> Position<'a> {
+    pub fn entry(self) -> &'a Entry {
+        &self.chunk.entries()[self.index]
+    }
+}
+
+impl Array {
+    pub fn new() -> Self {
+        Self { table: AtomicPtr::default(), len: AtomicUsize::new(0), owned: Mutex::default() }
+    }
+
+    #[inline]
+    fn slot(&self, page: u32) -> Option<&Slot> {
+        let index = page as usize / CHUNK_ENTRIES;
+        // SAFETY: the table has at least `len` slots, and lives as long as `self`.
+        (index < self.len.load(Acquire)).then(|| unsafe { &*self.table.load(Acquire).add(index) })
+    }
+
+    /// The entry of `page`, or nothing if no page near it was ever resident.
+    #[inline]
+    pub fn entry(&self, page: u32) -> Option<&Entry> {
+        let entries = self.slot(page)?.entries.load(Acquire);
+        // SAFETY: a pointer that is set leads to `CHUNK_ENTRIES` entries that `self` keeps alive.
+        (!entries.is_null()).then(|| unsafe { &*entries.add(page as usize % CHUNK_ENTRIES) })
+    }
+
+    pub fn position(&self, page: u32) -> Option<Position<'_>> {
+        // SAFETY: a pointer that is set leads to a chunk that `self` keeps alive.
+        let chunk = unsafe { self.slot(page)?.chunk.load(Acquire).as_ref() }?;
+        Some(Position { chunk, index: page as usize % CHUNK_ENTRIES })
+    }
+
+    /// The position of `page`, reserving its chunk if need be.
+    pub fn reserve(&self, page: u32, arena: &Arc<Arena>) -> Result<Position<'_>> {
+        loop {
+            match self.position(page) {
+                Some(position) => return Ok(position),
+                None => self.add_chunk(page, arena)?,
+            }
+        }
+    }
+
+    #[cold]
+    fn add_chunk(&self, page: u32, arena: &Arc<Arena>) -> Result<()> {
+        let mut owned = self.owned.lock();
+        if self.slot(page).is_none() {
+            let len = (page as usize / CHUNK_ENTRIES + 1).next_power_of_two();
+            let table: Vec<Slot> = (0..len).map(|_| Slot::default()).collect();
+            for (new, old) in table.iter().zip(owned.tables.last().into_iter().flatten()) {
+                new.entries.store(old.entries.load(Relaxed), Relaxed);
+                new.chunk.store(old.chunk.load(Relaxed), Relaxed);
+            }
+            self.table.store(table.as_ptr().cast_mut(), Release);
+            self.len.store(len, Release);
+            owned.tables.push(table);
+        }
+        if let Some(slot) = self.slot(page).filter(|slot| slot.chunk.load(Relaxed).is_null()) {
+            let chunk = Arc::new(arena.chunk()?);
+            slot.entries.store(chunk.entries().as_ptr().cast_mut(), Release);
+            slot.chunk.store(Arc::as_ptr(&chunk).cast_mut(), Release);
+            owned.chunks.push(chunk);
+        }
+        Ok(())
+    }
+}

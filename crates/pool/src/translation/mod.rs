@@ -1,0 +1,18 @@
+//! From a page id to its entry.
+//!
+//! ```text
+//! file id --path cache--> or --upper-level index--> last-level array --page number--> entry
+//! ```
+//!
+//! A [`File`](crate::File) handle holds its array and skips the first step.
+
+mod arena;
+mod array;
+mod hole_punching;
+mod index;
+mod path_cache;
+
+pub(crate) use arena::Arena;
+pub(crate) use array::Array;
+pub(crate) use hole_punching::Puncher;
+pub(crate) use index::Index;
