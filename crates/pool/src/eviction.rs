@@ -16,8 +16,8 @@ use crate::pool::Core;
 use crate::sync::{Mutex, sleep};
 use crate::write_back::Dirt;
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 const MAX_HEAT: u8 = 16;
@@ -28,6 +28,8 @@ const PAUSE: Duration = Duration::from_micros(200);
 #[derive(Default)]
 pub(crate) struct Clock {
     hand: AtomicUsize,
+    /// Counts the victims that could not be written before the running checkpoint ends.
+    held_back: AtomicU64,
     scanned: Mutex<VecDeque<(u32, PageId)>>,
     dirty_victims: Mutex<Vec<u32>>,
 }
@@ -64,7 +66,9 @@ enum Verdict {
 impl Core {
     /// A frame to put a page in, evicting and waiting as needed.
     pub fn take_frame(&self) -> Result<OwnedFrame> {
-        let (mut idle, mut evictions) = (0, self.counters.evictions.load(Relaxed));
+        let progress =
+            || self.counters.evictions.load(Relaxed) + self.clock.held_back.load(Relaxed);
+        let (mut idle, mut seen) = (0, progress());
         while idle < PATIENCE {
             if let Some(frame) = self.try_take_frame()? {
                 return Ok(frame);
@@ -72,9 +76,9 @@ impl Core {
             if !self.finish_all_loads() && !self.write_staged()? {
                 sleep(PAUSE);
             }
-            // Frames come free when a checkpoint ends, and others' success shows that some do.
-            let before = std::mem::replace(&mut evictions, self.counters.evictions.load(Relaxed));
-            idle = if before != evictions || self.checkpoint_running()? { 0 } else { idle + 1 };
+            self.check_not_stopped()?;
+            // Others' success shows that frames do come free, and so will those that wait for a checkpoint.
+            idle = if std::mem::replace(&mut seen, progress()) == seen { idle + 1 } else { 0 };
         }
         Err(Error::Exhausted { frames: self.frames.count() })
     }
@@ -192,7 +196,11 @@ impl Core {
             let guard = Exclusive::try_new(self, entry, word, false)?;
             let dirt = Dirt::of(descriptor);
             if !dirt.is_clean() && !unwanted {
-                return self.may_write(dirt).then_some(Verdict::Dirty);
+                if self.may_write(dirt) {
+                    return Some(Verdict::Dirty);
+                }
+                self.clock.held_back.fetch_add(1, Relaxed);
+                return None;
             }
             self.discard(file, id.page, guard);
             self.counters.evictions.fetch_add(1, Relaxed);

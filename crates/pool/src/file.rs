@@ -146,50 +146,41 @@ impl File {
         Scan::new(self.path(), start..end.min(self.page_count()))
     }
 
-    /// A zeroed page: number `wanted`, or any that is not in use.
-    fn fresh(&self, wanted: Option<u32>) -> Result<(u32, Exclusive<'_>)> {
+    /// Takes the page that `choose` picks, given the free pages and the page count, and zeroes it.
+    /// Gives nothing if it is latched: its holder may be waiting for a latch that our caller holds.
+    fn try_fresh(
+        &self,
+        choose: impl FnOnce(&RoaringBitmap, u64) -> Option<u32>,
+    ) -> Result<Option<(u32, Exclusive<'_>)>> {
         let (path, state) = (self.path(), &*self.state);
         path.check_live()?;
         let frame = self.core.take_frame()?;
         let mut free = state.free.lock();
         let count = state.page_count();
-        let Some(page) = wanted.or(free.min()).or(u32::try_from(count).ok()) else {
+        let Some(page) = choose(&free, count) else {
             self.core.frames.give_back(frame);
             return Err(Error::Invalid(format!(
                 "file {:?} is at its limit of 2^32 pages",
                 self.name()
             )));
         };
-        let installed = path.install(page, frame, false)?;
-        let was_free = free.remove(page);
+        let guard = match path.install(page, frame, false)? {
+            Some((entry, frame)) => Some(Exclusive::arrived(&self.core, entry, frame, !self.scan)),
+            None => {
+                match state.array.entry(page).and_then(|entry| {
+                    Exclusive::try_new(&self.core, entry, entry.load(), !self.scan)
+                }) {
+                    Some(resident) => self.core.admit_writer(resident)?,
+                    None => None,
+                }
+            }
+        };
+        let Some(mut guard) = guard else { return Ok(None) };
+        free.remove(page);
         state.page_count.store(count.max(u64::from(page) + 1), Release);
         drop(free);
-        let mut guard = match installed {
-            Some((entry, frame)) => Exclusive::arrived(&self.core, entry, frame, !self.scan),
-            None => self.reuse(page).inspect_err(|_| {
-                if was_free {
-                    state.free.lock().insert(page);
-                }
-            })?,
-        };
         guard.fill(0);
-        Ok((page, guard))
-    }
-
-    /// Latches a page that is to be overwritten, without reading it if it has left the pool.
-    fn reuse(&self, page: u32) -> Result<Exclusive<'_>> {
-        let path = self.path();
-        loop {
-            if let Some(guard) = path.latch_resident(page) {
-                if let Some(guard) = self.core.admit_writer(guard)? {
-                    return Ok(guard);
-                }
-            } else if let Some((entry, frame)) =
-                path.install(page, self.core.take_frame()?, false)?
-            {
-                return Ok(Exclusive::arrived(&self.core, entry, frame, !self.scan));
-            }
-        }
+        Ok(Some((page, guard)))
     }
 }
 
@@ -234,11 +225,25 @@ impl Pages for File {
     }
 
     fn allocate(&self) -> Result<(u32, Exclusive<'_>)> {
-        self.fresh(None)
+        let unlatched = |&page: &u32| {
+            self.state.array.entry(page).is_none_or(|entry| !entry.load().is_latched())
+        };
+        loop {
+            if let Some(fresh) =
+                self.try_fresh(|free, count| free.iter().find(unlatched).or(count.try_into().ok()))?
+            {
+                return Ok(fresh);
+            }
+        }
     }
 
     fn create(&self, page: u32) -> Result<Exclusive<'_>> {
-        Ok(self.fresh(Some(page))?.1)
+        loop {
+            match self.try_fresh(|_, _| Some(page))? {
+                Some((_, guard)) => return Ok(guard),
+                None => drop(self.path().latch_resident(page)),
+            }
+        }
     }
 
     fn free(&self, page: u32) -> Result<()> {

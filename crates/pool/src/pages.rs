@@ -44,7 +44,8 @@ pub trait Pages: Clone + Send + Sync {
     /// Latches a page for writing.
     fn exclusive(&self, page: u32) -> Result<Self::Exclusive<'_>>;
 
-    /// A zeroed page and its number: the lowest that was freed, or else a new one at the end.
+    /// A zeroed page and its number: the lowest that was freed and is not latched, or else a new
+    /// one at the end.
     fn allocate(&self) -> Result<(u32, Self::Exclusive<'_>)>;
 
     /// Makes page `page` a zeroed page without reading it. Pages skipped over take no space, and

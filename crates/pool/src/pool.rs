@@ -35,6 +35,8 @@ pub(crate) struct Core {
     pub writer: Mutex<Writer>,
     pub epochs: CachePadded<Epochs>,
     pub headers: Mutex<Headers>,
+    /// The note of the last checkpoint that is durable.
+    pub note: Mutex<Vec<u8>>,
     pub catalog: Mutex<Catalog>,
     pub segments: Segments,
     pub counters: CachePadded<Counters>,
@@ -79,10 +81,14 @@ impl Pool {
             latches: Latches::new(),
             clock: CachePadded::default(),
             lanes: Lanes::new(),
-            writer: Mutex::new(Writer::new(Journal::open(&*storage, &header)?, engine.ring())),
+            writer: Mutex::new(Writer::new(
+                Journal::open(&*storage, &header)?,
+                engine.ring().and_then(|ring| ring.holding(storage.lock())),
+            )),
             engine,
             epochs: Epochs::after(header.checkpoint).into(),
             headers: Mutex::new(headers),
+            note: Mutex::new(header.note.clone()),
             catalog: Mutex::default(),
             segments: Segments::new(storage, page_size),
             counters: CachePadded::default(),
@@ -161,21 +167,22 @@ impl Pool {
     /// Makes all finished operations durable. Others wait only until those in progress have ended,
     /// and go on while the pages are written.
     ///
-    /// If this fails, the pool refuses further changes, and reopens at this checkpoint or the last.
+    /// The calling thread must hold no guard. If this fails, the pool refuses
+    /// further changes, and reopens at this checkpoint or the last.
     pub fn checkpoint(&self) -> Result<()> {
         self.core.checkpoint(|last| Ok(last.to_vec()))
     }
 
     /// Takes a checkpoint and stores a note with it, such as a position in your log. `note` runs
     /// after the state is fixed and before it becomes durable, which is the time to sync that log.
-    /// It must not use the pool.
+    /// It must not use the pool, nor wait for a lock that is held across a call into the pool.
     pub fn checkpoint_with(&self, note: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
         self.core.checkpoint(|_| note())
     }
 
     /// The note of the last checkpoint.
     pub fn note(&self) -> Vec<u8> {
-        self.core.headers.lock().last.note.clone()
+        self.core.note.lock().clone()
     }
 
     /// The pool's figures. This reads `/proc`, so keep it out of hot loops.

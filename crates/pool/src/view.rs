@@ -148,16 +148,16 @@ impl<'a> From<&'a [u8]> for View<'a> {
     }
 }
 
-/// Copies at `memcpy`'s speed, then hides the copy's origin from the compiler, which could
+/// Copies at `memmove`'s speed, then hides the copy's origin from the compiler, which could
 /// otherwise serve a later read of `to` from `from`.
 ///
 /// # Safety
-/// As for `copy_nonoverlapping`.
+/// As for `ptr::copy`. The two may overlap, as a stale view can show the frame that is being written.
 #[inline]
 unsafe fn copy_once(from: *const u8, to: *mut u8, len: usize) {
     // SAFETY: the caller's promise; the assembly is empty.
     unsafe {
-        std::ptr::copy_nonoverlapping(from, to, len);
+        std::ptr::copy(from, to, len);
         std::arch::asm!("/* {0} */", in(reg) to, options(nostack, preserves_flags));
     }
 }

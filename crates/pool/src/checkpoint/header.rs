@@ -143,7 +143,7 @@ impl Headers {
                 .map_err(|cause| Error::io("read", storage.describe(name), cause))
         };
         let copies = [read(NAMES[0])?, read(NAMES[1])?];
-        let (last, agreed) = match copies {
+        let (last, suspect) = match copies {
             [Found::OtherVersion { version, intact: true }, _]
             | [_, Found::OtherVersion { version, intact: true }]
             | [Found::OtherVersion { version, .. }, Found::OtherVersion { .. }] => {
@@ -151,11 +151,10 @@ impl Headers {
                     "it has format version {version}, and this build reads version {VERSION}"
                 )));
             }
-            [Found::Whole(a), Found::Whole(b)] => {
-                let agreed = a.checkpoint == b.checkpoint;
-                (if a.checkpoint >= b.checkpoint { a } else { b }, agreed)
-            }
-            [Found::Whole(header), _] | [_, Found::Whole(header)] => (header, false),
+            [Found::Whole(a), Found::Whole(b)] if a.checkpoint > b.checkpoint => (a, 0),
+            [Found::Whole(a), Found::Whole(b)] if a.checkpoint < b.checkpoint => (b, 0),
+            [Found::Whole(a), _] => (a, 1),
+            [_, Found::Whole(b)] => (b, 0),
             [_, Found::Missing] => return Self::create(storage, options),
             _ => {
                 let reason = "neither copy of the checkpoint header is whole".into();
@@ -169,7 +168,7 @@ impl Headers {
             )));
         }
         let headers = Self { storage, last };
-        headers.settle(agreed)?;
+        headers.settle(suspect)?;
         Ok(headers)
     }
 
@@ -199,36 +198,19 @@ impl Headers {
             note: Vec::new(),
         };
         let headers = Self { storage, last };
-        headers.write_copy(NAMES[0])?;
-        headers.settle(false)?;
+        headers.settle(0)?;
         Ok(headers)
     }
 
-    /// Leaves both copies whole, equal and durable. A process that was killed may not have synced
-    /// what we have just read.
-    fn settle(&self, agreed: bool) -> Result<()> {
-        let sync_names = || {
+    /// Leaves both copies whole, equal and durable. What we have just read may be only in the
+    /// kernel's cache, and after a failed sync nothing but a new write takes it to the disk. The copy
+    /// to begin with is the one that may be bad on disk while the other is good.
+    fn settle(&self, first: usize) -> Result<()> {
+        for name in [NAMES[first], NAMES[1 - first]] {
+            self.write_copy(name)?;
             self.storage
                 .sync_names()
-                .map_err(|cause| Error::io("sync", self.storage.describe(""), cause))
-        };
-        let mut stale = Vec::new();
-        for name in NAMES {
-            let current = |found| matches!(found, Found::Whole(header) if header.checkpoint == self.last.checkpoint);
-            let failed = |cause| Error::io("sync", self.storage.describe(name), cause);
-            if agreed || current(read_copy(&*self.storage, name).map_err(failed)?) {
-                self.storage
-                    .open(name, Access::default())
-                    .and_then(|file| file.sync())
-                    .map_err(failed)?;
-            } else {
-                stale.push(name);
-            }
-        }
-        sync_names()?;
-        for name in stale {
-            self.write_copy(name)?;
-            sync_names()?;
+                .map_err(|cause| Error::io("sync", self.storage.describe(""), cause))?;
         }
         Ok(())
     }

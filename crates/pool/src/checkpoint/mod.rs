@@ -77,9 +77,10 @@ impl Core {
         file.dropped().is_some_and(|epoch| epoch <= self.epochs.writable.load(SeqCst))
     }
 
-    pub fn checkpoint_running(&self) -> Result<bool> {
-        self.check_not_stopped()?;
-        Ok(self.epochs.writable.load(SeqCst) != self.epochs.current())
+    /// Whether a checkpoint is running, or writing has stopped.
+    #[inline]
+    fn is_behind(&self) -> bool {
+        self.epochs.writable.load(SeqCst) != self.epochs.current()
     }
 
     pub fn check_not_stopped(&self) -> Result<()> {
@@ -94,10 +95,7 @@ impl Core {
     /// Clears a freshly latched page for changes. Gives nothing if it must be latched again.
     #[inline]
     pub fn admit_writer<'a>(&self, guard: Exclusive<'a>) -> Result<Option<Exclusive<'a>>> {
-        if self.epochs.writable.load(SeqCst) == self.epochs.current() {
-            return Ok(Some(guard));
-        }
-        self.stage(guard)
+        if self.is_behind() { self.stage(guard) } else { Ok(Some(guard)) }
     }
 
     #[cold]
@@ -118,7 +116,8 @@ impl Core {
         let mut staged = self.epochs.staged.lock();
         let dirt = Dirt::of(descriptor);
         if owed(dirt)
-            && self.checkpoint_running().is_ok_and(|running| running)
+            && self.is_behind()
+            && self.may_write(dirt)
             && dirt.replace(descriptor, Dirt::in_epoch(self.epochs.current()))
         {
             staged.push((id, copy));
@@ -161,6 +160,7 @@ impl Core {
             });
         written.inspect_err(|error| self.stop(error))?;
         abandon.0 = None;
+        self.note.lock().clone_from(&headers.last.note);
         drop(headers);
         self.counters.checkpoints.fetch_add(1, Relaxed);
         self.puncher.drain(&self.index);

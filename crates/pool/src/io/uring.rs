@@ -8,7 +8,7 @@ use super::{Buffer, PageRead, Transfer};
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use rustix::io::Errno;
 use std::collections::VecDeque;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 pub(super) const DEPTH: usize = 128;
@@ -41,6 +41,13 @@ impl Ring {
                 free_tags: (0..DEPTH).collect(),
             },
         )
+    }
+
+    /// Keeps `descriptor` open until the last request has finished, even if the process dies.
+    pub fn holding(self, descriptor: Option<BorrowedFd<'_>>) -> Option<Self> {
+        let held = descriptor
+            .map(|descriptor| self.uring.submitter().register_files(&[descriptor.as_raw_fd()]));
+        held.is_none_or(|held| held.is_ok()).then_some(self)
     }
 
     pub fn is_broken(&self) -> bool {
@@ -91,7 +98,7 @@ impl Ring {
 
     /// Queues a read, or hands it back if the ring cannot take it.
     pub fn push_read(&mut self, mut read: PageRead) -> Result<(), PageRead> {
-        let descriptor = read.file.descriptor().map(|descriptor| descriptor.as_raw_fd());
+        let descriptor = read.file.descriptor(false).map(|descriptor| descriptor.as_raw_fd());
         let (Some(descriptor), Some(&tag)) = (descriptor, self.free_tags.last()) else {
             return Err(read);
         };
@@ -126,8 +133,14 @@ impl Ring {
         assert_eq!(self.pending(), 0, "a ring serves either read-ahead or batches");
         for batch in transfers.chunks_mut(DEPTH) {
             // Asked first: foreign code must not be able to unwind past queued requests.
-            let descriptors: Vec<_> =
-                batch.iter().map(|one| one.file.descriptor().map(|fd| fd.as_raw_fd())).collect();
+            let descriptors: Vec<_> = batch
+                .iter()
+                .map(|one| {
+                    one.file
+                        .descriptor(matches!(one.buffer, Buffer::Write(_)))
+                        .map(|fd| fd.as_raw_fd())
+                })
+                .collect();
             for (tag, (transfer, descriptor)) in batch.iter_mut().zip(descriptors).enumerate() {
                 let Some(fd) = descriptor.map(types::Fd) else { continue };
                 let (offset, len) = (transfer.offset, transfer.buffer.len() as u32);

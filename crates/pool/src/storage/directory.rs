@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 /// A locked directory. The lock ends with this value or with its process.
@@ -27,12 +28,13 @@ impl Directory {
         let path = path.as_ref();
         create_durably(path)
             .map_err(|cause| Error::io("create", path.display().to_string(), cause))?;
-        Self::lock(path, true)
+        Self::locked(path, true)
     }
 
-    /// Opens `path` beside other readers and no writer. Every attempt to change it fails.
+    /// Opens `path` beside other readers and no writer. Every attempt to change it fails, so a pool
+    /// needs an [`Overlay`](super::Overlay) on top.
     pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::lock(path.as_ref(), false)
+        Self::locked(path.as_ref(), false)
     }
 
     /// Goes through the operating system's cache even where `O_DIRECT` is allowed.
@@ -42,7 +44,7 @@ impl Directory {
         self
     }
 
-    fn lock(path: &Path, writable: bool) -> Result<Self> {
+    fn locked(path: &Path, writable: bool) -> Result<Self> {
         let shown = || path.display().to_string();
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let handle = rustix::fs::open(path, flags, Mode::empty())
@@ -51,10 +53,17 @@ impl Directory {
             true => FlockOperation::NonBlockingLockExclusive,
             false => FlockOperation::NonBlockingLockShared,
         };
-        rustix::fs::flock(&handle, lock).map_err(|cause| match cause {
-            Errno::WOULDBLOCK => Error::Locked { path: shown() },
-            cause => Error::io("lock", shown(), cause),
-        })?;
+        // The lock of a process that was just killed lasts until the kernel has finished its writes.
+        let deadline = Instant::now() + Duration::from_millis(500);
+        while let Err(cause) = rustix::fs::flock(&handle, lock) {
+            match cause {
+                Errno::WOULDBLOCK if Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(2))
+                }
+                Errno::WOULDBLOCK => return Err(Error::Locked { path: shown() }),
+                cause => return Err(Error::io("lock", shown(), cause)),
+            }
+        }
         let (direct, process) = (Arc::new(AtomicBool::new(true)), std::process::id());
         Ok(Self { path: path.to_owned(), handle: handle.into(), writable, direct, process })
     }
@@ -64,15 +73,17 @@ impl Directory {
     }
 }
 
-/// Creates the missing directories of `path`, syncing each one's parent.
+/// Creates the missing directories of `path`, and makes their names durable.
 fn create_durably(path: &Path) -> io::Result<()> {
-    if path.exists() {
-        return Ok(());
-    }
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    parent.map_or(Ok(()), create_durably)?;
+    let missing =
+        path.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.exists()).count();
     fs::create_dir_all(path)?;
-    fs::File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    // One that was there already may be just as new. A parent that we may not read cannot be synced.
+    let path = path.canonicalize()?;
+    let parents = path.ancestors().skip(1).take(missing.max(1));
+    parents
+        .filter_map(|parent| fs::File::open(parent).ok())
+        .try_for_each(|parent| parent.sync_all())
 }
 
 impl Drop for Directory {
@@ -120,9 +131,15 @@ impl Storage for Directory {
     }
 
     /// `syncfs` reports every write-back failure on the file system since `handle` was opened
-    /// (Linux 5.8 and later), which `fsync` on a reopened file may not.
-    fn sync_many(&self, _: &[String]) -> io::Result<()> {
-        Ok(rustix::fs::syncfs(&self.handle)?)
+    /// (Linux 5.8 and later), which `fsync` on a reopened file may not. On XFS it need not flush
+    /// the drive's cache, which syncing any one file does.
+    fn sync_many(&self, names: &[String]) -> io::Result<()> {
+        rustix::fs::syncfs(&self.handle)?;
+        names.first().map_or(Ok(()), |name| Storage::open(self, name, Access::default())?.sync())
+    }
+
+    fn lock(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.handle.as_fd())
     }
 
     fn describe(&self, name: &str) -> String {
@@ -194,7 +211,7 @@ impl StorageFile for OsFile {
         self.file.sync_data()
     }
 
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+    fn descriptor(&self, _write: bool) -> Option<BorrowedFd<'_>> {
         Some(self.file.as_fd())
     }
 }

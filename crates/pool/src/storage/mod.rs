@@ -4,10 +4,12 @@
 //! simulated disk of the `sim` feature.
 
 mod directory;
+mod overlay;
 #[cfg(feature = "sim")]
 mod sim;
 
 pub use directory::Directory;
+pub use overlay::Overlay;
 #[cfg(feature = "sim")]
 pub use sim::{Call, SimDisk};
 
@@ -52,6 +54,12 @@ pub trait Storage: Send + Sync {
     /// What to call a file in a message. The empty name is the directory itself.
     fn describe(&self, name: &str) -> String;
 
+    /// The descriptor whose lock keeps other openers out. The pool has io_uring hold it too, since
+    /// a killed process's writes may still be on their way when its own descriptors close.
+    fn lock(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
     /// Whether the operating system's cache is really being bypassed.
     fn is_direct(&self) -> bool {
         false
@@ -75,8 +83,9 @@ pub trait StorageFile: Send + Sync {
     /// Makes content and length durable.
     fn sync(&self) -> io::Result<()>;
 
-    /// A descriptor that the pool may hand to io_uring in place of calling `read_at` and `write_at`.
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+    /// A descriptor that the pool may hand to io_uring in place of calling `write_at`, or else `read_at`.
+    fn descriptor(&self, write: bool) -> Option<BorrowedFd<'_>> {
+        let _ = write;
         None
     }
 }

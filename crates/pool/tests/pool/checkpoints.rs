@@ -1,7 +1,8 @@
 use crate::{number, numbered, on_disk, scale, simulated, try_simulated};
-use calico_pool::storage::{Access, Call, SimDisk, Storage};
+use calico_pool::storage::{Access, Call, Overlay, SimDisk, Storage};
 use calico_pool::{Error, Options, Pages, Pool, Result};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// For each file, the first byte of each page that is in use.
 type State = BTreeMap<String, BTreeMap<u32, u8>>;
@@ -162,4 +163,45 @@ fn what_is_not_ours_is_refused_untouched() {
     contents().iter().for_each(|(_, file)| std::fs::remove_file(file).unwrap());
     std::fs::write(path.join("thesis.tex"), "mine").unwrap();
     refused(1, "thesis.tex");
+}
+
+#[test]
+fn a_header_whose_sync_failed_is_not_trusted_after_reopening() {
+    for seed in 0..60 {
+        let (disk, pool) = simulated(4);
+        numbered(&pool, "f", 20);
+        disk.fail_when(|call, name| (call, name) == (Call::Sync, "checkpoint.b"));
+        assert!(pool.checkpoint().is_err());
+
+        let disk = disk.after_kill();
+        let pool = try_simulated(&disk, 4).unwrap();
+        let file = pool.file("f").unwrap();
+        (0..20).for_each(|page| file.exclusive(page).unwrap()[9] = 1);
+        disk.fail_when(|call, name| (call, name) == (Call::Sync, "checkpoint.a"));
+        assert!(pool.checkpoint().is_err());
+        assert_eq!(
+            state(&try_simulated(&disk.after_power_cut(seed), 4).unwrap()).unwrap()["f"].len(),
+            20
+        );
+    }
+}
+
+#[test]
+fn an_overlay_recovers_and_changes_a_pool_without_touching_it() {
+    let (disk, pool) = simulated(16);
+    let file = numbered(&pool, "f", 3000);
+    pool.checkpoint().unwrap();
+    let expected = state(&pool).unwrap();
+    (0..3000).for_each(|page| file.exclusive(page).unwrap().fill(0xff));
+    numbered(&pool, "later", 100);
+
+    let disk = disk.after_kill();
+    disk.fail_when(|call, _| !matches!(call, Call::Open | Call::List | Call::Read));
+    let pool =
+        Pool::with_storage(Arc::new(Overlay::new(Arc::new(disk))), Options::new().frames(16))
+            .unwrap();
+    assert_eq!(state(&pool).unwrap(), expected);
+    let file = numbered(&pool, "new", 100);
+    pool.checkpoint().unwrap();
+    (0..100).for_each(|page| assert_eq!(number(&file, page).unwrap(), page));
 }

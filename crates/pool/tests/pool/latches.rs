@@ -45,17 +45,26 @@ fn a_view_gives_zeros_out_of_bounds() {
 
 #[test]
 fn a_reader_that_keeps_losing_takes_a_latch() {
-    let file = numbered(&simulated(4).1, "f", 1);
+    let file = numbered(&simulated(4).1, "f", 100);
     let mut attempts = 0;
-    let seen = file.read(0, |view| {
+    let seen = file.read(7, |view| {
         attempts += 1;
         assert!(attempts <= 5, "the reader starves");
-        if attempts < 5 {
-            file.exclusive(0).unwrap()[0] = attempts;
-        }
+        // This evicts the page, unless it is latched.
+        (8..100).for_each(|page| assert_eq!(number(&file, page).unwrap(), page));
         view.u8(0)
     });
-    assert_eq!(seen.unwrap(), 4);
+    assert_eq!((seen.unwrap(), attempts), (7, 5));
+}
+
+#[test]
+fn allocating_passes_over_a_freed_page_that_is_still_latched() {
+    let file = numbered(&simulated(8).1, "f", 3);
+    let guard = file.exclusive(1).unwrap();
+    file.free(1).unwrap();
+    assert_eq!(file.allocate().unwrap().0, 3);
+    drop(guard);
+    assert_eq!(file.allocate().unwrap().0, 1);
 }
 
 #[test]
