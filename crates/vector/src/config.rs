@@ -1,0 +1,182 @@
+//! The settings of an index and of a search, and what makes a vector acceptable.
+
+use calico_pool::{Error, Result};
+
+/// The most components that a vector may have.
+pub const MAX_DIM: usize = 16_384;
+const MAX_M: usize = 128;
+const MAX_EF: usize = 1 << 16;
+/// Within these lengths, no sum of squares overflows an `f32` and no cosine divides by zero.
+const LENGTHS: std::ops::RangeInclusive<f64> = 1e-15..=1e18;
+
+/// How distance is measured. Smaller is nearer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Metric {
+    /// The squared Euclidean distance.
+    #[default]
+    L2,
+    /// One minus the cosine of the angle.
+    Cosine,
+    /// One minus the dot product.
+    InnerProduct,
+}
+
+/// How an index finds the nearest vectors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// It walks a layered graph. This is the fastest to search.
+    #[default]
+    Hnsw,
+    /// It scans the lists of the nearest centroids. This is faster to build.
+    Ivf,
+    /// It scans everything, and is exact.
+    Flat,
+}
+
+/// Gives an enum the names by which users know its values, and the numbers under which they are stored.
+macro_rules! named {
+    ($type:ident, $what:literal, $($number:literal $name:literal $value:ident),+) => {
+        impl $type {
+            pub(crate) fn number(self) -> u32 {
+                match self { $(Self::$value => $number),+ }
+            }
+
+            pub(crate) fn from_number(number: u32) -> Option<Self> {
+                match number { $($number => Some(Self::$value),)+ _ => None }
+            }
+        }
+
+        impl std::fmt::Display for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(match self { $(Self::$value => $name),+ })
+            }
+        }
+
+        impl std::str::FromStr for $type {
+            type Err = String;
+
+            fn from_str(name: &str) -> Result<Self, String> {
+                match name {
+                    $($name => Ok(Self::$value),)+
+                    _ => Err(format!("the {} is one of {}, not {name:?}", $what, [$($name),+].join(", "))),
+                }
+            }
+        }
+    };
+}
+
+named!(Metric, "metric", 0 "l2" L2, 1 "cosine" Cosine, 2 "ip" InnerProduct);
+named!(Kind, "index", 0 "hnsw" Hnsw, 1 "ivf" Ivf, 2 "flat" Flat);
+
+/// The settings of an index, fixed when it is created.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The number of components of each vector.
+    pub dim: usize,
+    /// How distance is measured.
+    pub metric: Metric,
+    /// The kind of index.
+    pub kind: Kind,
+    /// HNSW: the links that a new node makes. A node keeps twice as many on the bottom layer.
+    pub m: usize,
+    /// HNSW: the width of the search for a new node's neighbours.
+    pub ef_construction: usize,
+}
+
+/// Why a vector cannot be stored or searched for.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages describe the variants")]
+pub enum BadVector {
+    #[error("has {found} dimensions, not {expected}")]
+    Dimension { found: usize, expected: usize },
+    #[error("has {value} as component {component}, which must be a finite 32-bit float")]
+    NotFinite { component: usize, value: f32 },
+    #[error("has length {0:e}, over the limit of 1e18")]
+    TooLong(f64),
+    #[error("has length {0:e}, and cosine needs at least 1e-15")]
+    TooShort(f64),
+}
+
+impl Config {
+    /// An HNSW index under L2, with `m` 16 and `ef_construction` 100.
+    pub fn new(dim: usize) -> Self {
+        Self { dim, metric: Metric::L2, kind: Kind::Hnsw, m: 16, ef_construction: 100 }
+    }
+
+    /// Checks that every setting is within its limits.
+    pub fn validate(&self) -> Result<()> {
+        within("the dimension", self.dim, 1, MAX_DIM)?;
+        within("m", self.m, 2, MAX_M)?;
+        within("ef_construction", self.ef_construction, 1, MAX_EF)
+    }
+
+    /// Checks that an index with these settings can take `vector`.
+    pub fn check_vector(&self, vector: &[f32]) -> Result<(), BadVector> {
+        if vector.len() != self.dim {
+            return Err(BadVector::Dimension { found: vector.len(), expected: self.dim });
+        }
+        let quick = crate::kernels::squared_length(vector);
+        if (1e-20..1e30).contains(&quick) {
+            return Ok(());
+        }
+        if let Some(component) = vector.iter().position(|value| !value.is_finite()) {
+            return Err(BadVector::NotFinite { component, value: vector[component] });
+        }
+        match vector.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt() {
+            length if length > *LENGTHS.end() => Err(BadVector::TooLong(length)),
+            length if length < *LENGTHS.start() && self.metric == Metric::Cosine => {
+                Err(BadVector::TooShort(length))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn within(what: &str, value: usize, min: usize, max: usize) -> Result<()> {
+    if (min..=max).contains(&value) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("{what} must be from {min} to {max}, not {value}")))
+}
+
+/// What an HNSW search measures on its way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Walk {
+    /// Codes, and then the exact vectors of the best. If the codes prove too coarse to rank the
+    /// query's neighbours, the search is repeated on exact vectors.
+    #[default]
+    Codes,
+    /// Exact vectors throughout, as in the paper.
+    Exact,
+}
+
+/// The settings of one search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Search {
+    /// How many hits to return.
+    pub k: usize,
+    /// The effort: HNSW keeps this many candidates, or `k` if that is more. IVF scans this many
+    /// lists, or more if they hold fewer than `k` vectors.
+    pub ef: usize,
+    /// What HNSW measures.
+    pub walk: Walk,
+}
+
+impl Search {
+    /// A search for `k` hits with an `ef` of 64.
+    pub fn new(k: usize) -> Self {
+        Self { k, ef: 64, walk: Walk::Codes }
+    }
+
+    /// Checks that every setting is within its limits.
+    pub fn validate(&self) -> Result<()> {
+        within("k", self.k, 1, MAX_EF)?;
+        within("ef", self.ef, 1, MAX_EF)
+    }
+}

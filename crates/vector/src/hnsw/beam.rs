@@ -1,0 +1,81 @@
+//! The best candidates of a walk so far, nearest first.
+//!
+//! It holds `width` candidates that *count*, and among them any that do not: nodes that fail the
+//! filter, which a walk passes through but cannot return.
+
+use crate::ruler::Measure;
+
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub slot: u32,
+    pub distance: f32,
+    pub step: f32,
+    pub state: crate::row::State,
+    pub counts: bool,
+    expanded: bool,
+}
+
+impl Candidate {
+    #[inline]
+    pub fn new(slot: u32, Measure { distance, step, state }: Measure, counts: bool) -> Self {
+        Self { slot, distance, step, state, counts, expanded: false }
+    }
+
+    pub fn measure(&self) -> Measure {
+        Measure { distance: self.distance, step: self.step, state: self.state }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Beam {
+    pub candidates: Vec<Candidate>,
+    width: usize,
+    counted: usize,
+    /// Everything before this position is expanded.
+    cursor: usize,
+    /// Only what is nearer than this can enter.
+    pub bound: f32,
+}
+
+impl Beam {
+    pub fn reset(&mut self, width: usize) {
+        self.candidates.clear();
+        (self.width, self.counted, self.cursor, self.bound) = (width, 0, 0, f32::INFINITY);
+    }
+
+    /// Inserts a candidate that is nearer than `bound`. Returns whether it is next to be expanded.
+    #[inline]
+    pub fn insert(&mut self, candidate: Candidate) -> bool {
+        let at = self.candidates.partition_point(|other| other.distance <= candidate.distance);
+        self.candidates.insert(at, candidate);
+        self.counted += usize::from(candidate.counts);
+        if self.counted >= self.width {
+            while let Some(last) = self.candidates.last() {
+                if last.counts && self.counted == self.width {
+                    self.bound = last.distance;
+                    break;
+                }
+                self.counted -= usize::from(last.counts);
+                self.candidates.pop();
+            }
+        }
+        self.cursor = self.cursor.min(at);
+        self.cursor == at
+    }
+
+    /// The candidates that are still to be expanded, each with its position.
+    #[inline]
+    pub fn open(&self) -> impl Iterator<Item = (usize, u32)> + Clone {
+        let rest = self.candidates.iter().enumerate().skip(self.cursor);
+        rest.filter(|(_, candidate)| !candidate.expanded)
+            .map(|(at, candidate)| (at, candidate.slot))
+    }
+
+    #[inline]
+    pub fn close(&mut self, at: usize) {
+        self.candidates[at].expanded = true;
+        while self.candidates.get(self.cursor).is_some_and(|candidate| candidate.expanded) {
+            self.cursor += 1;
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Link lists, and which layers a slot is on.
+//!
+//! A list is slot numbers plus one, padded with zeros: `2m` on the bottom layer and `m` above.
+//!
+//! Of each `m` consecutive slots, one that is picked by a hash is on layer 1. Of each `m` such
+//! groups one is picked for layer 2, and so on. This gives the usual geometric levels, shrugs off
+//! data that arrives in a regular pattern, and lets arithmetic find the upper lists too: they are
+//! stored in the order of the first slot that they could belong to.
+
+use crate::records::Records;
+use calico_pool::{Pages, Result, View};
+
+pub(super) struct Layers<P> {
+    m: u32,
+    /// The highest level, on which 2^31 slots have about one node.
+    top: u32,
+    bottom: Records<P>,
+    upper: Records<P>,
+}
+
+impl<P: Pages> Layers<P> {
+    pub fn new(m: usize, bottom: P, upper: P) -> Self {
+        let (bottom, upper) = (Records::new(bottom, 8 * m), Records::new(upper, 4 * m));
+        Self { m: m as u32, top: (1u32 << 31).ilog(m as u32), bottom, upper }
+    }
+
+    pub fn width(&self, level: u32) -> usize {
+        self.m as usize * if level == 0 { 2 } else { 1 }
+    }
+
+    pub fn level_of(&self, slot: u32) -> u32 {
+        let (mut position, mut level) = (slot, 0);
+        while level < self.top {
+            let group = position / self.m;
+            let mut hash = (u64::from(group) << 8 | u64::from(level))
+                .wrapping_add(1)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            hash = (hash ^ hash >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            if (hash >> 32) as u32 % self.m != position % self.m {
+                break;
+            }
+            (position, level) = (group, level + 1);
+        }
+        level
+    }
+
+    /// The number of upper lists whose group of slots starts below `slot`.
+    fn upper_lists_before(&self, slot: u32) -> u32 {
+        let divide = |groups: &mut u32, _| {
+            *groups = groups.div_ceil(self.m);
+            Some(*groups)
+        };
+        (0..self.top).scan(slot, divide).sum()
+    }
+
+    #[inline]
+    pub fn locate(&self, slot: u32, level: u32) -> (&Records<P>, u32) {
+        if level == 0 {
+            return (&self.bottom, slot);
+        }
+        (&self.upper, self.upper_lists_before(slot - slot % self.m.pow(level)) + level - 1)
+    }
+
+    /// Gives a slot empty lists, adding pages if it is new. Callers take turns.
+    pub fn reset(&self, slot: u32) -> Result<()> {
+        self.bottom.grow(slot + 1)?;
+        self.upper.grow(self.upper_lists_before(slot + 1))?;
+        (0..=self.level_of(slot)).try_for_each(|level| self.write(slot, level, &[]))
+    }
+
+    /// Replaces the content of `out` with a list.
+    #[inline]
+    pub fn read(&self, slot: u32, level: u32, out: &mut Vec<u32>) -> Result<()> {
+        let (records, index) = self.locate(slot, level);
+        out.resize(self.width(level), 0);
+        records.read(index, |list| list.copy_to(0, bytemuck::cast_slice_mut(out)))?;
+        let count = out.iter().filter(|&&link| link != 0).count();
+        out.iter_mut().for_each(|link| *link = link.wrapping_sub(1));
+        out.truncate(count);
+        Ok(())
+    }
+
+    pub fn write(&self, slot: u32, level: u32, links: &[u32]) -> Result<()> {
+        let (records, index) = self.locate(slot, level);
+        records.update(index, |list| encode(links, list))
+    }
+
+    /// Applies `change` to a list, again and again until no other thread has changed it meanwhile.
+    /// The result must fit the layer's width.
+    pub fn edit(
+        &self,
+        slot: u32,
+        level: u32,
+        mut change: impl FnMut(&mut Vec<u32>) -> Result<()>,
+    ) -> Result<()> {
+        let ((records, index), mut before) = (self.locate(slot, level), Vec::new());
+        loop {
+            self.read(slot, level, &mut before)?;
+            let mut after = Vec::with_capacity(self.width(level) + 1);
+            after.extend_from_slice(&before);
+            change(&mut after)?;
+            let install = |list: &mut [u8]| {
+                let stored = |n| View::from(&*list).u32(4 * n);
+                let same = stored(before.len()) == 0
+                    && before.iter().enumerate().all(|(n, link)| stored(n) == link.wrapping_add(1));
+                same.then(|| encode(&after, list)).is_some()
+            };
+            if after == before || records.update(index, install)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn encode(links: &[u32], list: &mut [u8]) {
+    list.fill(0);
+    for (place, link) in list.chunks_exact_mut(4).zip(links) {
+        place.copy_from_slice(&link.wrapping_add(1).to_le_bytes());
+    }
+}

@@ -1,0 +1,142 @@
+//! Removing a vector, and mending the graph around its node.
+//!
+//! Nodes do not know who links to them. Nearly all who do are found by searching for the node's own
+//! vector, as in IP-DiskANN (Xu et al.). Each of them gets a link to one of the node's neighbours in
+//! its place, and each neighbour gets a new link to itself, so that none is cut off.
+
+use super::Hnsw;
+use super::select::Gathered;
+use super::walk::Scratch;
+use crate::row::{self, NONE, State};
+use crate::ruler::{CodeRuler, ExactRuler, Ruler};
+use calico_pool::{Pages, Result};
+
+impl<P: Pages> Hnsw<'_, P> {
+    pub fn remove(&self, slot: u32) -> Result<()> {
+        let Some(node) = self.leave_chain(slot)? else { return Ok(()) };
+        let changing = self.graph.changing.read();
+        // Nobody makes a ghost without twins the entry, so this cannot become true later.
+        if self.store.entry() != Some(node) {
+            return self.unlink(node);
+        }
+        drop(changing);
+        let _alone = self.graph.changing.write();
+        self.unlink(node)?;
+        if self.store.entry() == Some(node) {
+            self.set_entry(self.highest_node()?)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the vector out of sight. Gives the node, if any, that now stands for no vector.
+    fn leave_chain(&self, slot: u32) -> Result<Option<u32>> {
+        let (store, _chains) = (self.store, self.graph.twins.lock());
+        let header = store.header(slot)?;
+        if header.state != State::Twin {
+            store.update_header(slot, |header| header.state = State::Ghost)?;
+            return Ok((header.next == NONE).then_some(slot));
+        }
+        if header.next != NONE {
+            store.update_header(header.next, |next| next.previous = header.previous)?;
+        }
+        let mut orphan = None;
+        store.update_header(header.previous, |previous| {
+            previous.next = header.next;
+            match previous.state {
+                State::Head if header.next == NONE => previous.state = State::Live,
+                State::Ghost if header.next == NONE => orphan = Some(header.previous),
+                _ => {}
+            }
+        })?;
+        store.release(slot).map(|()| orphan)
+    }
+
+    /// Whether a slot is a node that is not on its way out.
+    pub(super) fn is_staying(&self, slot: u32) -> Result<bool> {
+        let header = self.store.header(slot)?;
+        Ok(header.state.is_node() && (header.state != State::Ghost || header.next != NONE))
+    }
+
+    fn highest_node(&self) -> Result<u32> {
+        let mut best = None;
+        for slot in 0..self.store.slots() {
+            let level = self.layers.level_of(slot);
+            if best.is_none_or(|(top, _)| level > top) && self.is_staying(slot)? {
+                best = Some((level, slot));
+            }
+        }
+        Ok(best.map_or(NONE, |(_, slot)| slot))
+    }
+
+    fn unlink(&self, node: u32) -> Result<()> {
+        let (vector, metric) =
+            (self.store.rows.read(node, row::to_vector)?, self.store.config.metric);
+        if let Some((entry, prepared)) = self.store.entry().zip(self.store.prepare(&vector)) {
+            let (rough, exact) =
+                (CodeRuler::new(metric, &prepared), ExactRuler::new(metric, &vector));
+            Scratch::with(|scratch| {
+                (0..=self.layers.level_of(node).min(self.layers.level_of(entry))).try_for_each(
+                    |level| {
+                        self.explore(&rough, entry, level, scratch)?;
+                        if !scratch.is_too_coarse(&rough, self.layers.width(0)) {
+                            return self.bridge(&rough, node, level, scratch);
+                        }
+                        self.explore(&exact, entry, level, scratch)?;
+                        self.bridge(&exact, node, level, scratch)
+                    },
+                )
+            })?;
+        }
+        self.store.release(node)
+    }
+
+    /// Replaces the links into and out of `node`, whose surroundings are in the beam.
+    fn bridge<R: Ruler>(&self, ruler: &R, node: u32, level: u32, scratch: &Scratch) -> Result<()> {
+        let (mut targets, mut links) = (Vec::new(), Vec::new());
+        self.layers.read(node, level, &mut targets)?;
+        let mut around: Vec<_> = scratch.beam.candidates.iter().map(|other| other.slot).collect();
+        around.retain(|slot| *slot != node && !targets.contains(slot));
+        let count = targets.len();
+        around.splice(..0, targets);
+        let around = self.gather::<R>(around)?;
+        let mut ruler = ruler.clone();
+
+        for (at, &slot) in around.slots.iter().enumerate() {
+            ruler.aim(around.record(at));
+            if !ruler.measure(around.record(at).into()).state.is_node() {
+                continue;
+            }
+            self.layers.read(slot, level, &mut links)?;
+            if links.contains(&node) {
+                self.layers.edit(slot, level, |links| {
+                    links.retain(|&link| link != node);
+                    let substitute = nearest(&ruler, &around, count, |other| {
+                        other != slot && !links.contains(&other)
+                    });
+                    links.extend(substitute.filter(|_| links.len() < self.layers.width(level)));
+                    Ok(())
+                })?;
+            }
+            if at < count
+                && let Some(source) =
+                    nearest(&ruler, &around, around.slots.len(), |other| other != slot)
+            {
+                self.link(&ruler, source, slot, level)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The nearest node among the first `count` that is `eligible`.
+fn nearest<R: Ruler>(
+    ruler: &R,
+    among: &Gathered,
+    count: usize,
+    eligible: impl Fn(u32) -> bool,
+) -> Option<u32> {
+    let slots = among.slots[..count].iter().enumerate().filter(|&(_, &slot)| eligible(slot));
+    let measures = slots.map(|(at, &slot)| (ruler.measure(among.record(at).into()), slot));
+    let nodes = measures.filter(|(measure, _)| measure.state.is_node());
+    nodes.min_by(|a, b| a.0.distance.total_cmp(&b.0.distance)).map(|(_, slot)| slot)
+}

@@ -1,0 +1,206 @@
+//! The index as its users see it.
+
+use crate::code;
+use crate::config::{Config, Kind, Search};
+use crate::hnsw::Graph;
+use crate::ivf::Lists;
+use crate::meta::Meta;
+use crate::row::{self, Header, State};
+use crate::ruler::{CodeRuler, ExactRuler};
+use crate::shortlist::{Hit, Shortlist};
+use crate::store::Store;
+use calico_pool::{Error, Pages, Result};
+use roaring::RoaringBitmap;
+
+/// One of the sets of pages that an index is made of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Part {
+    name: &'static str,
+    hot: bool,
+}
+
+impl Part {
+    pub(crate) const fn new(name: &'static str, hot: bool) -> Self {
+        Self { name, hot }
+    }
+
+    /// A short name that is stable, and unique within an index.
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    /// Whether these pages should be the last to leave memory.
+    pub fn is_hot(self) -> bool {
+        self.hot
+    }
+}
+
+enum Structure<P> {
+    Hnsw(Graph<P>),
+    Ivf(Lists<P>),
+    Flat,
+}
+
+/// A vector index. Any number of threads may insert, remove and search at once.
+///
+/// Each insert or removal leaves the pages consistent when it succeeds. After one fails for any
+/// reason but its arguments, do not make the pages durable.
+pub struct Index<P> {
+    store: Store<P>,
+    structure: Structure<P>,
+}
+
+const META: Part = Part::new("meta", true);
+
+impl<P: Pages> Index<P> {
+    /// Creates an index on the empty sets of pages that `parts` provides.
+    pub fn create(config: Config, mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+        config.validate()?;
+        let meta = parts(META)?;
+        drop(meta.create(0)?);
+        Meta::new(&config).save(&meta)?;
+        Self::open(|part| if part == META { Ok(meta.clone()) } else { parts(part) })
+    }
+
+    /// Opens the index whose pages `parts` provides.
+    pub fn open(mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+        let store = Store::open(
+            parts(META)?,
+            parts(Part::new("rows", false))?,
+            parts(Part::new("codes", true))?,
+        )?;
+        let structure = match store.config.kind {
+            Kind::Hnsw => Structure::Hnsw(Graph::open(&store.config, parts)?),
+            Kind::Ivf => Structure::Ivf(Lists::open(&store.config, parts)?),
+            Kind::Flat => Structure::Flat,
+        };
+        Ok(Self { store, structure })
+    }
+
+    /// The settings that the index was created with.
+    pub fn config(&self) -> &Config {
+        &self.store.config
+    }
+
+    /// The number of vectors.
+    pub fn len(&self) -> usize {
+        self.store.stored() as usize
+    }
+
+    /// Whether there are no vectors.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// One more than the highest slot that was ever used.
+    pub fn slots(&self) -> u32 {
+        self.store.slots()
+    }
+
+    fn accept(&self, vector: &[f32]) -> Result<()> {
+        self.config()
+            .check_vector(vector)
+            .map_err(|problem| Error::Invalid(format!("the vector {problem}")))
+    }
+
+    /// Centres the codes on the mean of `sample`, which makes them finer. This has an effect only
+    /// before the first insert, which otherwise centres them on its own vector.
+    pub fn prime<'v>(&self, sample: impl Iterator<Item = &'v [f32]>) -> Result<()> {
+        self.store.prime(sample.filter(|vector| self.accept(vector).is_ok()))
+    }
+
+    /// Adds a vector and returns its slot. A search returns each label once, so give every vector
+    /// its own, except while one replaces another.
+    pub fn insert(&self, label: u64, vector: &[f32]) -> Result<u32> {
+        self.accept(vector)?;
+        self.store.prime([vector].into_iter())?;
+        let prepared = self.store.prepare(vector).unwrap_or_default();
+        let (header, code) =
+            (Header::new(label, State::Live), code::encode(&prepared, State::Live));
+        match &self.structure {
+            Structure::Hnsw(graph) => {
+                graph.on(&self.store).insert(header, vector, &prepared, &code)
+            }
+            Structure::Ivf(lists) => lists.insert(&self.store, header, vector, &code),
+            Structure::Flat => self.store.add(header, vector, &code, |_| Ok(())),
+        }
+    }
+
+    /// Removes the vector in `slot`, which no other thread may be inserting or removing. The slot
+    /// is used again by a later insert.
+    pub fn remove(&self, slot: u32) -> Result<()> {
+        if slot >= self.slots() || !self.store.header(slot)?.state.is_stored() {
+            return Err(Error::Invalid(format!("slot {slot} holds no vector")));
+        }
+        match &self.structure {
+            Structure::Hnsw(graph) => graph.on(&self.store).remove(slot)?,
+            Structure::Ivf(lists) => lists.remove(&self.store, slot)?,
+            Structure::Flat => self.store.release(slot)?,
+        }
+        self.store.forget_one()
+    }
+
+    /// The label and the vector in `slot`, exactly as they were inserted.
+    pub fn get(&self, slot: u32) -> Result<Option<(u64, Vec<f32>)>> {
+        if slot >= self.slots() {
+            return Ok(None);
+        }
+        let (header, vector) =
+            self.store.rows.read(slot, |row| (Header::read(row), row::to_vector(row)))?;
+        Ok(header.state.is_stored().then_some((header.label, vector)))
+    }
+
+    /// Starts reading the vectors in `slots`, which are about to be asked for.
+    pub fn load(&self, slots: impl Iterator<Item = u32>) {
+        self.store.rows.load(slots);
+    }
+
+    /// The nearest vectors to `query` among the slots in `filter`, nearest first. There are `k` of
+    /// them, or all if there are fewer.
+    ///
+    /// If an exact scan of the slots that pass is cheaper than using the index, that is done instead.
+    pub fn search(
+        &self,
+        query: &[f32],
+        search: &Search,
+        filter: Option<&RoaringBitmap>,
+    ) -> Result<Vec<Hit>> {
+        self.accept(query)?;
+        search.validate()?;
+        let matches = filter.map_or(self.len(), |filter| self.len().min(filter.len() as usize));
+        let Some(prepared) = self.store.prepare(query).filter(|_| matches > 0) else {
+            return Ok(Vec::new());
+        };
+        let metric = self.config().metric;
+        let (rough, exact) = (CodeRuler::new(metric, &prepared), ExactRuler::new(metric, query));
+        let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
+        let indexed = match &self.structure {
+            Structure::Hnsw(graph) => {
+                graph.on(&self.store).search(&rough, search, matches, &mut shortlist)?
+            }
+            Structure::Ivf(lists) => {
+                lists.search(&self.store, &rough, search, matches, &mut shortlist)?
+            }
+            Structure::Flat => false,
+        };
+        if indexed {
+            let hits = shortlist.finish()?;
+            if hits.len() >= search.k.min(matches) {
+                return Ok(hits);
+            }
+            shortlist.clear();
+        }
+        shortlist.offer_all(&rough)?;
+        shortlist.finish()
+    }
+
+    /// Checks the whole structure. Nothing may change the index meanwhile.
+    pub fn check(&self) -> Result<()> {
+        self.store.check()?;
+        match &self.structure {
+            Structure::Hnsw(graph) => graph.on(&self.store).check(),
+            Structure::Ivf(lists) => lists.check(&self.store),
+            Structure::Flat => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Distance kernels, chosen for the processor at run time.
+//!
+//! The stored operand is a [`View`] of a frame, so it is read with volatile loads and only as far as
+//! both operands reach. If it is torn, the result is a wrong number and nothing worse.
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod portable;
+
+use calico_pool::View;
+use std::sync::LazyLock;
+
+/// Codes are padded to a multiple of this many components.
+pub(crate) const CODE_LANES: usize = 16;
+
+/// Each function needs the processor features that [`available`] checked before offering it.
+#[derive(Clone, Copy)]
+pub(crate) struct Kernels {
+    name: &'static str,
+    code_dot: unsafe fn(&[i16], View<'_>) -> i32,
+    squared_distance: unsafe fn(&[f32], View<'_>) -> f32,
+    dot_and_square: unsafe fn(&[f32], View<'_>) -> (f32, f32),
+}
+
+impl Kernels {
+    pub fn best() -> Self {
+        static BEST: LazyLock<Kernels> =
+            LazyLock::new(|| available().pop().unwrap_or(portable::KERNELS));
+        *BEST
+    }
+
+    /// The dot product of `probe` with the signed bytes of `code`, in whole [`CODE_LANES`].
+    #[inline]
+    pub fn code_dot(&self, probe: &[i16], code: View<'_>) -> i32 {
+        // SAFETY: the features were detected.
+        unsafe { (self.code_dot)(probe, code) }
+    }
+
+    #[inline]
+    pub fn squared_distance(&self, probe: &[f32], floats: View<'_>) -> f32 {
+        // SAFETY: the features were detected.
+        unsafe { (self.squared_distance)(probe, floats) }
+    }
+
+    /// The dot product, and the squared length of `floats`.
+    #[inline]
+    pub fn dot_and_square(&self, probe: &[f32], floats: View<'_>) -> (f32, f32) {
+        // SAFETY: the features were detected.
+        unsafe { (self.dot_and_square)(probe, floats) }
+    }
+}
+
+/// The kernels that this processor can run, slowest first.
+fn available() -> Vec<Kernels> {
+    let mut all = vec![portable::KERNELS];
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+        all.push(avx2::KERNELS);
+        if is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw") {
+            all.push(avx512::KERNELS);
+        }
+    }
+    #[cfg(target_arch = "aarch64")]
+    if std::arch::is_aarch64_feature_detected!("neon") {
+        all.push(neon::KERNELS);
+    }
+    all
+}
+
+/// The instruction set in use: `avx512`, `avx2`, `neon` or `portable`.
+pub fn kernel_name() -> &'static str {
+    Kernels::best().name
+}
+
+pub(crate) fn squared_length(vector: &[f32]) -> f32 {
+    Kernels::best().dot_and_square(vector, View::from(bytemuck::cast_slice(vector))).1
+}
+
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Unaligned<T>(T);
+
+/// A SIMD register of plain numbers.
+///
+/// # Safety
+/// Any bytes must be a valid value.
+unsafe trait Register: Copy {}
+
+/// The elements of a probe and a stored operand, taken a register or more at a time.
+struct Operands<'a, P> {
+    probe: &'a [P],
+    stored: *const u8,
+    /// The size of a stored element.
+    width: usize,
+}
+
+impl<'a, P> Operands<'a, P> {
+    #[inline(always)]
+    fn new(probe: &'a [P], stored: View<'a>, width: usize) -> Self {
+        Self {
+            probe: &probe[..probe.len().min(stored.len() / width)],
+            stored: stored.as_ptr(),
+            width,
+        }
+    }
+
+    /// The next elements of both, if there are enough to fill `N` registers.
+    #[inline(always)]
+    fn take<A: Register, B: Register, const N: usize>(&mut self) -> Option<[(A, B); N]> {
+        let lanes = size_of::<A>() / size_of::<P>();
+        assert_eq!(size_of::<B>(), lanes * self.width);
+        let (probe, stored) = (self.probe.split_off(..N * lanes)?.as_ptr(), self.stored);
+        self.stored = stored.wrapping_add(N * size_of::<B>());
+        // SAFETY: `new` cut the probe to the elements that both have, and these are among them.
+        Some(std::array::from_fn(|n| unsafe {
+            (
+                probe.cast::<A>().add(n).read_unaligned(),
+                stored.cast::<Unaligned<B>>().add(n).read_volatile().0,
+            )
+        }))
+    }
+
+    #[inline(always)]
+    fn rest(self) -> (&'a [P], View<'a>) {
+        // SAFETY: these are the last of the elements that `new` found in the view.
+        (self.probe, unsafe { View::from_raw_parts(self.stored, self.probe.len() * self.width) })
+    }
+}
+
+/// Defines the float kernels of an instruction set from its register type and five operations.
+macro_rules! float_kernels {
+    ($features:literal, $register:ty, $zero:expr, $add:ident, $subtract:ident, $multiply_add:expr, $sum:ident) => {
+        #[target_feature(enable = $features)]
+        fn squared_distance(probe: &[f32], floats: View<'_>) -> f32 {
+            let (mut operands, mut sums) = (Operands::new(probe, floats, 4), [$zero; 4]);
+            let step = |sum, (a, b)| {
+                let difference = $subtract(a, b);
+                $multiply_add(difference, difference, sum)
+            };
+            while let Some(pairs) = operands.take::<$register, $register, 4>() {
+                (0..4).for_each(|n| sums[n] = step(sums[n], pairs[n]));
+            }
+            while let Some([pair]) = operands.take::<$register, $register, 1>() {
+                sums[0] = step(sums[0], pair);
+            }
+            let (probe, floats) = operands.rest();
+            $sum($add($add(sums[0], sums[1]), $add(sums[2], sums[3])))
+                + portable::squared_distance(probe, floats)
+        }
+
+        #[target_feature(enable = $features)]
+        fn dot_and_square(probe: &[f32], floats: View<'_>) -> (f32, f32) {
+            let (mut operands, mut sums) = (Operands::new(probe, floats, 4), [($zero, $zero); 2]);
+            let step =
+                |(dot, square), (a, b)| ($multiply_add(a, b, dot), $multiply_add(b, b, square));
+            while let Some(pairs) = operands.take::<$register, $register, 2>() {
+                sums = [step(sums[0], pairs[0]), step(sums[1], pairs[1])];
+            }
+            if let Some([pair]) = operands.take::<$register, $register, 1>() {
+                sums[0] = step(sums[0], pair);
+            }
+            let (probe, floats) = operands.rest();
+            let (dot, square) = portable::dot_and_square(probe, floats);
+            ($sum($add(sums[0].0, sums[1].0)) + dot, $sum($add(sums[0].1, sums[1].1)) + square)
+        }
+    };
+}
+use float_kernels;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kernel_agrees_with_the_portable_one() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for kernels in available() {
+            println!("testing {}", kernels.name);
+            for dim in (0..200usize).chain([784, 1536, 4095, 4096]) {
+                let mut floats = || (0..dim).map(|_| rng.f32() * 2.0 - 1.0).collect::<Vec<_>>();
+                let (probe, stored) = (floats(), floats());
+                // One byte off any alignment, with bytes after it that must not be read.
+                let bytes = [&[0xff], bytemuck::cast_slice(&stored), &[0xff; 64][..]].concat();
+                let view = View::from(&bytes[1..=dim * 4]);
+                let close =
+                    |a: f32, b: f32| assert!((a - b).abs() <= 1e-5 * dim as f32, "{dim}: {a} {b}");
+                close(
+                    kernels.squared_distance(&probe, view),
+                    portable::squared_distance(&probe, view),
+                );
+                let (found, expected) =
+                    (kernels.dot_and_square(&probe, view), portable::dot_and_square(&probe, view));
+                close(found.0, expected.0);
+                close(found.1, expected.1);
+                close(expected.0, probe.iter().zip(&stored).map(|(a, b)| a * b).sum());
+
+                let padded = dim.next_multiple_of(CODE_LANES);
+                let probe: Vec<i16> = (0..padded).map(|_| rng.i16(..)).collect();
+                let code: Vec<u8> = (0..=padded).map(|_| rng.u8(..)).collect();
+                let view = View::from(&code[1..]);
+                assert_eq!(kernels.code_dot(&probe, view), portable::code_dot(&probe, view));
+                assert_eq!(kernels.code_dot(&probe, view.slice(0, 0)), 0);
+            }
+        }
+    }
+}

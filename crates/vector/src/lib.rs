@@ -1,0 +1,40 @@
+//! Vector indexes that live wholly on pages: HNSW, IVF and flat.
+//!
+//! Every vector has a *slot* number, from which arithmetic finds its three parts: the exact
+//! vector, a code of a quarter the size, and its place in the index. A search measures codes, and
+//! then reads the exact vectors of those that may be among the nearest. Distances returned are exact.
+//!
+//! ```
+//! use calico_pool::{Options, Pool};
+//! use calico_vector::{Config, Index, Search};
+//!
+//! # let disk = std::sync::Arc::new(calico_pool::storage::SimDisk::new());
+//! let pool = Pool::with_storage(disk, Options::new())?;
+//! let index = Index::create(Config::new(2), |part| pool.create_file(part.name()))?;
+//! index.insert(7, &[0.0, 1.0])?;
+//! index.insert(8, &[5.0, 5.0])?;
+//! let hits = index.search(&[0.0, 3.0], &Search::new(1), None)?;
+//! assert_eq!((hits[0].label, hits[0].distance), (7, 4.0));
+//! # Ok::<(), calico_pool::Error>(())
+//! ```
+
+#[cfg(target_endian = "big")]
+compile_error!("vectors are stored and measured as little-endian floats");
+
+mod code;
+mod config;
+mod hnsw;
+mod index;
+mod ivf;
+mod kernels;
+mod meta;
+mod records;
+mod row;
+mod ruler;
+mod shortlist;
+mod store;
+
+pub use config::{BadVector, Config, Kind, MAX_DIM, Metric, Search, Walk};
+pub use index::{Index, Part};
+pub use kernels::kernel_name;
+pub use shortlist::Hit;

@@ -1,0 +1,231 @@
+//! An array of fixed-size records on pages, each found by arithmetic.
+//!
+//! Records are packed into blocks of the fewest pages that waste no more than an eighth. Most sizes
+//! get blocks of one page, so that a record costs one read. A record that spans pages is read and
+//! written under all of their latches, taken in ascending order.
+
+use calico_pool::{Pages, Result, Snapshot, View};
+
+/// The records that are prefetched together.
+const GROUP: usize = 32;
+
+pub(crate) struct Records<P> {
+    pub pages: P,
+    size: usize,
+    payload: usize,
+    block_pages: u32,
+    per_block: u32,
+    /// 2^64 / `per_block`, rounded up, which turns the division into a multiplication.
+    reciprocal: u128,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    page: u32,
+    offset: usize,
+}
+
+impl<P: Pages> Records<P> {
+    pub fn new(pages: P, size: usize) -> Self {
+        let payload = pages.payload_size();
+        let tight = |count: &usize| (count * payload % size) * 8 <= count * payload;
+        let block_pages = (size.div_ceil(payload)..).find(tight).unwrap_or(1);
+        let per_block = (block_pages * payload / size) as u32;
+        let reciprocal = (1u128 << 64).div_ceil(u128::from(per_block));
+        Self { pages, size, payload, block_pages: block_pages as u32, per_block, reciprocal }
+    }
+
+    /// The same records, read as a scan.
+    pub fn for_scan(&self) -> Self {
+        Self { pages: self.pages.for_scan(), ..*self }
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// How many records the page numbers have room for.
+    pub fn capacity(&self) -> u64 {
+        u64::from(u32::MAX / self.block_pages) * u64::from(self.per_block)
+    }
+
+    #[inline]
+    fn place(&self, index: u32) -> Place {
+        let block = ((self.reciprocal * u128::from(index)) >> 64) as u32;
+        let byte = (index - block * self.per_block) as usize * self.size;
+        if self.block_pages == 1 {
+            return Place { page: block, offset: byte };
+        }
+        let page =
+            block.saturating_mul(self.block_pages).saturating_add((byte / self.payload) as u32);
+        Place { page, offset: byte % self.payload }
+    }
+
+    pub fn page_of(&self, index: u32) -> u32 {
+        self.place(index).page
+    }
+
+    #[inline]
+    fn spans(&self, place: Place) -> bool {
+        place.offset + self.size > self.payload
+    }
+
+    /// The page, offset and length of each piece of a record.
+    fn pieces(&self, Place { page, offset }: Place) -> impl Iterator<Item = (u32, usize, usize)> {
+        let (end, payload) = (offset + self.size, self.payload);
+        (0..end.div_ceil(payload)).map(move |n| {
+            let start = if n == 0 { offset } else { 0 };
+            (page.saturating_add(n as u32), start, (end - n * payload).min(payload) - start)
+        })
+    }
+
+    /// How many pages hold the first `count` records.
+    pub fn pages_for(&self, count: u32) -> u64 {
+        let last = count.checked_sub(1).and_then(|last| self.pieces(self.place(last)).last());
+        last.map_or(0, |(page, ..)| u64::from(page) + 1)
+    }
+
+    /// Adds pages until there are `count` records. New ones are zero. Callers take turns.
+    pub fn grow(&self, count: u32) -> Result<()> {
+        (self.pages.page_count()..self.pages_for(count))
+            .try_for_each(|page| self.pages.create(page as u32).map(drop))
+    }
+
+    /// Runs `read` until it has seen a consistent record.
+    #[inline]
+    pub fn read<T>(&self, index: u32, mut read: impl FnMut(View<'_>) -> T) -> Result<T> {
+        let place = self.place(index);
+        if self.spans(place) {
+            return Ok(read(View::from(&self.copy_spanning(place)?[..])));
+        }
+        self.pages.read(place.page, |page| read(page.slice(place.offset, self.size)))
+    }
+
+    fn copy_spanning(&self, place: Place) -> Result<Vec<u8>> {
+        let (mut bytes, mut held) = (Vec::with_capacity(self.size), None);
+        for (page, offset, len) in self.pieces(place) {
+            // A writer needs all the latches, so coupling keeps it out from first piece to last.
+            let guard = self.pages.shared(page)?;
+            bytes.extend_from_slice(&guard[offset..offset + len]);
+            drop(held.replace(guard));
+        }
+        Ok(bytes)
+    }
+
+    /// Changes a record under its exclusive latch.
+    pub fn update<T>(&self, index: u32, change: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
+        let place = self.place(index);
+        if !self.spans(place) {
+            return Ok(change(&mut self.pages.exclusive(place.page)?[place.offset..][..self.size]));
+        }
+        let latch = |(page, offset, len)| Ok((self.pages.exclusive(page)?, offset..offset + len));
+        let mut held = self.pieces(place).map(latch).collect::<Result<Vec<_>>>()?;
+        let mut bytes: Vec<u8> =
+            held.iter().map(|(guard, range)| &guard[range.clone()]).collect::<Vec<_>>().concat();
+        let (result, mut rest) = (change(&mut bytes), &bytes[..]);
+        for (guard, range) in &mut held {
+            guard[range.clone()].copy_from_slice(&rest[..range.len()]);
+            rest = &rest[range.len()..];
+        }
+        Ok(result)
+    }
+
+    /// Starts moving a record into the processor's cache. False if it must come from disk.
+    #[inline]
+    pub fn prefetch(&self, index: u32) -> bool {
+        let place = self.place(index);
+        let resident = |(page, offset, len)| {
+            self.pages
+                .try_optimistic(page)
+                .inspect(|page| page.view().slice(offset, len).prefetch())
+                .is_some()
+        };
+        if self.spans(place) {
+            self.pieces(place).all(resident)
+        } else {
+            resident((place.page, place.offset, self.size))
+        }
+    }
+
+    /// Starts reading the records that are not resident.
+    pub fn load(&self, indexes: impl Iterator<Item = u32>) {
+        let mut pages: Vec<_> =
+            indexes.flat_map(|index| self.pieces(self.place(index))).map(|piece| piece.0).collect();
+        pages.dedup();
+        self.pages.load(&pages);
+    }
+
+    /// Reads many records with group prefetch: all their entries, then all their lines or pages,
+    /// then the records themselves. Those that are resident are emitted while the others load.
+    #[inline]
+    pub fn visit<T>(
+        &self,
+        indexes: &[u32],
+        read: impl Fn(View<'_>) -> T,
+        mut emit: impl FnMut(u32, T),
+    ) -> Result<()> {
+        let mut absent = Vec::new();
+        for group in indexes.chunks(GROUP) {
+            for &index in group {
+                self.pages.prefetch_entry(self.place(index).page);
+            }
+            let (mut resident, mut count, known) = ([0; GROUP], 0, absent.len());
+            for &index in group {
+                if self.prefetch(index) {
+                    resident[count % GROUP] = index;
+                    count += 1;
+                } else {
+                    absent.push(index);
+                }
+            }
+            if absent.len() > known {
+                self.load(absent[known..].iter().copied());
+            }
+            for &index in &resident[..count] {
+                emit(index, self.read(index, &read)?);
+            }
+        }
+        for index in absent {
+            emit(index, self.read(index, &read)?);
+        }
+        Ok(())
+    }
+
+    /// Reads consecutive records, a page at a time and with read-ahead.
+    #[inline]
+    pub fn scan<T>(
+        &self,
+        indexes: std::ops::Range<u32>,
+        read: impl Fn(View<'_>) -> T,
+        mut emit: impl FnMut(u32, T) -> Result<()>,
+    ) -> Result<()> {
+        const READ_AHEAD: u64 = 64;
+        let (mut index, mut requested, end_page) = (indexes.start, 0, self.pages_for(indexes.end));
+        while index < indexes.end {
+            let mut place = self.place(index);
+            let page = u64::from(place.page);
+            if requested < end_page.min(page + READ_AHEAD / 2) {
+                let ahead = requested.max(page)..end_page.min(page + READ_AHEAD);
+                requested = ahead.end;
+                if ahead.clone().any(|page| self.pages.try_optimistic(page as u32).is_none()) {
+                    self.pages.load(&ahead.map(|page| page as u32).collect::<Vec<_>>());
+                }
+            }
+            if self.spans(place) {
+                emit(index, self.read(index, &read)?)?;
+                index += 1;
+                continue;
+            }
+            // The hardware's prefetcher stops at the end of a frame, so the next is fetched by hand.
+            let next = self.pages.try_optimistic(place.page + 1).filter(|_| page + 1 < end_page);
+            let snapshot = self.pages.optimistic(place.page)?;
+            while index < indexes.end && !self.spans(place) {
+                next.inspect(|next| next.view().slice(place.offset, self.size).prefetch());
+                let value = read(snapshot.view().slice(place.offset, self.size));
+                emit(index, if snapshot.validate() { value } else { self.read(index, &read)? })?;
+                (index, place.offset) = (index + 1, place.offset + self.size);
+            }
+        }
+        Ok(())
+    }
+}

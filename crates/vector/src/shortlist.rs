@@ -1,0 +1,199 @@
+//! From rough distances to the exact nearest, reading as few exact vectors as the errors allow.
+//!
+//! Each candidate comes with an interval for its distance. One whose interval starts beyond the
+//! ends of `k` others is never read.
+
+use crate::records::Records;
+use crate::row::{Header, NONE, State};
+use crate::ruler::{CodeRuler, ExactRuler, Ruler};
+use crate::store::Store;
+use calico_pool::{Pages, Result, View};
+use roaring::RoaringBitmap;
+
+/// At this many waiting candidates they are settled, which bounds memory.
+const MAX_WAITING: usize = 4096;
+
+/// A vector that a search found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Hit {
+    /// The label that it was inserted with.
+    pub label: u64,
+    /// Its exact distance from the query.
+    pub distance: f32,
+    /// Its slot.
+    pub slot: u32,
+}
+
+pub(crate) struct Shortlist<'a, P> {
+    store: &'a Store<P>,
+    pub exact: &'a ExactRuler,
+    pub filter: Option<&'a RoaringBitmap>,
+    k: usize,
+    /// The low end, high end and slot of each candidate.
+    waiting: Vec<(f32, f32, u32)>,
+    tighten_at: usize,
+    /// The `k`th hit is known to be no further than this.
+    bound: f32,
+    hits: Vec<Hit>,
+}
+
+impl<'a, P: Pages> Shortlist<'a, P> {
+    pub fn new(
+        store: &'a Store<P>,
+        exact: &'a ExactRuler,
+        k: usize,
+        filter: Option<&'a RoaringBitmap>,
+    ) -> Self {
+        let waiting = Vec::with_capacity(64);
+        Self {
+            store,
+            exact,
+            filter,
+            k,
+            waiting,
+            tighten_at: 2 * k,
+            bound: f32::INFINITY,
+            hits: Vec::with_capacity(32),
+        }
+    }
+
+    /// Forgets everything offered so far.
+    pub fn clear(&mut self) {
+        *self = Self::new(self.store, self.exact, self.k, self.filter);
+    }
+
+    #[inline]
+    pub fn passes(&self, slot: u32) -> bool {
+        self.filter.is_none_or(|filter| filter.contains(slot))
+    }
+
+    /// Offers a stored vector that passes the filter, and whose distance is within `error`.
+    #[inline]
+    pub fn offer(&mut self, slot: u32, distance: f32, error: f32) -> Result<()> {
+        if distance - error <= self.bound {
+            self.waiting.push((distance - error, distance + error, slot));
+            if self.waiting.len() >= self.tighten_at {
+                return self.make_room();
+            }
+        }
+        Ok(())
+    }
+
+    fn make_room(&mut self) -> Result<()> {
+        self.tighten();
+        if self.waiting.len() >= MAX_WAITING + self.k {
+            self.settle()?;
+        }
+        self.tighten_at = 2 * self.waiting.len().max(self.k);
+        Ok(())
+    }
+
+    fn tighten(&mut self) {
+        if self.waiting.len() >= self.k {
+            let kth = self.waiting.select_nth_unstable_by(self.k - 1, |a, b| a.1.total_cmp(&b.1)).1;
+            self.bound = self.bound.min(kth.1);
+        }
+        self.waiting.retain(|&(low, ..)| low <= self.bound);
+    }
+
+    /// Reads the exact vectors of the waiting candidates, the most promising first.
+    fn settle(&mut self) -> Result<()> {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        waiting.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        for group in waiting.chunks(self.k.max(32)) {
+            let slots: Vec<_> = group
+                .iter()
+                .filter(|&&(low, ..)| low <= self.bound)
+                .map(|&(.., slot)| slot)
+                .collect();
+            let (exact, hits) = (self.exact, &mut self.hits);
+            self.store.rows.visit(
+                &slots,
+                |row| (Header::read(row), exact.distance(row)),
+                |slot, (header, distance)| {
+                    if header.state.is_stored() {
+                        hits.push(Hit { label: header.label, distance, slot });
+                    }
+                },
+            )?;
+            self.trim();
+        }
+        Ok(())
+    }
+
+    fn trim(&mut self) {
+        // While a label is being replaced, two slots have it.
+        self.hits.sort_unstable_by_key(|hit| hit.label);
+        self.hits.dedup_by_key(|hit| hit.label);
+        self.hits.sort_by(|a, b| a.distance.total_cmp(&b.distance));
+        self.hits.truncate(self.k);
+        if let Some(kth) = self.hits.get(self.k - 1) {
+            self.bound = self.bound.min(kth.distance);
+        }
+    }
+
+    /// Offers a node with twins: itself if it is stored, and up to `k` of its chain.
+    pub fn offer_family(&mut self, head: u32, distance: f32, error: f32) -> Result<()> {
+        let (mut slot, mut offered) = (head, 0);
+        // The chain may be changing, so the walk along it is bounded.
+        for _ in 0..self.store.slots() {
+            let header = self.store.header(slot)?;
+            if slot != head && header.state != State::Twin {
+                break;
+            }
+            if header.state.is_stored() && self.passes(slot) {
+                self.offer(slot, distance, error)?;
+                offered += 1;
+            }
+            slot = header.next;
+            if slot == NONE || offered == self.k || distance - error > self.bound {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Offers every stored vector that passes the filter, with errors that are never exceeded. So
+    /// the result is exact, though only codes are scanned.
+    pub fn offer_all(&mut self, ruler: &CodeRuler) -> Result<()> {
+        let measure = |code: View<'_>| {
+            let measure = ruler.measure(code);
+            (measure, ruler.worst_error(measure, code))
+        };
+        let (codes, slots): (&Records<P>, _) = (&self.store.codes, self.store.slots());
+        let Some(filter) = self.filter else {
+            return codes.for_scan().scan(
+                0..slots,
+                measure,
+                |slot, (measure, error)| match measure.state.is_stored() {
+                    true => self.offer(slot, measure.distance, error),
+                    false => Ok(()),
+                },
+            );
+        };
+        let (mut passing, mut group, mut near) =
+            (filter.range(..slots), Vec::with_capacity(256), Vec::new());
+        loop {
+            group.clear();
+            group.extend(passing.by_ref().take(256));
+            codes.visit(&group, measure, |slot, (measure, error)| {
+                if measure.distance - error <= self.bound && measure.state.is_stored() {
+                    near.push((slot, measure.distance, error));
+                }
+            })?;
+            near.drain(..)
+                .try_for_each(|(slot, distance, error)| self.offer(slot, distance, error))?;
+            if group.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The nearest of all that were offered, nearest first.
+    pub fn finish(&mut self) -> Result<Vec<Hit>> {
+        self.tighten();
+        self.settle()?;
+        Ok(std::mem::take(&mut self.hits))
+    }
+}
