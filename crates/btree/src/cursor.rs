@@ -3,8 +3,8 @@
 //! A cursor copies one leaf at a time, notes where that leaf's range ends, and descends again for
 //! the next. It holds nothing in the tree, so splits and merges cannot disturb it.
 
+use crate::BTree;
 use crate::node::Node;
-use crate::{BTree, ROOT};
 use calico_pool::{Pages, Result, Snapshot};
 use std::ops::{Bound, Range, RangeBounds};
 
@@ -61,6 +61,16 @@ impl Cursor {
         let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         let end = last.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
         Self { start: prefix.to_vec(), end, reverse, ..Self::default() }
+    }
+
+    /// Whether the cursor is known to have nothing more to yield.
+    pub fn is_finished(&self) -> bool {
+        self.exhausted && self.slots.is_empty()
+    }
+
+    /// Skips all that is left.
+    pub fn finish(&mut self) {
+        (self.exhausted, self.slots) = (true, 0..0);
     }
 
     /// The next key and value in `tree`. After an error the cursor is where it was.
@@ -127,9 +137,7 @@ impl Cursor {
         if !visit.snapshot.validate() {
             // A leaf may never be still for as long as a copy takes. Its range is, if its parent is.
             let guard = leaves.shared(visit.page)?;
-            if !parent.is_some_and(|parent| parent.validate())
-                && (visit.page != ROOT || Node::of(&guard).level() > 0)
-            {
+            if Node::of(&guard).level() > 0 || parent.is_some_and(|parent| !parent.validate()) {
                 return Ok(false);
             }
             self.leaf.copy_from_slice(&guard);

@@ -53,9 +53,8 @@ impl<P: Pages> BTree<P> {
         loop {
             let family = self.family(key, 0)?;
             let guard = self.pages.shared(family.visit.page)?;
-            if family
-                .parent
-                .map_or(Node::of(&guard).level() == 0, |(parent, _)| parent.snapshot.validate())
+            if Node::of(&guard).level() == 0
+                && family.parent.is_none_or(|(parent, _)| parent.snapshot.validate())
             {
                 return self.copy_value(Node::of(&guard), key, value);
             }

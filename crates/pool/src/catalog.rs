@@ -102,7 +102,10 @@ impl Core {
             self.finish_all_loads();
             self.evict_file(&file);
             let mut writer = self.writer.lock();
-            if !writer.journal.holds_file(file.id) && file.resident.load(SeqCst) == 0 {
+            if self.check_not_stopped().is_ok()
+                && !writer.journal.holds_file(file.id)
+                && file.resident.load(SeqCst) == 0
+            {
                 let removed = Segment::all(file.id, file.page_count()).all(|segment| {
                     writer.unsynced.remove(&segment);
                     self.segments.remove(segment).is_ok()

@@ -96,6 +96,7 @@ impl Core {
     }
 
     fn evict_batch(&self) -> Result<usize> {
+        self.check_not_stopped().or_else(|error| self.carry_on_despite(error))?;
         let batch = (self.frames.count() / 32).clamp(1, 64);
         let mut dirty = Vec::new();
         let mut evicted = self.evict_scanned(batch, &mut dirty);
@@ -114,7 +115,7 @@ impl Core {
             let freed = dirty.iter().map(|&frame| self.try_evict(frame, None, Mercy::IfUsed));
             evicted += freed.filter(|verdict| matches!(verdict, Verdict::Evicted)).count();
             if evicted == 0 {
-                // Readers can carry on through a failing disk as long as there are clean pages.
+                written.clone().or_else(|error| self.carry_on_despite(error))?;
                 evicted = self.sweep(batch, None);
                 if evicted == 0 {
                     written?;
@@ -123,6 +124,14 @@ impl Core {
         }
         self.puncher.after_evicting(evicted, &self.index);
         Ok(evicted)
+    }
+
+    /// Readers can carry on while nothing can be written, if enough pages are clean. With too few, one
+    /// that needs two pages at once would evict each for the other without end.
+    fn carry_on_despite(&self, error: Error) -> Result<()> {
+        let mut clean = (1..=self.frames.used())
+            .filter(|&frame| Dirt::of(self.frames.descriptor(frame)).is_clean());
+        clean.nth((self.frames.count() / 2).min(16)).map(drop).ok_or(error)
     }
 
     fn evict_scanned(&self, batch: usize, dirty: &mut Vec<u32>) -> usize {

@@ -131,6 +131,12 @@ impl File {
         self.state.free.lock().len()
     }
 
+    /// Reads from disk every page that the file had at the last checkpoint, resident or not, and
+    /// verifies its checksum. A hole in a sparse file counts as damage.
+    pub fn verify(&self) -> Result<()> {
+        self.core.verify(&self.state)
+    }
+
     /// Visits `pages` in order, reading ahead, without pushing other pages out of the pool.
     pub fn scan(&self, pages: impl RangeBounds<u32>) -> Scan<'_> {
         let start = match pages.start_bound() {

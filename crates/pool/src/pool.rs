@@ -180,9 +180,28 @@ impl Pool {
         self.core.checkpoint(|_| note())
     }
 
+    /// Gives [`Error::Stopped`] if an earlier failure has ended all writing.
+    pub fn check_writable(&self) -> Result<()> {
+        self.core.check_not_stopped()
+    }
+
     /// The note of the last checkpoint.
     pub fn note(&self) -> Vec<u8> {
         self.core.note.lock().clone()
+    }
+
+    /// Copies the last checkpoint to empty storage, where it opens as a pool of its own. Work goes
+    /// on meanwhile, but the next checkpoint waits.
+    pub fn copy_to(&self, destination: &dyn Storage) -> Result<()> {
+        self.core.copy_to(destination)
+    }
+
+    /// Stops all writing and unlocks the directory now, rather than when the last handle is
+    /// dropped. This takes no checkpoint, and the pool must not be used afterwards.
+    pub fn close(&self) {
+        let _settled = (self.core.headers.lock(), self.core.writer.lock());
+        self.core.stop(&Error::Invalid("the pool is closed".into()));
+        self.core.segments.storage.unlock();
     }
 
     /// The pool's figures. This reads `/proc`, so keep it out of hot loops.

@@ -69,14 +69,15 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub fn new(journal: Journal, ring: Option<Ring>) -> Self {
-        let pages = AlignedBuffer::new(BATCH_BYTES);
+        let pages = AlignedBuffer::default();
         Self { journal, ring, pages, ids: Vec::new(), unsynced: BTreeSet::new(), closings: 0 }
     }
 
     /// Adds a page to the batch.
     pub fn push(&mut self, id: PageId, payload: &[u8]) {
         let size = payload.len() + TRAILER;
-        self.pages[self.ids.len() * size..][..payload.len()].copy_from_slice(payload);
+        let at = self.ids.len() * size;
+        self.pages.first(at + size)[at..][..payload.len()].copy_from_slice(payload);
         self.ids.push(id);
     }
 }

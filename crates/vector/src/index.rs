@@ -50,6 +50,8 @@ pub struct Index<P> {
     structure: Structure<P>,
 }
 
+/// A search whose candidates are changed under it is tried this often.
+const ATTEMPTS: usize = 8;
 const META: Part = Part::new("meta", true);
 
 impl<P: Pages> Index<P> {
@@ -174,24 +176,30 @@ impl<P: Pages> Index<P> {
         let metric = self.config().metric;
         let (rough, exact) = (CodeRuler::new(metric, &prepared), ExactRuler::new(metric, query));
         let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
-        let indexed = match &self.structure {
-            Structure::Hnsw(graph) => {
-                graph.on(&self.store).search(&rough, search, matches, &mut shortlist)?
+        let (mut scan, mut attempts) = (false, 0);
+        loop {
+            let indexed = match &self.structure {
+                Structure::Hnsw(graph) if !scan => {
+                    graph.on(&self.store).search(&rough, search, matches, &mut shortlist)?
+                }
+                Structure::Ivf(lists) if !scan => {
+                    lists.search(&self.store, &rough, search, matches, &mut shortlist)?
+                }
+                _ => false,
+            };
+            if !indexed {
+                shortlist.offer_all(&rough)?;
             }
-            Structure::Ivf(lists) => {
-                lists.search(&self.store, &rough, search, matches, &mut shortlist)?
-            }
-            Structure::Flat => false,
-        };
-        if indexed {
             let hits = shortlist.finish()?;
-            if hits.len() >= search.k.min(matches) {
-                return Ok(hits);
+            attempts += 1;
+            if !shortlist.disturbed || attempts >= ATTEMPTS {
+                if !indexed || hits.len() >= search.k.min(matches) {
+                    return Ok(hits);
+                }
+                scan = true;
             }
             shortlist.clear();
         }
-        shortlist.offer_all(&rough)?;
-        shortlist.finish()
     }
 
     /// Checks the whole structure. Nothing may change the index meanwhile.

@@ -36,6 +36,8 @@ pub(crate) struct Shortlist<'a, P> {
     /// The `k`th hit is known to be no further than this.
     bound: f32,
     hits: Vec<Hit>,
+    /// A candidate was removed or replaced meanwhile, and may have kept others out.
+    pub disturbed: bool,
 }
 
 impl<'a, P: Pages> Shortlist<'a, P> {
@@ -55,6 +57,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             tighten_at: 2 * k,
             bound: f32::INFINITY,
             hits: Vec::with_capacity(32),
+            disturbed: false,
         }
     }
 
@@ -107,11 +110,16 @@ impl<'a, P: Pages> Shortlist<'a, P> {
                 .filter(|&&(low, ..)| low <= self.bound)
                 .map(|&(.., slot)| slot)
                 .collect();
-            let (exact, hits) = (self.exact, &mut self.hits);
+            let (exact, hits, disturbed) = (self.exact, &mut self.hits, &mut self.disturbed);
+            let plausible = group
+                .iter()
+                .map(|&(low, high, _)| high + 4.0 * (high - low) + high.abs() * 1e-4 + 1e-6)
+                .fold(f32::MIN, f32::max);
             self.store.rows.visit(
                 &slots,
                 |row| (Header::read(row), exact.distance(row)),
                 |slot, (header, distance)| {
+                    *disturbed |= !header.state.is_stored() || distance > plausible;
                     if header.state.is_stored() {
                         hits.push(Hit { label: header.label, distance, slot });
                     }
@@ -125,7 +133,9 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     fn trim(&mut self) {
         // While a label is being replaced, two slots have it.
         self.hits.sort_unstable_by_key(|hit| hit.label);
+        let count = self.hits.len();
         self.hits.dedup_by_key(|hit| hit.label);
+        self.disturbed |= self.hits.len() < count;
         self.hits.sort_by(|a, b| a.distance.total_cmp(&b.distance));
         self.hits.truncate(self.k);
         if let Some(kth) = self.hits.get(self.k - 1) {

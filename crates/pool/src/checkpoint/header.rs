@@ -13,7 +13,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
-const NAMES: [&str; 2] = ["checkpoint.a", "checkpoint.b"];
+pub(super) const NAMES: [&str; 2] = ["checkpoint.a", "checkpoint.b"];
 const MAGIC: &[u8; 8] = b"CalicoCp";
 const VERSION: u32 = 1;
 /// Magic, version and the length of the body. Every version keeps this frame and the checksum after

@@ -19,7 +19,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
-const NAME: &str = "checkpoint.journal";
+pub(super) const NAME: &str = "checkpoint.journal";
 /// Blocks are sealed like pages of a file that cannot exist, so no page's image can pass for one.
 const HEAD: PageId = PageId { file: FileId(0), page: 0 };
 const BATCH: PageId = PageId { file: FileId(0), page: 1 };
@@ -61,7 +61,7 @@ impl Journal {
             page_size: header.page_size as usize,
             end: 0,
             files: HashMap::new(),
-            buffer: AlignedBuffer::new(BLOCK + BATCH_BYTES),
+            buffer: AlignedBuffer::new(BLOCK),
         };
         journal.follow(header);
         Ok(journal)
@@ -94,7 +94,7 @@ impl Journal {
 
     /// Where to put the old images for the next [`append`](Self::append).
     pub fn images(&mut self, count: usize) -> &mut [u8] {
-        &mut self.buffer[BLOCK..][..count * self.page_size]
+        &mut self.buffer.first(BLOCK + count * self.page_size)[BLOCK..]
     }
 
     /// Writes a batch. If this fails, the next one takes its place.
@@ -149,7 +149,7 @@ impl Journal {
 
     fn read(&mut self, into: std::ops::Range<usize>, offset: u64) -> Result<bool> {
         let len = into.len();
-        let read = self.file.read_at(&mut self.buffer[into], offset);
+        let read = self.file.read_at(&mut self.buffer.first(into.end)[into], offset);
         Ok(read.map_err(self.failed("read"))? == len)
     }
 

@@ -10,6 +10,7 @@
 //!    checkpoint *n* - 1, is emptied only after both copies of the header are.
 //! 4. After a failed sync nothing more is written: the kernel may have dropped what it held.
 
+mod copy;
 mod header;
 mod journal;
 mod recovery;

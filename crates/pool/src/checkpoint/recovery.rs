@@ -15,7 +15,7 @@ impl Core {
         let mut restored = false;
         while let Some(ids) = writer.journal.next_batch(vouched)? {
             let images = writer.journal.images(ids.len());
-            writer.pages[..images.len()].copy_from_slice(images);
+            writer.pages.first(images.len()).copy_from_slice(images);
             writer.ids = ids;
             self.write_in_place(writer)?;
             restored = true;

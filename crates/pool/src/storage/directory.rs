@@ -88,10 +88,7 @@ fn create_durably(path: &Path) -> io::Result<()> {
 
 impl Drop for Directory {
     fn drop(&mut self) {
-        // A forked child shares the lock: it must neither end it nor keep it alive.
-        if self.process == std::process::id() {
-            let _ = rustix::fs::flock(&self.handle, FlockOperation::Unlock);
-        }
+        self.unlock();
     }
 }
 
@@ -136,6 +133,13 @@ impl Storage for Directory {
     fn sync_many(&self, names: &[String]) -> io::Result<()> {
         rustix::fs::syncfs(&self.handle)?;
         names.first().map_or(Ok(()), |name| Storage::open(self, name, Access::default())?.sync())
+    }
+
+    fn unlock(&self) {
+        // A forked child shares the lock: it must neither end it nor keep it alive.
+        if self.process == std::process::id() {
+            let _ = rustix::fs::flock(&self.handle, FlockOperation::Unlock);
+        }
     }
 
     fn lock(&self) -> Option<BorrowedFd<'_>> {

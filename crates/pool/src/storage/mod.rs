@@ -13,6 +13,7 @@ pub use overlay::Overlay;
 #[cfg(feature = "sim")]
 pub use sim::{Call, SimDisk};
 
+use crate::error::{Error, Result};
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -60,6 +61,9 @@ pub trait Storage: Send + Sync {
         None
     }
 
+    /// Lets others open the storage. Nothing is written to it afterwards.
+    fn unlock(&self) {}
+
     /// Whether the operating system's cache is really being bypassed.
     fn is_direct(&self) -> bool {
         false
@@ -90,6 +94,33 @@ pub trait StorageFile: Send + Sync {
     }
 }
 
+/// Copies a file, or its first `limit` bytes, and syncs the copy. Long runs of zeros stay holes.
+/// A file that is growing is read until its end is reached.
+pub fn copy_file(
+    source: &dyn Storage,
+    destination: &dyn Storage,
+    name: &str,
+    limit: u64,
+) -> Result<()> {
+    let reading = |cause| Error::io("read", source.describe(name), cause);
+    let writing = |cause| Error::io("write", destination.describe(name), cause);
+    let from =
+        source.open(name, Access { create: false, direct: limit == u64::MAX }).map_err(reading)?;
+    let to = destination.open(name, Access { create: true, direct: false }).map_err(writing)?;
+    let (mut buffer, mut offset) = (AlignedBuffer::new(1 << 20), 0);
+    loop {
+        let wanted = (limit - offset).min(buffer.len() as u64) as usize;
+        let count = from.read_at(&mut buffer[..wanted], offset).map_err(reading)?;
+        if buffer[..count].iter().any(|&byte| byte != 0) {
+            to.write_at(&buffer[..count], offset).map_err(writing)?;
+        }
+        offset += count as u64;
+        if count < buffer.len() {
+            return to.resize(offset).and_then(|()| to.sync()).map_err(writing);
+        }
+    }
+}
+
 /// Zeroed bytes at an address that suits direct I/O.
 #[derive(Default)]
 pub struct AlignedBuffer {
@@ -104,6 +135,15 @@ impl AlignedBuffer {
         let bytes = vec![0; len + ALIGNMENT];
         let start = bytes.as_ptr().addr().wrapping_neg() % ALIGNMENT;
         Self { bytes, start, len }
+    }
+
+    /// The first `len` bytes, growing the buffer if it is shorter.
+    pub fn first(&mut self, len: usize) -> &mut [u8] {
+        if len > self.len {
+            let old = std::mem::replace(self, Self::new(len.next_power_of_two()));
+            self[..old.len].copy_from_slice(&old);
+        }
+        &mut self[..len]
     }
 }
 

@@ -119,6 +119,10 @@ impl Storage for Overlay {
         self.base.describe(name)
     }
 
+    fn unlock(&self) {
+        self.base.unlock();
+    }
+
     fn is_direct(&self) -> bool {
         self.base.is_direct()
     }

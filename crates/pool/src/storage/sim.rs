@@ -31,6 +31,8 @@ pub enum Call {
 
 type Rule = Box<dyn FnMut(Call, &str) -> bool + Send>;
 
+type Observer = Box<dyn FnMut(&SimDisk, Call) + Send>;
+
 /// The simulated disk. Clones share it.
 #[derive(Clone, Default)]
 pub struct SimDisk(Arc<Mutex<Disk>>);
@@ -44,6 +46,7 @@ struct Disk {
     calls: u64,
     fail: Option<Rule>,
     ignore: Option<Rule>,
+    observer: Option<Observer>,
 }
 
 #[derive(Clone, Default)]
@@ -133,6 +136,12 @@ impl SimDisk {
         self.0.lock().ignore = Some(Box::new(rule));
     }
 
+    /// From now on, calls `observer` before each call. It can try a crash at that very point, and
+    /// the run goes on undisturbed.
+    pub fn before_each_call(&self, observer: impl FnMut(&Self, Call) + Send + 'static) {
+        self.0.lock().observer = Some(Box::new(observer));
+    }
+
     /// A new disk that holds what this one might after losing power now.
     #[must_use]
     pub fn after_power_cut(&self, seed: u64) -> Self {
@@ -175,6 +184,10 @@ impl SimDisk {
 
     fn begin(&self, call: Call, name: &str) -> (MutexGuard<'_, Disk>, io::Result<()>) {
         let mut disk = self.0.lock();
+        if let Some(mut observer) = disk.observer.take() {
+            MutexGuard::unlocked(&mut disk, || observer(self, call));
+            disk.observer = Some(observer);
+        }
         disk.calls += 1;
         let fails = disk.fail.as_mut().is_some_and(|rule| rule(call, name));
         (disk, if fails { Err(io::Error::other("simulated failure")) } else { Ok(()) })

@@ -96,26 +96,41 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<u32> {
         for level in 0..=self.layers.level_of(slot).min(self.layers.level_of(entry)) {
-            if level > 0 {
-                self.explore(ruler, entry, level, scratch)?;
+            let mut leaving = vec![slot];
+            loop {
+                if level > 0 || leaving.len() > 1 {
+                    self.explore(ruler, entry, level, scratch)?;
+                }
+                let candidates = scratch
+                    .beam
+                    .candidates
+                    .iter()
+                    .map(|other| other.slot)
+                    .filter(|other| !leaving.contains(other));
+                let links = self.select(ruler, candidates.collect(), self.store.config.m)?;
+                // A stale link may have led another insert here already.
+                self.layers.edit(slot, level, |own| {
+                    own.retain(|link| !links.contains(link) && !leaving.contains(link));
+                    own.splice(..0, links.iter().copied());
+                    own.truncate(self.layers.width(level));
+                    Ok(())
+                })?;
+                links.iter().try_for_each(|&other| self.link(ruler, other, slot, level))?;
+                // A removal marks its node before it reads the list. So if the nearest neighbour is
+                // not marked now, whoever removes it will find this node and keep it connected.
+                match links.first() {
+                    Some(&nearest) if self.is_leaving(nearest)? => leaving.push(nearest),
+                    _ => break,
+                }
             }
-            let candidates = scratch
-                .beam
-                .candidates
-                .iter()
-                .map(|other| other.slot)
-                .filter(|&other| other != slot);
-            let links = self.select(ruler, candidates.collect(), self.store.config.m)?;
-            // A stale link may have led another insert here already.
-            self.layers.edit(slot, level, |own| {
-                own.retain(|link| !links.contains(link));
-                own.splice(..0, links.iter().copied());
-                own.truncate(self.layers.width(level));
-                Ok(())
-            })?;
-            links.iter().try_for_each(|&other| self.link(ruler, other, slot, level))?;
         }
         Ok(slot)
+    }
+
+    /// The code, which the walk has just read, usually settles this without the row.
+    fn is_leaving(&self, slot: u32) -> Result<bool> {
+        Ok(self.store.codes.read(slot, crate::code::state)? != State::Live
+            && !self.is_staying(slot)?)
     }
 
     /// Puts the vector first in the chain of `head`, if that is a node with the same vector.

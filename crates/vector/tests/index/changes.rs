@@ -136,3 +136,31 @@ fn threads_insert_remove_and_search_together_on_a_small_pool() {
         assert!(index.len() == 4000 && found >= 0.95, "{kind}: {found}");
     }
 }
+
+#[test]
+fn results_stay_full_and_near_while_the_nearest_is_replaced() {
+    for kind in KINDS {
+        let vectors = clustered(2000, 8, 1);
+        let (index, done) = (build(config(8, kind, Metric::L2), &vectors), AtomicBool::new(false));
+        let limit = index.search(&vectors[0], &search(3, 64), None).unwrap()[2].distance;
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for turn in 0..400 {
+                    let slot = index
+                        .insert(
+                            5000,
+                            &if turn % 2 == 0 { vectors[0].clone() } else { vec![50.0; 8] },
+                        )
+                        .unwrap();
+                    std::thread::sleep(std::time::Duration::from_micros(100));
+                    index.remove(slot).unwrap();
+                }
+                done.store(true, Relaxed);
+            });
+            while !done.load(Relaxed) {
+                let hits = index.search(&vectors[0], &search(2, 8), None).unwrap();
+                assert!(hits.len() == 2 && hits[1].distance <= limit, "{kind}");
+            }
+        });
+    }
+}
