@@ -1,0 +1,367 @@
+//! What a collection is made of, and keeping those parts in step.
+//!
+//! | part | from | to |
+//! |---|---|---|
+//! | the vector index | slot | label and vector |
+//! | `ids` | id | slot, and the label if ids are strings |
+//! | `docs` | label | length of the string id: u16, that id, the metadata |
+//! | `fields` | term | slots |
+//!
+//! A label is the id itself if that is an integer, and otherwise a number that the row keeps for
+//! life. The empty key of `docs` holds the type of the ids and the next unused integer id.
+
+use super::rows::{Id, Row, encode_metadata};
+use super::schema::{IdType, Schema};
+use super::search::Cache;
+use super::{postings, terms};
+use crate::catalog::{STRIPES, Tree};
+use crate::commit::stripe_of;
+use crate::error::{Error, Result};
+use crate::op::NewRow;
+use crate::parallel;
+use calico_btree::{BTree, Change, Cursor};
+use calico_pool::{File, Pages, Priority, View};
+use calico_vector::{Index, Part};
+use parking_lot::RwLock;
+use serde_json::Value;
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+const HEADER: &[u8] = b"";
+/// The rows whose vectors are read together in a scan.
+const READ_AHEAD: usize = 256;
+
+pub(crate) struct Contents {
+    pub(super) schema: Schema,
+    pub(super) index: Index<File>,
+    ids: Tree,
+    docs: Tree,
+    pub(super) fields: Tree,
+    pub files: Vec<File>,
+    next_label: AtomicU64,
+    /// Makes a row's parts change together, as `get` sees them.
+    rows: Box<[RwLock<()>]>,
+    pub(super) cache: Cache,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    slot: u32,
+    label: u64,
+}
+
+fn floats(bytes: &[u8]) -> Vec<f32> {
+    bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
+}
+
+fn integer(key: &[u8]) -> u64 {
+    View::from(key).u64(0).swap_bytes()
+}
+
+impl Contents {
+    pub const IDS: &str = "ids";
+
+    pub fn create(
+        schema: Schema,
+        parts: impl Fn(&str) -> calico_pool::Result<File>,
+    ) -> Result<Self> {
+        Self::assemble(Some(schema), parts)
+    }
+
+    pub fn open(parts: impl Fn(&str) -> calico_pool::Result<File>) -> Result<Self> {
+        Self::assemble(None, parts)
+    }
+
+    fn assemble(
+        new: Option<Schema>,
+        parts: impl Fn(&str) -> calico_pool::Result<File>,
+    ) -> Result<Self> {
+        let mut files = Vec::new();
+        let mut part = |name: &str| parts(name).inspect(|file| files.push(file.clone()));
+        let mut tree = |name| {
+            part(name).and_then(|file| {
+                if new.is_some() { BTree::create(file) } else { Ok(BTree::open(file)) }
+            })
+        };
+        let (ids, docs, fields) = (tree(Self::IDS)?, tree("docs")?, tree("fields")?);
+        let index_part = |of: Part| {
+            part(of.name()).inspect(|file| {
+                file.set_priority(if of.is_hot() { Priority::High } else { Priority::Normal })
+            })
+        };
+        let index = match new {
+            Some(schema) => {
+                docs.put(
+                    HEADER,
+                    &[&[u8::from(schema.id_type == IdType::Str)][..], &[0; 8]].concat(),
+                )?;
+                Index::create(schema.config(), index_part)?
+            }
+            None => Index::open(index_part)?,
+        };
+        let id_type = if View::from(&docs.get(HEADER)?.unwrap_or_default()[..]).u8(0) == 0 {
+            IdType::Int
+        } else {
+            IdType::Str
+        };
+        let last_label = Cursor::new(.., true).next(&docs)?.map_or(0, |(key, _)| integer(key));
+        Ok(Self {
+            schema: Schema::of(index.config(), id_type),
+            index,
+            ids,
+            docs,
+            fields,
+            files,
+            next_label: AtomicU64::new(last_label + 1),
+            rows: (0..STRIPES).map(|_| RwLock::default()).collect(),
+            cache: Cache::default(),
+        })
+    }
+
+    pub(super) fn next_id(&self) -> Result<u64> {
+        Ok(View::from(&self.docs.get(HEADER)?.unwrap_or_default()[..]).u64(1))
+    }
+
+    fn raise_next_id(&self, next: u64) -> Result<()> {
+        Ok(self.docs.update(HEADER, |header| match View::from(header.unwrap_or_default()) {
+            header if header.u64(1) >= next => Change::Keep,
+            header => Change::Put([&[header.u8(0)][..], &next.to_le_bytes()].concat()),
+        })?)
+    }
+
+    /// What is done once for a run of rows, before they are added.
+    pub fn prepare_for(&self, rows: &[NewRow<'_>]) -> Result<()> {
+        if self.index.slots() == 0 {
+            let sample: Vec<_> =
+                rows.iter().step_by(rows.len() / 256 + 1).map(|row| floats(row.vector)).collect();
+            self.index.prime(sample.iter().map(Vec::as_slice))?;
+        }
+        let highest = rows
+            .iter()
+            .map(|row| integer(row.id))
+            .max()
+            .filter(|_| self.schema.id_type == IdType::Int);
+        highest.map_or(Ok(()), |highest| self.raise_next_id(highest + 1))
+    }
+
+    fn place_from(&self, id: &[u8], value: &[u8]) -> Place {
+        let value = View::from(value);
+        Place {
+            slot: value.u32(0),
+            label: if self.schema.id_type == IdType::Int { integer(id) } else { value.u64(4) },
+        }
+    }
+
+    fn place(&self, id: &[u8]) -> Result<Option<Place>> {
+        Ok(self.ids.get(id)?.map(|value| self.place_from(id, &value)))
+    }
+
+    /// The string id, if there is one, and the metadata of a label.
+    pub(super) fn doc(&self, label: u64) -> Result<Option<(Vec<u8>, Value)>> {
+        let Some(doc) = self.docs.get(&label.to_be_bytes())? else { return Ok(None) };
+        let (id, metadata) = split_doc(&doc);
+        Ok(Some((id.to_vec(), self.parse(metadata)?)))
+    }
+
+    /// The string ids of those of `labels` that are still there.
+    pub(super) fn string_ids(&self, labels: impl Iterator<Item = u64>) -> Result<Vec<Option<Id>>> {
+        let keys: Vec<_> = labels.map(u64::to_be_bytes).collect();
+        let mut ids = vec![None; keys.len()];
+        self.docs.get_many(&keys, |at, doc| {
+            ids[at] = Some(Id::from_key(split_doc(doc).0, IdType::Str))
+        })?;
+        Ok(ids)
+    }
+
+    fn parse(&self, metadata: &[u8]) -> Result<Value> {
+        if metadata.is_empty() {
+            return Ok(Value::Null);
+        }
+        serde_json::from_slice(metadata).map_err(|_| self.damaged("has metadata that is not JSON"))
+    }
+
+    pub(super) fn terms_of(&self, label: u64) -> Result<BTreeSet<Vec<u8>>> {
+        Ok(self.doc(label)?.map(|(_, metadata)| terms::of(&metadata)).unwrap_or_default())
+    }
+
+    /// Inserts or replaces a row. The new vector is in place before the old one goes, so a search
+    /// never misses the row. One that is unchanged keeps its slot, which also makes replay quick.
+    pub fn add(&self, row: NewRow<'_>) -> Result<()> {
+        let (_row, _change) = (self.rows[stripe_of(row.id)].write(), self.cache.change());
+        let (old, strings) = (self.place(row.id)?, self.schema.id_type == IdType::Str);
+        let label = match old {
+            Some(old) => old.label,
+            None if strings => self.next_label.fetch_add(1, SeqCst),
+            None => integer(row.id),
+        };
+        let (old_terms, new_terms) = (
+            old.map(|_| self.terms_of(label)).transpose()?.unwrap_or_default(),
+            terms::of(&self.parse(row.metadata)?),
+        );
+        let name = if strings { row.id } else { &[] };
+        if strings || !row.metadata.is_empty() {
+            self.docs.put(
+                &label.to_be_bytes(),
+                &[&(name.len() as u16).to_le_bytes(), name, row.metadata].concat(),
+            )?;
+        } else if old.is_some() {
+            self.docs.delete(&label.to_be_bytes())?;
+        }
+
+        let stored = old.map(|old| self.index.get(old.slot)).transpose()?.flatten();
+        if let Some(old) = old.filter(|_| {
+            stored.is_some_and(|(_, vector)| bytemuck::cast_slice::<f32, u8>(&vector) == row.vector)
+        }) {
+            self.post(new_terms.difference(&old_terms), old.slot, true)?;
+            return self.post(old_terms.difference(&new_terms), old.slot, false);
+        }
+        let slot = self.index.insert(label, &floats(row.vector))?;
+        self.post(&new_terms, slot, true)?;
+        self.ids.put(
+            row.id,
+            &[&slot.to_le_bytes()[..], &label.to_le_bytes()[..8 * usize::from(strings)]].concat(),
+        )?;
+        old.map_or(Ok(()), |old| self.vacate(old.slot, &old_terms))
+    }
+
+    /// Returns whether the row was there.
+    pub fn remove(&self, id: &[u8]) -> Result<bool> {
+        let (_row, _change) = (self.rows[stripe_of(id)].write(), self.cache.change());
+        let Some(Place { slot, label }) = self.place(id)? else { return Ok(false) };
+        self.vacate(slot, &self.terms_of(label)?)?;
+        self.docs.delete(&label.to_be_bytes())?;
+        Ok(self.ids.delete(id)?)
+    }
+
+    /// The terms go first, since another thread may take the slot as soon as it is free.
+    fn vacate(&self, slot: u32, terms: &BTreeSet<Vec<u8>>) -> Result<()> {
+        self.post(terms, slot, false)?;
+        Ok(self.index.remove(slot)?)
+    }
+
+    fn post<'t>(
+        &self,
+        terms: impl IntoIterator<Item = &'t Vec<u8>>,
+        slot: u32,
+        present: bool,
+    ) -> Result<()> {
+        terms.into_iter().try_for_each(|term| postings::set(&self.fields, term, slot, present))
+    }
+
+    pub(super) fn get(&self, id: &[u8]) -> Result<Option<Row>> {
+        let _row = self.rows[stripe_of(id)].read();
+        let Some(Place { slot, label }) = self.place(id)? else { return Ok(None) };
+        let stored = self.index.get(slot)?.filter(|(found, _)| *found == label);
+        let (_, vector) = stored.ok_or_else(|| self.damaged("has an id without its vector"))?;
+        let metadata = self.doc(label)?.map(|(_, metadata)| metadata).unwrap_or_default();
+        Ok(Some(Row { id: Id::from_key(id, self.schema.id_type), vector, metadata }))
+    }
+
+    /// The next row of a scan over the ids. After an error it can be called again.
+    pub(super) fn next_row(
+        &self,
+        cursor: &mut Cursor,
+        ahead: &mut VecDeque<Vec<u8>>,
+    ) -> Result<Option<Row>> {
+        loop {
+            if ahead.is_empty() {
+                let mut slots = Vec::new();
+                while ahead.len() < READ_AHEAD
+                    && let Some((id, value)) = cursor.next(&self.ids)?
+                {
+                    slots.push(self.place_from(id, value).slot);
+                    ahead.push_back(id.to_vec());
+                }
+                self.index.load(slots.into_iter());
+            }
+            let Some(id) = ahead.front() else { return Ok(None) };
+            let row = self.get(id)?;
+            ahead.pop_front();
+            if row.is_some() {
+                return Ok(row);
+            }
+        }
+    }
+
+    fn damaged(&self, problem: &str) -> Error {
+        self.ids.pages().damaged(0, &format!("the collection {problem}")).into()
+    }
+
+    /// Whether at least a twentieth of the slots or the pages is unused.
+    pub fn has_slack(&self) -> bool {
+        let (free, all) = self.files.iter().fold((0, 0), |(free, all), file| {
+            (free + file.free_page_count(), all + file.page_count())
+        });
+        let slots = self.index.slots() as usize;
+        (slots - self.index.len()) * 20 >= slots.max(1) || free * 20 >= all
+    }
+
+    /// The same rows in new parts, indexed afresh.
+    pub fn copy(
+        &self,
+        parts: impl Fn(&str) -> calico_pool::Result<File>,
+        threads: usize,
+    ) -> Result<Self> {
+        let new = Self::create(self.schema, parts)?;
+        new.raise_next_id(self.next_id()?)?;
+        let (mut cursor, mut ahead) = (Cursor::new(.., false), VecDeque::new());
+        loop {
+            let (mut piece, mut bytes) = (Vec::new(), 0);
+            while bytes < super::PIECE
+                && let Some(row) = self.next_row(&mut cursor, &mut ahead)?
+            {
+                let metadata = encode_metadata(&row.metadata);
+                bytes += 128 + 4 * row.vector.len() + metadata.len();
+                piece.push((row.id.to_key(), row.vector, metadata));
+            }
+            let rows: Vec<_> = piece
+                .iter()
+                .map(|(id, vector, metadata)| NewRow {
+                    id,
+                    vector: bytemuck::cast_slice(vector),
+                    metadata,
+                })
+                .collect();
+            if rows.is_empty() {
+                return Ok(new);
+            }
+            new.prepare_for(&rows)?;
+            parallel::for_each(rows.len(), threads, |at| new.add(rows[at]))?;
+        }
+    }
+
+    /// Checks each part, and that they all describe the same rows.
+    pub fn check(&self) -> Result<()> {
+        self.index.check()?;
+        let (rows, docs, _) = (self.ids.check()?, self.docs.check()?, self.fields.check()?);
+        let (mut cursor, mut ahead, mut found_docs, mut found_terms) =
+            (Cursor::new(.., false), VecDeque::new(), 1, 0);
+        while let Some(row) = self.next_row(&mut cursor, &mut ahead)? {
+            let (id, strings) = (row.id.to_key(), self.schema.id_type == IdType::Str);
+            let place = self
+                .place(&id)?
+                .ok_or_else(|| self.damaged("has an id that cannot be looked up"))?;
+            if strings && self.string_ids([place.label].into_iter())? != [Some(row.id)] {
+                return Err(self.damaged("has a vector under the wrong id"));
+            }
+            found_docs += u64::from(strings || !row.metadata.is_null());
+            for term in terms::of(&row.metadata) {
+                found_terms += 1;
+                if !postings::has(&self.fields, &term, place.slot)? {
+                    return Err(self.damaged("has metadata that its index lacks"));
+                }
+            }
+        }
+        match (rows, docs, postings::count(&self.fields)?)
+            == (self.index.len() as u64, found_docs, found_terms)
+        {
+            true => Ok(()),
+            false => Err(self.damaged("has vectors or metadata that belong to no id")),
+        }
+    }
+}
+
+fn split_doc(doc: &[u8]) -> (&[u8], &[u8]) {
+    let (len, rest) = (View::from(doc).u16(0), doc.get(2..).unwrap_or_default());
+    rest.split_at(rest.len().min(len.into()))
+}

@@ -1,0 +1,84 @@
+//! What can go wrong.
+
+/// The result of a database operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure. Its message names the cause.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+/// The kinds of failure that a program may want to tell apart.
+///
+/// A write that fails with `Io`, `Damaged`, `Exhausted` or `Stopped` may have been logged. After
+/// reopening it is whole or absent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument is wrong or past a limit. Nothing was changed.
+    Invalid,
+    /// There is no such table or collection.
+    NotFound,
+    /// The collection, or a backup's destination, already exists.
+    Exists,
+    /// The database is open elsewhere.
+    Locked,
+    /// The database was opened read-only.
+    ReadOnly,
+    /// The database was closed, or belongs to the process that this one was forked from.
+    Closed,
+    /// The directory holds something else, or another version of the format. It was not changed.
+    Foreign,
+    /// Stored data is damaged.
+    Damaged,
+    /// The operating system refused or failed a call.
+    Io,
+    /// Writing has stopped after an earlier failure. Reopen the database.
+    Stopped,
+    /// The memory budget is too small for the threads that share it.
+    Exhausted,
+    /// A progress callback asked to stop.
+    Interrupted,
+    /// A bug in the database was caught.
+    Internal,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+#[doc(hidden)]
+impl From<calico_pool::Error> for Error {
+    fn from(error: calico_pool::Error) -> Self {
+        use calico_pool::Error as Pool;
+        let kind = match error {
+            Pool::Io { .. } => ErrorKind::Io,
+            Pool::DamagedPage { .. } | Pool::DamagedFile { .. } | Pool::NoSuchPage { .. } => {
+                ErrorKind::Damaged
+            }
+            Pool::Foreign { .. } => ErrorKind::Foreign,
+            Pool::Locked { .. } => ErrorKind::Locked,
+            Pool::NoSuchFile(_) => ErrorKind::NotFound,
+            Pool::FileExists(_) => ErrorKind::Exists,
+            Pool::Exhausted { .. } => ErrorKind::Exhausted,
+            Pool::Invalid(_) => ErrorKind::Invalid,
+            Pool::Stopped(_) => ErrorKind::Stopped,
+            _ => ErrorKind::Internal,
+        };
+        Self::new(kind, error.to_string())
+    }
+}

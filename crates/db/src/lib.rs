@@ -1,0 +1,61 @@
+//! Vector search and an ordered key-value store in one crash-safe embedded database.
+//!
+//! A [`Database`] is a directory. Its [`Table`]s and [`Collection`]s share one memory budget, and a
+//! write is durable when its call returns.
+//!
+//! ```
+//! use calicodb::{Database, Filter, Id, Options, Rows, Schema, Search, json};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! let db = Database::open(directory.path(), Options::new().memory(64 << 20))?;
+//!
+//! let docs = db.create_collection("docs", Schema::new(2))?;
+//! let (ids, metadata) = ([Id::Int(1), Id::Int(2)], [json!({"year": 2019}), json!({"year": 2024})]);
+//! docs.add(Rows::new(&ids, &[0.0, 0.0, 3.0, 4.0]).metadata(&metadata))?;
+//! let recent = Filter::new(&json!({"year": {"$gte": 2020}}))?;
+//! let hits = docs.search(&[0.0, 0.0], &Search::new(10).filter(recent))?;
+//! assert_eq!((&hits[0].id, hits[0].distance), (&Id::Int(2), 25.0));
+//!
+//! let users = db.table("users")?;
+//! let mut batch = db.batch();
+//! batch.put(&users, b"ada", b"1")?.remove(&docs, &ids[..1])?;
+//! batch.commit()?;
+//! assert_eq!((users.get(b"ada")?, docs.len()?), (Some(b"1".to_vec()), 1));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+#![forbid(unsafe_code)]
+
+mod apply;
+mod batch;
+mod catalog;
+mod checkpointer;
+mod collection;
+mod commit;
+#[cfg(test)]
+mod crash_tests;
+mod database;
+mod engine;
+mod error;
+mod log;
+mod maintenance;
+mod op;
+mod options;
+mod parallel;
+mod recovery;
+mod stats;
+mod table;
+
+pub use batch::Batch;
+pub use calico_btree::{Change, MAX_KEY, MAX_VALUE};
+pub use calico_vector::{Kind as IndexKind, MAX_DIM, Metric};
+pub use collection::{Collection, Filter, Hit, Id, IdType, Row, RowIter, Rows, Schema, Search};
+pub use database::Database;
+pub use error::{Error, ErrorKind, Result};
+pub use options::{Options, parse_memory};
+pub use serde_json::{Value, json};
+pub use stats::Stats;
+pub use table::{Entries, Table};
+
+/// The most bytes that one batch may take in the log: its keys, values, vectors and metadata, and
+/// up to 13 more for each change.
+pub const MAX_BATCH: usize = 128 << 20;

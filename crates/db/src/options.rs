@@ -1,0 +1,128 @@
+//! How to open a database.
+
+use crate::error::{Error, Result};
+use std::path::Path;
+
+const DEFAULT_MEMORY: usize = 256 << 20;
+const MIN_MEMORY: usize = 1 << 20;
+
+/// The settings of an open [`Database`](crate::Database). None of them is stored.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) memory: usize,
+    pub(crate) read_only: bool,
+    pub(crate) sync: bool,
+    pub(crate) create: bool,
+    pub(crate) threads: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let share = container_memory().map_or(usize::MAX, |limit| limit / 4);
+        Self {
+            memory: share.clamp(MIN_MEMORY, DEFAULT_MEMORY),
+            read_only: false,
+            sync: true,
+            create: true,
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+        }
+    }
+}
+
+impl Options {
+    /// The defaults, which are given with each setting.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The memory for pages, in bytes: at least 1 MiB, and touched only as it is needed. The default
+    /// is 256 MiB, or a quarter of the container's limit if that is less.
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { memory: bytes, ..self }
+    }
+
+    /// Opens beside other readers, and never changes the directory. Off by default.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Whether each write waits until it is on disk, as is the default. Without this a write
+    /// survives a crash of the process, but a power cut may lose about the last second's writes.
+    /// It never loses consistency.
+    pub fn sync(self, sync: bool) -> Self {
+        Self { sync, ..self }
+    }
+
+    /// Whether to create the database if there is none, as is the default.
+    pub fn create(self, create: bool) -> Self {
+        Self { create, ..self }
+    }
+
+    /// The threads that index many vectors or answer many queries. The default is one for each core.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads, ..self }
+    }
+
+    pub(crate) fn pool(&self) -> Result<calico_pool::Options> {
+        crate::parallel::check_threads(self.threads)?;
+        if self.memory < MIN_MEMORY {
+            return Err(Error::invalid(format!(
+                "the memory budget must be at least 1 MiB, not {} bytes",
+                self.memory
+            )));
+        }
+        Ok(calico_pool::Options::new().memory(self.memory))
+    }
+}
+
+/// Reads an amount of memory such as `64MiB`, `1.5 GB` or `1048576`.
+pub fn parse_memory(text: &str) -> Result<usize> {
+    let bytes =
+        parse_size::parse_size(text.trim()).ok().and_then(|bytes| usize::try_from(bytes).ok());
+    bytes.ok_or_else(|| {
+        Error::invalid(format!("{text:?} is not an amount of memory such as 64MiB or 2GB"))
+    })
+}
+
+fn container_memory() -> Option<usize> {
+    lowest_limit(&std::fs::read_to_string("/proc/self/cgroup").ok()?, Path::new("/sys/fs/cgroup"))
+}
+
+/// The lowest memory limit on this process's control groups and those above them, in version 1 or 2.
+fn lowest_limit(membership: &str, mount: &Path) -> Option<usize> {
+    let files =
+        membership.lines().filter_map(|line| match line.split_once(':')?.1.split_once(':')? {
+            ("", group) => Some((mount.to_owned(), group, "memory.max")),
+            ("memory", group) => Some((mount.join("memory"), group, "memory.limit_in_bytes")),
+            _ => None,
+        });
+    let limits = files.flat_map(|(root, group, name)| {
+        Path::new(group.trim_start_matches('/'))
+            .ancestors()
+            .map(move |group| root.join(group).join(name))
+    });
+    limits.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_limit_above_the_process_counts() {
+        let mount = tempfile::tempdir().unwrap();
+        for (file, limit) in [
+            ("a/b/memory.max", "max"),
+            ("a/memory.max", "5000\n"),
+            ("memory/memory.limit_in_bytes", "70"),
+        ] {
+            let file = mount.path().join(file);
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(file, limit).unwrap();
+        }
+        assert_eq!(lowest_limit("0::/a/b\n", mount.path()), Some(5000));
+        assert_eq!(lowest_limit("3:cpu:/a\n2:memory:/docker/x\n", mount.path()), Some(70));
+        assert_eq!(lowest_limit("0::/\n", mount.path()), None);
+    }
+}

@@ -1,0 +1,131 @@
+use crate::{fresh, ids, ids_of, vectors};
+use calicodb::{Filter, Id, Rows, Schema, Search, Value, json};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+fn matching(condition: Value, k: usize) -> Search {
+    Search::new(k).filter(Filter::new(&condition).unwrap())
+}
+
+#[test]
+fn every_operator_selects_the_right_rows() {
+    let (_directory, db) = fresh();
+    let collection = db.create_collection("c", Schema::new(1)).unwrap();
+    let big = 1u64 << 60;
+    let values = json!([-2.5, -0.0, 1, 1.0, big, big + 1, "", "a", "a\0", "a".repeat(400), true, null, [1, "b"], {"v": 1}]);
+    let metadata: Vec<_> = values
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|value| json!({"v": value}))
+        .chain([json!({"vv": 1}), Value::Null])
+        .collect();
+    collection
+        .add(
+            Rows::new(&ids(0..16), &(0..16).map(|n| n as f32).collect::<Vec<_>>())
+                .metadata(&metadata),
+        )
+        .unwrap();
+    let cases: [(Value, &[u64]); 16] = [
+        (json!({"v": 1}), &[2, 3, 12]),
+        (json!({"v": {"$eq": 0}}), &[1]),
+        (json!({"v": big}), &[4]),
+        (json!({"v": {"$gt": big}}), &[5]),
+        (json!({"v": {"$gte": -2.5, "$lt": 1}}), &[0, 1]),
+        (json!({"v": {"$gt": 5, "$lte": 1}}), &[]),
+        (json!({"v": {"$lte": "a"}}), &[6, 7]),
+        (json!({"v": {"$gt": "a".repeat(255)}}), &[9, 12]),
+        (json!({"v": "a".repeat(255)}), &[]),
+        (json!({"v": {"$in": [true, null, "a\0"]}}), &[8, 10, 11]),
+        (json!({"v": {"$ne": 1, "$gte": 0}}), &[1, 4, 5]),
+        (json!({"v": {"$nin": [-2.5, 0, 1, big, big + 1, "", "a"]}}), &[8, 9, 10, 11, 13, 14, 15]),
+        (json!({"$or": [{"vv": 1}, {"$and": [{"v": 1}, {"v": "b"}]}]}), &[12, 14]),
+        (json!({"v": 1, "vv": 1}), &[]),
+        (json!({"$or": []}), &[]),
+        (json!({}), &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]),
+    ];
+    for (condition, expected) in cases {
+        let found = ids_of(collection.search(&[0.0], &matching(condition.clone(), 20)).unwrap());
+        assert_eq!(found, expected.iter().copied().map(Id::Int).collect::<Vec<_>>(), "{condition}");
+    }
+}
+
+#[test]
+fn bad_filters_say_what_is_wrong() {
+    let deep = (0..16).fold(json!({"a": 1}), |inner, _| json!({"$and": [inner]}));
+    let cases = [
+        (json!([]), "an object"),
+        (json!({"a": {"$like": 1}}), "$like"),
+        (json!({"$not": {}}), "$not"),
+        (json!({"a": {"$in": 1}}), "a list"),
+        (json!({"a": [1]}), "compared only"),
+        (json!({"a": {"$gt": true}}), "a number or a string"),
+        (json!({"a": "x".repeat(256)}), "255"),
+        (json!({"a": {"$in": vec![1; 10_001]}}), "10000"),
+        (deep, "16"),
+    ];
+    for (condition, reason) in cases {
+        let message = Filter::new(&condition).unwrap_err().to_string();
+        assert!(message.contains(reason), "{message}");
+    }
+}
+
+#[test]
+fn a_narrow_filter_reads_few_pages_even_beside_a_wide_condition() {
+    let (directory, db) = fresh();
+    let metadata: Vec<_> =
+        (0..200_000).map(|n| json!({"time": n, "user": n % 50_000, "even": n % 2 == 0})).collect();
+    let schema = Schema::new(4).with_index(calicodb::IndexKind::Flat);
+    db.create_collection("c", schema)
+        .unwrap()
+        .add(Rows::new(&ids(0..200_000), &vectors(200_000, 4, 1)).metadata(&metadata))
+        .unwrap();
+    drop(db);
+    let db = calicodb::Database::open(directory.path(), crate::options()).unwrap();
+    for condition in [
+        json!({"time": {"$gte": 10}, "user": 6, "even": true}),
+        json!({"time": {"$gte": 500, "$lt": 503}}),
+    ] {
+        let before = db.stats().reads;
+        assert_eq!(
+            db.collection("c").unwrap().search(&[0.0; 4], &matching(condition, 10)).unwrap().len(),
+            3
+        );
+        assert!(db.stats().reads - before < 80, "{}", db.stats().reads - before);
+    }
+    let wide = json!({"time": {"$gte": 100_000}, "even": false, "user": {"$lt": 25_000}});
+    assert_eq!(
+        db.collection("c").unwrap().search(&[0.0; 4], &matching(wide, 65_536)).unwrap().len(),
+        25_000
+    );
+}
+
+#[test]
+fn a_reused_slot_never_passes_on_its_last_rows_metadata() {
+    let (_directory, db) = fresh();
+    let (collection, done) =
+        (db.create_collection("c", Schema::new(4)).unwrap(), AtomicBool::new(false));
+    let add = |id: u64| {
+        collection
+            .add(Rows::new(&[Id::Int(id)], &vectors(1, 4, id)).metadata(&[json!({"odd": id % 2})]))
+            .unwrap()
+    };
+    (0..41).for_each(add);
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !done.load(SeqCst) {
+                    let found = ids_of(
+                        collection.search(&[0.0; 4], &matching(json!({"odd": 1}), 50)).unwrap(),
+                    );
+                    assert!(found.iter().all(|id| matches!(id, Id::Int(id) if id % 2 == 1)));
+                }
+            });
+        }
+        for id in 41..6000 {
+            collection.delete(&[Id::Int(id - 41)]).unwrap();
+            add(id);
+        }
+        done.store(true, SeqCst);
+    });
+    db.check().unwrap();
+}

@@ -1,0 +1,47 @@
+//! The database through its public interface, on a real file system.
+#![cfg(test)]
+
+mod collections;
+mod filters;
+mod lifecycle;
+mod tables;
+
+use calicodb::{Database, Hit, Id, Options};
+use std::path::Path;
+use tempfile::TempDir;
+
+fn options() -> Options {
+    Options::new().memory(8 << 20).sync(false)
+}
+
+fn fresh() -> (TempDir, Database) {
+    let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let db = Database::open(directory.path(), options()).unwrap();
+    (directory, db)
+}
+
+fn ids(range: std::ops::Range<u64>) -> Vec<Id> {
+    range.map(Id::Int).collect()
+}
+
+fn ids_of(hits: Vec<Hit>) -> Vec<Id> {
+    hits.into_iter().map(|hit| hit.id).collect()
+}
+
+fn vectors(count: usize, dim: usize, seed: u64) -> Vec<f32> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    (0..count * dim).map(|_| rng.f32() - 0.5).collect()
+}
+
+fn files(directory: &Path) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>> {
+    directory
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .map(|path| (path.clone(), std::fs::read(path).unwrap()))
+        .collect()
+}
+
+fn size_on_disk(directory: &Path) -> usize {
+    files(directory).values().map(Vec::len).sum()
+}
