@@ -1,0 +1,83 @@
+//! `calico info`, `check`, `compact` and `backup`.
+
+use crate::args::Common;
+use crate::{note, progress};
+use anyhow::Result;
+use calicodb::{Database, json};
+use indicatif::HumanBytes;
+use std::io::Write;
+use std::path::Path;
+
+pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
+    let (db, mut out) = (common.read(path)?, std::io::stdout().lock());
+    let describe = |name: String| {
+        db.collection(&name)
+            .and_then(|collection| Ok((name, collection.len()?, collection.schema())))
+    };
+    let collections =
+        db.collection_names().into_iter().map(describe).collect::<Result<Vec<_>, _>>()?;
+    let stats = db.stats();
+    if as_json {
+        let entry = |(name, rows, schema): &(_, _, calicodb::Schema)| {
+            let mut fields = schema.to_json();
+            (fields["name"], fields["rows"]) = (json!(name), json!(rows));
+            fields
+        };
+        let collections: Vec<_> = collections.iter().map(entry).collect();
+        return Ok(writeln!(
+            out,
+            "{}",
+            json!({"collections": collections, "tables": db.table_names(), "stats": stats.to_json()})
+        )?);
+    }
+    writeln!(out, "{}: {} in pages", path.display(), HumanBytes(stats.stored_bytes))?;
+    for (name, rows, schema) in collections {
+        let graph = format!(" (m {}, ef_construction {})", schema.m, schema.ef_construction);
+        let graph = if schema.index == calicodb::IndexKind::Hnsw { &graph[..] } else { "" };
+        writeln!(
+            out,
+            "collection {name:?}: {rows} rows, {} dimensions, {}, {}{graph}, {} ids",
+            schema.dim, schema.metric, schema.index, schema.id_type
+        )?;
+    }
+    for name in db.table_names() {
+        writeln!(out, "table {name:?}")?;
+    }
+    let (io, pages) = (
+        if stats.direct_io { "direct" } else { "buffered" },
+        if stats.huge_page_bytes > 0 { "huge" } else { "small" },
+    );
+    let memory = HumanBytes(stats.memory_bytes);
+    Ok(writeln!(
+        out,
+        "here: {io} I/O through {}, {memory} of memory on {pages} pages, {} kernels",
+        stats.io_engine, stats.kernels
+    )?)
+}
+
+pub fn check(common: &Common, path: &Path) -> Result<()> {
+    let spinner = progress::spinner("checking");
+    let db = common.read(path)?;
+    db.check()?;
+    spinner.finish_and_clear();
+    Ok(writeln!(std::io::stdout(), "ok: {} checked", HumanBytes(db.stats().stored_bytes))?)
+}
+
+pub fn compact(common: &Common, path: &Path) -> Result<()> {
+    let spinner = progress::spinner("compacting");
+    let db = Database::open(path, common.options().create(false))?;
+    let before = db.stats().stored_bytes;
+    db.compact().and_then(|()| db.close())?;
+    spinner.finish_and_clear();
+    note!("compacted {} to {}", HumanBytes(before), HumanBytes(db.stats().stored_bytes));
+    Ok(())
+}
+
+pub fn backup(common: &Common, path: &Path, destination: &Path) -> Result<()> {
+    let spinner = progress::spinner("copying");
+    let db = common.read(path)?;
+    db.backup(destination)?;
+    spinner.finish_and_clear();
+    note!("copied {} to {}", HumanBytes(db.stats().stored_bytes), destination.display());
+    Ok(())
+}

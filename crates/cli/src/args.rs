@@ -1,0 +1,279 @@
+//! The arguments, and the options that they stand for.
+
+use calico_formats::{Format, ReadOptions};
+use calicodb::{Database, Filter, IdType, IndexKind, Metric, Options};
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+use clap::{Args, Parser, Subcommand};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+fn within(range: std::ops::RangeInclusive<u64>) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(range)
+}
+
+fn filter(text: &str) -> anyhow::Result<Filter> {
+    Ok(Filter::new(&serde_json::from_str(text)?)?)
+}
+
+/// Vector search and an ordered key-value store in one crash-safe embedded database.
+#[derive(Parser)]
+#[command(name = "calico", version)]
+pub struct Cli {
+    #[command(flatten)]
+    pub common: Common,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+#[command(next_display_order = 900)]
+pub struct Common {
+    /// Memory for pages, such as 64MiB [default: 256MiB, or a quarter of a container's limit]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = calicodb::parse_memory)]
+    pub memory: Option<usize>,
+    /// Threads for indexing and searching [default: one for each core]
+    #[arg(long, global = true, value_name = "N", value_parser = within(1..=1024))]
+    pub threads: Option<usize>,
+}
+
+impl Common {
+    pub fn options(&self) -> Options {
+        let options = self.memory.into_iter().fold(Options::new(), Options::memory);
+        self.threads.into_iter().fold(options, Options::threads)
+    }
+
+    pub fn read(&self, db: &Path) -> calicodb::Result<Database> {
+        Database::open(db, self.options().read_only(true))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Index vectors in a temporary database, and search them in memory and from disk
+    Demo(Demo),
+    /// Add a file's vectors to a collection, creating the database and the collection if need be
+    Import(Import),
+    /// Find the nearest rows to each vector of a file
+    Search(Search),
+    /// Write a collection to a file
+    Export(Export),
+    /// Read and write a table's keys
+    #[command(subcommand)]
+    Kv(Kv),
+    /// Show a database's tables, collections and sizes
+    Info {
+        /// The database's directory
+        db: PathBuf,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Verify every page and structure
+    Check {
+        /// The database's directory
+        db: PathBuf,
+    },
+    /// Give unused space back
+    Compact {
+        /// The database's directory
+        db: PathBuf,
+    },
+    /// Make a verified copy of a database
+    Backup {
+        /// The database's directory
+        db: PathBuf,
+        /// A new or empty directory
+        destination: PathBuf,
+    },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading the file")]
+pub struct Reading {
+    /// The format, if the extension does not say: npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, csv, tsv, jsonl, txt or vec
+    #[arg(long)]
+    format: Option<Format>,
+    /// The column or field of the ids: a name, a position from 1, or -1 for the last [default: id]
+    #[arg(long, value_name = "COLUMN", allow_negative_numbers = true)]
+    id_column: Option<String>,
+    /// The column or field of the vector, or FIRST:LAST; other columns become metadata
+    #[arg(long, value_name = "COLUMNS")]
+    vector_columns: Option<String>,
+    /// Whether the first row names the columns
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    header: Option<bool>,
+    /// Read 1,234 as a fraction
+    #[arg(long)]
+    decimal_comma: bool,
+    /// The encoding of text that is not UTF-8 or UTF-16, such as windows-1252
+    #[arg(long)]
+    encoding: Option<String>,
+}
+
+impl Reading {
+    pub fn options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        (options.format, options.header, options.decimal_comma) =
+            (self.format, self.header, self.decimal_comma);
+        options.id_column.clone_from(&self.id_column);
+        options.vector_columns.clone_from(&self.vector_columns);
+        options.encoding.clone_from(&self.encoding);
+        options
+    }
+}
+
+#[derive(Args)]
+pub struct Demo {
+    /// Vectors to use in place of generated ones
+    pub file: Option<PathBuf>,
+    /// The most rows to index
+    #[arg(long, default_value_t = 100_000, value_parser = within(2..=1 << 31))]
+    pub rows: usize,
+    #[command(flatten)]
+    pub reading: Reading,
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+    /// The vectors, or - for standard input; gzip is detected
+    pub file: PathBuf,
+    /// l2, cosine or ip [default: l2]
+    #[arg(long)]
+    pub metric: Option<Metric>,
+    /// hnsw, ivf or flat [default: hnsw]
+    #[arg(long)]
+    pub index: Option<IndexKind>,
+    /// Links for each node of the graph [default: 16]
+    #[arg(long, value_parser = within(2..=128))]
+    pub m: Option<usize>,
+    /// The width of the search for a new node's links [default: 100]
+    #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
+    pub ef_construction: Option<usize>,
+    /// int or str [default: int if every id is one]
+    #[arg(long, value_name = "TYPE")]
+    pub id_type: Option<IdType>,
+    #[command(flatten)]
+    pub reading: Reading,
+}
+
+#[derive(Args)]
+pub struct Search {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+    /// The query vectors, or - for standard input
+    pub queries: PathBuf,
+    /// Hits for each query
+    #[arg(short, long, default_value_t = 10, value_parser = within(1..=65_536))]
+    pub k: usize,
+    /// The effort: candidates kept by hnsw, or lists scanned by ivf [default: 64]
+    #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
+    pub ef: Option<usize>,
+    /// A condition on metadata, such as '{"year": {"$gte": 2020}}'
+    #[arg(long = "where", value_name = "JSON", value_parser = filter)]
+    pub filter: Option<Filter>,
+    /// The ids of each query's true neighbours, nearest first, to report recall
+    #[arg(long, value_name = "FILE")]
+    pub truth: Option<PathBuf>,
+    /// Print one line of JSON for each query
+    #[arg(long)]
+    pub json: bool,
+    /// Walk the graph on exact vectors, not compact codes
+    #[arg(long)]
+    pub exact_walk: bool,
+    #[command(flatten)]
+    pub reading: Reading,
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+    /// The file to write, or - for standard output; .jsonl, .csv and .tsv keep ids and metadata
+    pub file: PathBuf,
+    /// The format, if the extension does not say [default for -: jsonl]
+    #[arg(long)]
+    pub format: Option<Format>,
+}
+
+#[derive(Args)]
+pub struct TableName {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The table's name
+    pub table: String,
+}
+
+#[derive(Subcommand)]
+pub enum Kv {
+    /// Print a key's value
+    Get {
+        #[command(flatten)]
+        at: TableName,
+        /// The key
+        key: OsString,
+        /// Add no newline
+        #[arg(long)]
+        raw: bool,
+    },
+    /// Store a value
+    Put {
+        #[command(flatten)]
+        at: TableName,
+        /// The key
+        key: OsString,
+        /// The value [default: all of standard input]
+        #[arg(allow_negative_numbers = true)]
+        value: Option<OsString>,
+    },
+    /// Delete a key, if it is there
+    Delete {
+        #[command(flatten)]
+        at: TableName,
+        /// The key
+        key: OsString,
+    },
+    /// Print entries in order, as dump does
+    Scan(Scan),
+    /// Store the entries of a dump
+    Load {
+        #[command(flatten)]
+        at: TableName,
+        /// The dump, or - for standard input
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Print every entry as key, tab, value, with \\, \t, \n, \r and \xHH for awkward bytes
+    Dump {
+        #[command(flatten)]
+        at: TableName,
+    },
+}
+
+#[derive(Args)]
+pub struct Scan {
+    #[command(flatten)]
+    pub at: TableName,
+    /// The lowest key
+    #[arg(long, value_name = "KEY", visible_alias = "start")]
+    pub from: Option<OsString>,
+    /// Only keys below this
+    #[arg(long, value_name = "KEY", visible_alias = "end")]
+    pub to: Option<OsString>,
+    /// Only keys that start with this
+    #[arg(long, conflicts_with_all = ["from", "to"])]
+    pub prefix: Option<OsString>,
+    /// From the last key to the first
+    #[arg(long)]
+    pub reverse: bool,
+    /// The most entries to print
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+}

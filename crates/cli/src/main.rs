@@ -1,0 +1,56 @@
+//! The `calico` command.
+#![forbid(unsafe_code)]
+
+mod admin;
+mod args;
+mod demo;
+mod export;
+mod import;
+mod kv;
+mod progress;
+mod search;
+
+use args::{Cli, Command};
+use clap::Parser;
+use std::io::ErrorKind::BrokenPipe;
+use std::process::ExitCode;
+
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic if that is closed.
+macro_rules! note {
+    ($($message:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stderr(), $($message)*);
+    }};
+}
+use note;
+
+fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(&common, &args),
+        Command::Import(args) => import::run(&common, &args),
+        Command::Search(args) => search::run(&common, &args),
+        Command::Export(args) => export::run(&common, &args),
+        Command::Kv(command) => kv::run(&common, command),
+        Command::Info { db, json } => admin::info(&common, &db, json),
+        Command::Check { db } => admin::check(&common, &db),
+        Command::Compact { db } => admin::compact(&common, &db),
+        Command::Backup { db, destination } => admin::backup(&common, &db, &destination),
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == BrokenPipe)
+        || error
+            .downcast_ref::<calico_formats::Error>()
+            .is_some_and(calico_formats::Error::is_broken_pipe)
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Err(error) if !is_closed_pipe(&error) => {
+            note!("calico: {error:#}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}

@@ -1,0 +1,195 @@
+//! The `calico` command as a user runs it.
+#![cfg(test)]
+
+use serde_json::{Value, json};
+use std::process::Command;
+use tempfile::TempDir;
+
+struct Shell(TempDir);
+
+impl Shell {
+    fn new() -> Self {
+        let shell = Self(TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+        let mut rng = fastrand::Rng::with_seed(1);
+        let line = |_| (0..8).map(|_| rng.u8(..).to_string()).collect::<Vec<_>>().join(",") + "\n";
+        shell.write("base.csv", (0..3000).map(line).collect::<String>());
+        shell
+    }
+
+    fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.0.path().join(name), content).unwrap();
+    }
+
+    /// The exit code, standard output and standard error.
+    fn run(&self, script: &str) -> (i32, String, String) {
+        let script = format!("set -eo pipefail; calico() {{ \"$CALICO\" \"$@\"; }}; {script}");
+        let mut bash = Command::new("bash");
+        let output = bash
+            .args(["-c", &script])
+            .env("CALICO", env!("CARGO_BIN_EXE_calico"))
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
+        (
+            output.status.code().unwrap(),
+            String::from_utf8_lossy(&output.stdout).into(),
+            String::from_utf8_lossy(&output.stderr).into(),
+        )
+    }
+
+    fn out(&self, script: &str) -> String {
+        let (code, out, errors) = self.run(script);
+        assert_eq!(code, 0, "{script}: {errors}");
+        out
+    }
+
+    fn json(&self, script: &str) -> Vec<Value> {
+        self.out(script).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    fn fails(&self, script: &str, code: i32, message: &str) {
+        let (found, _, errors) = self.run(script);
+        assert!(found == code && errors.contains(message), "{script}: {found} {errors}");
+    }
+}
+
+#[test]
+fn imports_number_on_and_searches_report_recall() {
+    let shell = Shell::new();
+    assert_eq!(shell.out("head -2000 base.csv | calico import db c -; tail -1000 base.csv | gzip | calico import db c - --threads 1"), "");
+    shell.out("sed -n '6p;2501p' base.csv > queries.csv; printf '5,5\n7,7\n' > truth.csv");
+    let hits = shell.json("calico search db c queries.csv -k 1 --json --memory 2MiB");
+    assert_eq!(
+        hits,
+        [
+            json!({"query": 0, "ids": [5], "distances": [0.0]}),
+            json!({"query": 1, "ids": [2500], "distances": [0.0]})
+        ]
+    );
+    let (_, table, summary) = shell.run("calico search db c queries.csv -k 1 --truth truth.csv");
+    assert!(table.lines().count() == 3 && summary.contains("recall@1 0.5000"), "{table} {summary}");
+    assert!(shell.out("calico info db").contains("\"c\": 3000 rows, 8 dimensions, l2, hnsw"));
+    assert_eq!(shell.json("calico info db --json")[0]["collections"][0]["rows"], 3000);
+}
+
+#[test]
+fn export_round_trips_with_ids_and_metadata() {
+    let shell = Shell::new();
+    shell.write(
+        "docs.csv",
+        "id,v0,v1,lang,year\n=a,0.1,1,en,2019\nb,0,2,en,2024\n7,1e-9,3,de,2024\n",
+    );
+    shell.out("calico import db docs docs.csv --metric cosine --index ivf");
+    assert_eq!(shell.json(r#"echo 1,1 | calico search db docs - --json --where '{"lang": "en", "year": {"$gte": 2020}}'"#)[0]["ids"], json!(["b"]));
+    for name in ["out.csv", "out.tsv.gz", "out.jsonl"] {
+        let again = shell.out(&format!("calico export db docs {name}; calico import db {name} {name}; calico export db {name} -"));
+        assert_eq!(again, shell.out("calico export db docs -"));
+    }
+    shell.fails("calico export db docs out.npy", 0, "no room for the ids");
+    shell.fails(
+        "calico export db docs out.bvecs || { test ! -e out.bvecs; exit 1; }",
+        1,
+        "cannot hold",
+    );
+}
+
+#[test]
+fn a_bad_file_changes_nothing() {
+    let shell = Shell::new();
+    shell.out("(cat base.csv; echo 1,2,3,4,5,6,7,nan) > bad.csv; calico import db c base.csv; cp -r db before");
+    shell.fails(
+        "calico import db c bad.csv",
+        1,
+        "bad.csv: line 3001 (row 3000): component 7 is NaN",
+    );
+    shell.fails("calico import new c bad.csv", 1, "bad.csv");
+    shell.fails(
+        "echo 1,2 | calico import db c -",
+        1,
+        "line 1 (row 0): the row has 2 dimensions, not 8",
+    );
+    shell.fails("calico import db c base.csv --metric ip", 1, "other settings");
+    shell.fails("printf 'a\\t1\\nb\\n' | calico kv load db t", 1, "line 2");
+    shell.out("diff -r db before; test ! -e new");
+}
+
+#[test]
+fn usage_errors_exit_2_and_a_closed_pipe_is_quiet() {
+    let shell = Shell::new();
+    for usage in [
+        "",
+        "search db",
+        "info db --memory lots",
+        "import db c f --metric manhattan",
+        "search db c f -k 0",
+        "search db c f --where '{'",
+    ] {
+        shell.fails(&format!("calico {usage}"), 2, "");
+    }
+    shell.fails("calico info nowhere", 1, "there is no database at nowhere");
+    shell.out("calico import db c base.csv");
+    for command in ["search db c base.csv", "export db c -"] {
+        assert_eq!(
+            shell.run(&format!("calico {command} | head -1 > /dev/null")),
+            (0, String::new(), String::new())
+        );
+    }
+}
+
+#[test]
+fn any_bytes_survive_put_dump_and_load() {
+    let shell = Shell::new();
+    shell.write("bytes", (0..=255u8).collect::<Vec<_>>());
+    shell.out("calico kv put db t $'a\\tb' < bytes; for key in b c ca d; do calico kv put db t $key -1; done; calico kv delete db t d");
+    shell.out("calico kv dump db t | calico kv load db copy; calico kv get db copy $'a\\tb' --raw | cmp - bytes");
+    assert_eq!(shell.out("calico kv scan db copy --from b --reverse --limit 2"), "ca\t-1\nc\t-1\n");
+    assert_eq!(
+        shell.out("calico kv scan db copy --prefix ca; calico kv get db t b"),
+        "ca\t-1\n-1\n"
+    );
+    shell.fails("calico kv get db t d", 1, "no key");
+    shell.fails("calico kv put db t $(printf %01025d 0) v", 1, "1024");
+}
+
+#[test]
+fn check_compact_and_backup_look_after_a_database() {
+    let shell = Shell::new();
+    shell.out("calico import db c base.csv; calico compact db; calico backup db copy; calico check copy; cmp <(calico export db c -) <(calico export copy c -)");
+    shell.out("printf x | dd of=db/5.0.pages bs=1 seek=9000 conv=notrunc");
+    shell.fails("calico check db", 1, "page 2 of db/5.0.pages");
+    shell.fails("calico backup db other", 1, "damaged");
+}
+
+#[test]
+fn tight_process_limits_give_the_same_answers() {
+    let shell = Shell::new();
+    let job = "rm -rf db; calico import db c base.csv --index flat --threads 100; calico search db c base.csv --json --threads 100 --memory 1MiB";
+    assert_eq!(shell.out(&format!("ulimit -v 2097152 -l 64; {job}")), shell.out(job));
+}
+
+#[test]
+fn a_file_size_limit_is_an_error_and_keeps_the_last_commit() {
+    let shell = Shell::new();
+    shell.out("calico kv put db t kept 1");
+    shell.fails(
+        "trap '' XFSZ; ulimit -f 100; head -c 1000000 /dev/zero | calico kv put db t big",
+        1,
+        "File too large",
+    );
+    assert_eq!(shell.out("calico check db > /dev/null; calico kv dump db t"), "kept\t1\n");
+}
+
+#[test]
+fn the_demo_searches_in_memory_and_from_disk() {
+    let shell = Shell::new();
+    for source in ["--rows 8000", "base.csv"] {
+        let report = shell.out(&format!("calico demo {source}"));
+        let recalls: Vec<f64> = report
+            .lines()
+            .rev()
+            .take(2)
+            .map(|line| line.split_whitespace().nth_back(2).unwrap().parse().unwrap())
+            .collect();
+        assert!(recalls.iter().all(|&recall| recall >= 0.95), "{report}");
+    }
+}

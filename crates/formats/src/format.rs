@@ -1,0 +1,77 @@
+//! The file formats and their names.
+
+use crate::number::Element;
+use std::path::Path;
+
+/// A file format. It is parsed from its usual extension, such as `npy`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format(pub(crate) Layout);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Layout {
+    Npy,
+    /// Each row starts with its length.
+    Vecs(Element),
+    /// The file starts with its rows and dimension.
+    Bin(Element),
+    /// Delimited text. Reading detects the delimiter, and this one is written.
+    Table(u8),
+    JsonLines,
+    /// GloVe text, or any other that is recognised.
+    Text,
+    Word2Vec,
+}
+
+const NAMES: [(&str, Layout); 14] = [
+    ("npy", Layout::Npy),
+    ("fvecs", Layout::Vecs(Element::F32)),
+    ("bvecs", Layout::Vecs(Element::U8)),
+    ("ivecs", Layout::Vecs(Element::I32)),
+    ("fbin", Layout::Bin(Element::F32)),
+    ("u8bin", Layout::Bin(Element::U8)),
+    ("i8bin", Layout::Bin(Element::I8)),
+    ("ibin", Layout::Bin(Element::I32)),
+    ("csv", Layout::Table(b',')),
+    ("tsv", Layout::Table(b'\t')),
+    ("jsonl", Layout::JsonLines),
+    ("ndjson", Layout::JsonLines),
+    ("txt", Layout::Text),
+    ("vec", Layout::Word2Vec),
+];
+
+impl Format {
+    /// The format that a file's extension names, before any `.gz`.
+    pub fn of_path(path: &Path) -> Option<Self> {
+        let path = if is_gzip_name(path) { Path::new(path.file_stem()?) } else { path };
+        path.extension()?.to_str()?.parse().ok()
+    }
+
+    /// Whether the format has room for ids.
+    pub fn keeps_ids(self) -> bool {
+        !matches!(self.0, Layout::Npy | Layout::Vecs(_) | Layout::Bin(_))
+    }
+
+    /// Whether the format has room for metadata.
+    pub fn keeps_metadata(self) -> bool {
+        matches!(self.0, Layout::Table(_) | Layout::JsonLines)
+    }
+
+    pub(crate) fn names() -> String {
+        NAMES.map(|(name, _)| name).join(", ")
+    }
+}
+
+pub(crate) fn is_gzip_name(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"))
+}
+
+impl std::str::FromStr for Format {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let known = NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        known
+            .map(|&(_, layout)| Self(layout))
+            .ok_or_else(|| format!("the formats are {}", Self::names()))
+    }
+}

@@ -1,0 +1,286 @@
+//! Deciding, from a table's first rows, where its data starts and what each column is.
+
+use super::cells;
+use crate::reader::ReadOptions;
+use crate::{Problem, excerpt, refuse};
+use std::collections::BTreeMap;
+
+const ID_NAMES: [&str; 2] = ["id", "_id"];
+
+pub(super) struct Record {
+    pub line: u64,
+    pub cells: Vec<String>,
+}
+
+impl Record {
+    pub fn cell(&self, column: usize) -> &str {
+        self.cells.get(column).map_or("", String::as_str)
+    }
+
+    /// The cells up to the last that is not blank.
+    pub fn width(&self) -> usize {
+        self.cells.iter().rposition(|cell| !cell.trim().is_empty()).map_or(0, |last| last + 1)
+    }
+
+    fn filled(&self) -> impl Iterator<Item = &str> {
+        self.cells.iter().map(|cell| cell.trim()).filter(|cell| !cell.is_empty())
+    }
+
+    fn has_numbers(&self) -> bool {
+        self.filled().any(|cell| cells::number(cell).is_some() || is_list(cell))
+    }
+}
+
+fn is_list(cell: &str) -> bool {
+    cells::list(cell).and_then(|mut items| cells::number(items.next()?)).is_some()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Id,
+    Component,
+    /// A whole vector in one cell.
+    List,
+    /// Metadata that is text, whatever it looks like.
+    Text,
+    /// Metadata that is numbers or truth values.
+    Typed,
+    /// Blank in the first rows, and without a name.
+    Unused,
+}
+
+pub(super) struct Columns {
+    /// The records before the data: titles and the header.
+    pub skip: usize,
+    pub names: Vec<String>,
+    pub roles: Vec<Role>,
+    /// The cells that a row has, if there is no header to say so.
+    pub width: usize,
+}
+
+/// Whether most of a column's filled cells pass `test`.
+fn mostly(rows: &[Record], column: usize, test: impl Fn(&str) -> bool) -> bool {
+    let filled = rows.iter().map(|row| row.cell(column).trim()).filter(|cell| !cell.is_empty());
+    let (passing, all) =
+        filled.fold((0, 0), |(passing, all), cell| (passing + usize::from(test(cell)), all + 1));
+    passing > 0 && 2 * passing >= all
+}
+
+fn is_numeric(rows: &[Record], column: usize) -> bool {
+    mostly(rows, column, |cell| cells::number(cell).is_some())
+}
+
+/// Titles are the leading rows that are far emptier than the table, and are not numbers.
+fn count_titles(sample: &[Record]) -> usize {
+    let mut widths: Vec<_> =
+        sample.iter().filter(|row| row.has_numbers()).map(|row| row.filled().count()).collect();
+    widths.sort_unstable();
+    let usual = widths.get(widths.len() / 2).copied().unwrap_or(0);
+    let is_title = |(at, row): &(usize, &Record)| {
+        let wordy =
+            row.filled().next().is_some_and(|cell| cells::number(cell).is_none() && !is_list(cell));
+        let before_header = sample.get(at + 1).is_some_and(|next| !next.has_numbers());
+        let filled = row.filled().count();
+        wordy
+            && if row.has_numbers() {
+                before_header && filled < usual
+            } else {
+                before_header || (filled == 1 && usual > 1) || 2 * filled < usual
+            }
+    };
+    sample.iter().enumerate().take_while(is_title).count()
+}
+
+fn is_header(first: &Record, rest: &[Record]) -> Result<bool, Problem> {
+    if !first.has_numbers() {
+        return Ok(true);
+    }
+    // pandas and spreadsheets number their columns.
+    let numbers: Vec<_> = first.filled().filter(|cell| cells::number(cell).is_some()).collect();
+    let counts_from = |start: usize| {
+        numbers.iter().zip(start..).all(|(cell, number)| *cell == number.to_string())
+    };
+    if numbers.len() < 2 || !(counts_from(0) || counts_from(1)) {
+        return Ok(false);
+    }
+    let named = (0..first.width())
+        .any(|column| cells::number(first.cell(column)).is_none() && is_numeric(rest, column));
+    let has_id = first.filled().any(|cell| ID_NAMES.contains(&cell.to_lowercase().as_str()));
+    let fractions = |row: &Record| {
+        row.filled()
+            .filter(|cell| cells::number(cell).is_some())
+            .all(|cell| cell.contains(['.', ',']))
+    };
+    match (named || has_id, counts_from(0) && !rest.is_empty() && rest.iter().all(fractions)) {
+        (false, true) => refuse!(
+            "line {} could be column numbers or a row: give --header yes or --header no",
+            first.line
+        ),
+        (named, _) => Ok(named),
+    }
+}
+
+impl Columns {
+    pub fn infer(sample: &[Record], options: &ReadOptions) -> Result<Self, Problem> {
+        let titles = count_titles(sample);
+        let (first, rest) = match sample[titles..].split_first() {
+            Some(split) => split,
+            None => {
+                return Ok(Self { skip: titles, names: Vec::new(), roles: Vec::new(), width: 0 });
+            }
+        };
+        let header = options.header.map_or_else(|| is_header(first, rest), Ok)?;
+        let rows = if header { rest } else { &sample[titles..] };
+        let width =
+            first.cells.len().min(sample[titles..].iter().map(Record::width).max().unwrap_or(0));
+        let name = |column| match first.cell(column).trim().trim_start_matches("# ") {
+            name if header && !name.is_empty() => name.to_owned(),
+            _ => format!("column{}", column + 1),
+        };
+        let role = |column| match rows
+            .iter()
+            .map(|row| row.cell(column).trim())
+            .filter(|cell| !cell.is_empty())
+            .collect::<Vec<_>>()
+        {
+            filled if filled.is_empty() && (!header || first.cell(column).trim().is_empty()) => {
+                Role::Unused
+            }
+            filled if filled.iter().all(|cell| cells::typed(cell).is_some()) => Role::Typed,
+            _ => Role::Text,
+        };
+        let mut columns = Self {
+            skip: titles + usize::from(header),
+            names: (0..width).map(name).collect(),
+            roles: (0..width).map(role).collect(),
+            width,
+        };
+
+        let unnamed = |column| header && matches!(first.cell(column).trim(), "" | "Unnamed: 0");
+        let leftmost = columns.roles.iter().position(|&role| role != Role::Unused);
+        let id = match &options.id_column {
+            Some(wanted) => Some(columns.find(wanted)?),
+            None if header => columns
+                .names
+                .iter()
+                .position(|name| ID_NAMES.contains(&name.to_lowercase().as_str()))
+                .or(leftmost.filter(|&column| unnamed(column))),
+            None => leftmost
+                .filter(|&column| !is_numeric(rows, column) && !mostly(rows, column, is_list)),
+        };
+        if let Some(index) = leftmost.filter(|&column| unnamed(column)) {
+            columns.roles[index] = Role::Typed;
+        }
+        let free = |column: &usize| {
+            Some(*column) != id && !(Some(*column) == leftmost && unnamed(*column))
+        };
+        let candidates: Vec<_> = match &options.vector_columns {
+            Some(range) => columns.find_range(range)?.filter(free).collect(),
+            None => (0..width).filter(free).collect(),
+        };
+        let lists: Vec<_> =
+            candidates.iter().copied().filter(|&column| mostly(rows, column, is_list)).collect();
+        let (vector, role) = match lists[..] {
+            [_] => (lists, Role::List),
+            [a, b, ..] => refuse!(
+                "both {} and {} hold vectors: choose with --vector-columns",
+                columns.names[a],
+                columns.names[b]
+            ),
+            [] if options.vector_columns.is_some() => (candidates, Role::Component),
+            [] => (columns.components(rows, candidates, header), Role::Component),
+        };
+        if let Some(row) = rows.first().filter(|_| vector.is_empty()) {
+            refuse!(
+                "line {} has no numbers for a vector: it starts with {}",
+                row.line,
+                excerpt(row.cell(0))
+            );
+        }
+        vector.into_iter().for_each(|column| columns.roles[column] = role);
+        id.into_iter().for_each(|column| columns.roles[column] = Role::Id);
+        Ok(columns)
+    }
+
+    /// The largest family of names like `v0`, `v1`, or failing that every column of numbers. A gap
+    /// between such columns is one too, so that a bad one is reported and not left out.
+    fn components(&self, rows: &[Record], candidates: Vec<usize>, header: bool) -> Vec<usize> {
+        let mut families: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for &column in
+            candidates.iter().filter(|&&column| header && self.roles[column] != Role::Unused)
+        {
+            let (name, stem) = (
+                &self.names[column],
+                self.names[column].trim_end_matches(|letter: char| letter.is_ascii_digit()),
+            );
+            families
+                .entry(stem.to_lowercase())
+                .or_default()
+                .extend((stem.len() < name.len()).then_some(column));
+        }
+        let numbers = |family: &Vec<usize>| {
+            family.len() > 1 && family.iter().any(|&column| is_numeric(rows, column))
+        };
+        families.into_values().filter(numbers).max_by_key(Vec::len).unwrap_or_else(|| {
+            let numeric: Vec<_> =
+                candidates.iter().copied().filter(|&column| is_numeric(rows, column)).collect();
+            let between = |column: &usize| {
+                !header && numeric.first() < Some(column) && Some(column) < numeric.last()
+            };
+            candidates
+                .into_iter()
+                .filter(|column| numeric.binary_search(column).is_ok() || between(column))
+                .collect()
+        })
+    }
+
+    fn find(&self, wanted: &str) -> Result<usize, Problem> {
+        let (count, position) =
+            (self.names.len(), if wanted == "last" { Ok(-1) } else { wanted.parse::<isize>() });
+        let by_name = || {
+            self.names
+                .iter()
+                .position(|name| name == wanted)
+                .or_else(|| self.names.iter().position(|name| name.eq_ignore_ascii_case(wanted)))
+        };
+        let found = match position {
+            Ok(position @ 1..) => Some(position as usize - 1),
+            Ok(position @ ..=-1) => count.checked_add_signed(position),
+            _ => by_name(),
+        };
+        match found.filter(|&column| column < count) {
+            Some(column) => Ok(column),
+            None => refuse!(
+                "there is no column {wanted:?}: give a name, or a position from 1 to {count}"
+            ),
+        }
+    }
+
+    fn find_range(&self, range: &str) -> Result<std::ops::RangeInclusive<usize>, Problem> {
+        let (first, last) = range.split_once(':').unwrap_or((range, range));
+        Ok(self.find(first)?..=self.find(last)?)
+    }
+
+    pub fn describe(&self) -> String {
+        let named = |wanted: &[Role]| {
+            let names: Vec<_> = self
+                .names
+                .iter()
+                .zip(&self.roles)
+                .filter(|(_, role)| wanted.contains(role))
+                .map(|(name, _)| name.as_str())
+                .collect();
+            match names[..] {
+                [] => "none".to_owned(),
+                [first, _, _, _, _, .., last] => format!("{first} to {last}"),
+                _ => names.join(", "),
+            }
+        };
+        format!(
+            "ids: {}; vector: {}; metadata: {}",
+            named(&[Role::Id]),
+            named(&[Role::Component, Role::List]),
+            named(&[Role::Text, Role::Typed])
+        )
+    }
+}

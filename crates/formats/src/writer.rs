@@ -1,0 +1,215 @@
+//! Writing rows so that reading them gives the same rows.
+
+use crate::binary::NPY_MAGIC;
+use crate::format::{Format, Layout, is_gzip_name};
+use crate::number::Element;
+use crate::reader::RowId;
+use crate::{Problem, Result, excerpt, refuse, text};
+use flate2::write::GzEncoder;
+use serde_json::Value;
+use std::fs::{File, Permissions};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+enum Sink {
+    Plain(Box<dyn Write>),
+    Gzip(GzEncoder<Box<dyn Write>>),
+}
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Plain(sink) => sink.write(bytes),
+            Self::Gzip(sink) => sink.write(bytes),
+        }
+    }
+
+    /// Only the end of the output is ever flushed.
+    fn flush(&mut self) -> io::Result<()> {
+        match self {
+            Self::Plain(sink) => sink.flush(),
+            Self::Gzip(sink) => sink.try_finish(),
+        }
+    }
+}
+
+/// Writes a file, which appears under its name only when it is [finished](Self::finish).
+pub struct Writer {
+    path: PathBuf,
+    layout: Layout,
+    sink: BufWriter<Sink>,
+    temporary: Option<NamedTempFile>,
+    row: u64,
+    bytes: Vec<u8>,
+}
+
+impl Writer {
+    /// Starts a file of `rows` vectors of `dim` components, or standard output for `-`. A name that
+    /// ends in `.gz` is compressed.
+    pub fn create(path: &Path, format: Format, rows: u64, dim: usize) -> Result<Self> {
+        Self::start(path, format.0, rows, dim)
+            .map_err(|problem| problem.in_file(&path.display().to_string()))
+    }
+
+    fn start(path: &Path, layout: Layout, rows: u64, dim: usize) -> Result<Self, Problem> {
+        let mut temporary = None;
+        let output: Box<dyn Write> = if path == Path::new("-") {
+            Box::new(io::stdout().lock())
+        } else if path.metadata().is_ok_and(|found| !found.is_file()) {
+            Box::new(File::create(path)?)
+        } else {
+            let folder = path
+                .parent()
+                .filter(|folder| !folder.as_os_str().is_empty())
+                .unwrap_or(Path::new("."));
+            let file = tempfile::Builder::new()
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(folder)?;
+            Box::new(temporary.insert(file).as_file().try_clone()?)
+        };
+        let sink = if is_gzip_name(path) {
+            Sink::Gzip(GzEncoder::new(output, flate2::Compression::fast()))
+        } else {
+            Sink::Plain(output)
+        };
+        let mut sink = BufWriter::with_capacity(1 << 20, sink);
+        match layout {
+            Layout::Npy => {
+                let header = format!(
+                    "{:<117}\n",
+                    format!(
+                        "{{'descr': '<f4', 'fortran_order': False, 'shape': ({rows}, {dim}), }}"
+                    )
+                );
+                sink.write_all(&[NPY_MAGIC, &[1, 0, 118, 0], header.as_bytes()].concat())?;
+            }
+            Layout::Bin(_) => {
+                sink.write_all(&[(rows as u32).to_le_bytes(), (dim as u32).to_le_bytes()].concat())?
+            }
+            Layout::Word2Vec => writeln!(sink, "{rows} {dim}")?,
+            Layout::Table(delimiter) => {
+                let names = ["id".into()]
+                    .into_iter()
+                    .chain((0..dim).map(|at| format!("v{at}")))
+                    .chain(["metadata".into()]);
+                write_record(&mut sink, delimiter, names)?;
+            }
+            Layout::Vecs(_) | Layout::JsonLines | Layout::Text => {}
+        }
+        Ok(Self { path: path.to_owned(), layout, sink, temporary, row: 0, bytes: Vec::new() })
+    }
+
+    /// Writes a row, or as much of it as the format has room for.
+    pub fn write(&mut self, id: &RowId, vector: &[f32], metadata: &Value) -> Result<()> {
+        self.encode(id, vector, metadata)
+            .map_err(|problem| problem.in_file(&self.path.display().to_string()))?;
+        self.row += 1;
+        Ok(())
+    }
+
+    fn encode(&mut self, id: &RowId, vector: &[f32], metadata: &Value) -> Result<(), Problem> {
+        let (row, numbers) = (self.row, vector.iter().map(|&value| decimal(value)));
+        let element = match (self.layout, id) {
+            (Layout::Npy, _) => Element::F32,
+            (Layout::Vecs(element) | Layout::Bin(element), _) => element,
+            (Layout::Table(delimiter), _) => {
+                let id = match id {
+                    RowId::Number(id) => id.to_string(),
+                    RowId::Text(id) if id.contains('\r') => {
+                        refuse!("row {row}: a cell cannot hold the id {}: use .jsonl", excerpt(id))
+                    }
+                    RowId::Text(id) => text::protect(id),
+                };
+                let metadata =
+                    if metadata.is_null() { String::new() } else { metadata.to_string() };
+                return write_record(
+                    &mut self.sink,
+                    delimiter,
+                    [id].into_iter().chain(numbers).chain([metadata]),
+                );
+            }
+            (Layout::JsonLines, _) => {
+                let id = match id {
+                    RowId::Number(id) => Value::from(*id),
+                    RowId::Text(id) => Value::from(id.as_str()),
+                };
+                let metadata = if metadata.is_null() {
+                    String::new()
+                } else {
+                    format!(",\"metadata\":{metadata}")
+                };
+                return Ok(writeln!(
+                    self.sink,
+                    "{{\"id\":{id},\"vector\":[{}]{metadata}}}",
+                    numbers.collect::<Vec<_>>().join(",")
+                )?);
+            }
+            (_, RowId::Text(word))
+                if word.is_empty()
+                    || word.contains(|letter: char| letter.is_ascii_whitespace()) =>
+            {
+                refuse!("row {row}: the id {} is not one word: use .jsonl or .csv", excerpt(word));
+            }
+            (Layout::Text, RowId::Number(_)) => {
+                refuse!("GloVe text needs words for ids: use .vec, .jsonl or .csv")
+            }
+            (_, RowId::Text(word)) => {
+                return Ok(writeln!(self.sink, "{word} {}", numbers.collect::<Vec<_>>().join(" "))?);
+            }
+            (_, RowId::Number(word)) => {
+                return Ok(writeln!(self.sink, "{word} {}", numbers.collect::<Vec<_>>().join(" "))?);
+            }
+        };
+        self.bytes.clear();
+        if matches!(self.layout, Layout::Vecs(_)) {
+            self.bytes.extend((vector.len() as u32).to_le_bytes());
+        }
+        if let Some(value) = vector.iter().find(|&&value| !element.encode(value, &mut self.bytes)) {
+            refuse!("row {row} has the value {value}, which this format's integers cannot hold");
+        }
+        Ok(self.sink.write_all(&self.bytes)?)
+    }
+
+    /// Completes the file and gives it its name.
+    pub fn finish(mut self) -> Result<()> {
+        let finished = self.sink.flush().and_then(|()| match self.temporary {
+            Some(file) => {
+                file.as_file().sync_all().and_then(|()| Ok(file.persist(&self.path).map(drop)?))
+            }
+            None => Ok(()),
+        });
+        finished.map_err(|error| Problem::from(error).in_file(&self.path.display().to_string()))
+    }
+}
+
+/// The shortest decimal that gives `value` again, also to a reader that goes through 64 bits.
+fn decimal(value: f32) -> String {
+    let short = format!("{value:?}");
+    if short.parse::<f64>().is_ok_and(|read| read as f32 == value) {
+        short
+    } else {
+        format!("{:?}", f64::from(value))
+    }
+}
+
+/// Cells that hold another delimiter are quoted too, so that detection finds the right one.
+fn write_record(
+    sink: &mut impl Write,
+    delimiter: u8,
+    cells: impl Iterator<Item = String>,
+) -> Result<(), Problem> {
+    let quote = |cell: String| {
+        if cell.contains(['"', ',', ';', '\t', '|', '\n']) {
+            format!("\"{}\"", cell.replace('"', "\"\""))
+        } else {
+            cell
+        }
+    };
+    Ok(writeln!(
+        sink,
+        "{}",
+        cells.map(quote).collect::<Vec<_>>().join(&char::from(delimiter).to_string())
+    )?)
+}

@@ -1,0 +1,275 @@
+//! Files as people have them.
+#![cfg(test)]
+
+use calico_formats::{Format, Input, ReadOptions, Reader, Row, RowId, Writer};
+use serde_json::{Value, json};
+use std::path::Path;
+
+fn read_path(path: &Path, options: &ReadOptions) -> Result<Vec<Row>, String> {
+    let read = || {
+        let (mut reader, mut rows) = (Reader::new(&Input::open(path)?, options)?, Vec::new());
+        while let Some(row) = reader.read()? {
+            rows.push(row.clone());
+        }
+        Ok::<_, calico_formats::Error>(rows)
+    };
+    read().map_err(|error| error.to_string())
+}
+
+fn read_with(
+    name: &str,
+    bytes: impl AsRef<[u8]>,
+    set: impl FnOnce(&mut ReadOptions),
+) -> Result<Vec<Row>, String> {
+    let (directory, mut options) = (tempfile::tempdir().unwrap(), ReadOptions::default());
+    set(&mut options);
+    std::fs::write(directory.path().join(name), bytes).unwrap();
+    read_path(&directory.path().join(name), &options)
+}
+
+fn read(name: &str, bytes: impl AsRef<[u8]>) -> Result<Vec<Row>, String> {
+    read_with(name, bytes, |_| {})
+}
+
+fn values(rows: Result<Vec<Row>, String>) -> Vec<Vec<f64>> {
+    rows.unwrap().into_iter().map(|row| row.values).collect()
+}
+
+fn npy(descr: &str, fortran: &str, shape: &str, data: &[u8]) -> Vec<u8> {
+    let header = format!(
+        "{:<117}\n",
+        format!("{{'descr': '{descr}', 'fortran_order': {fortran}, 'shape': {shape}, }}")
+    );
+    [b"\x93NUMPY\x01\x00\x76\x00", header.as_bytes(), data].concat()
+}
+
+const EXPECTED: [[f64; 3]; 2] = [[1.5, -2.0, 3.25], [4.0, 5.125, 6.0]];
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let texts = [
+        "1.5,-2,3.25\n4,5.125,6",
+        "\u{feff}x,y,z\r\n1.5,-2,3.25\r\n\r\n4,5.125,6\r\n\r\n",
+        "1.5, -2 ,3.25  \r4,5.125,6,\r",
+        "Export of 2024\n\nx;y;z\n1,5;-2;3,25\n4;5,125;6\n;;\n",
+        "My vectors,,\n\"1.5\",\"\u{2212}2\",\"325e-2\"\n4,5.125,6\n",
+        "sep=|\nx|y|z\n1.5|-2|3.25\n4|5.125|6\n",
+        "1,5\t-2\t3,25\n4\t5,125\t6\n",
+        "  1.5   -2 3.25\n4 5.125 6\n",
+        ",0,1,2\n0,1.5,-2,3.25\n1,4,5.125,6\n",
+        "year,v1,v2,v3,note\n2024,1.5,-2,3.25,\"a,\n\nb\"\n2025,4,5.125,6,\n",
+        "embedding,year\n\"[1.5, -2, 3.25]\",2024\n\"[4, 5.125, 6]\",2025\n",
+        "the 1.5 -2 3.25\n. . . 4 5.125 6\n",
+        "2 3\n7 1.5 -2 3.25 \n8 4 5.125 6 \n",
+        "[1.5, -2, 3.25]\n\n{\"embedding\": [4, 5.125, 6]}\n",
+    ];
+    for text in texts {
+        let units = |order: fn(u16) -> [u8; 2], mark: &str| {
+            format!("{mark}{}", text.trim_start_matches('\u{feff}'))
+                .encode_utf16()
+                .flat_map(order)
+                .collect::<Vec<_>>()
+        };
+        for bytes in [
+            text.as_bytes().to_vec(),
+            units(u16::to_le_bytes, "\u{feff}"),
+            units(u16::to_be_bytes, "\u{feff}"),
+            units(u16::to_le_bytes, ""),
+        ] {
+            assert_eq!(
+                read("f.txt", bytes).map(|rows| values(Ok(rows))),
+                Ok(EXPECTED.map(Vec::from).to_vec()),
+                "{text:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn ids_and_metadata_are_found_or_named() {
+    let rows =
+        read("f.csv", "ID,v0,v1,zip,year,new\n007,1,2,01234,2024,TRUE\n8,3,4,99999,,false\n")
+            .unwrap();
+    assert_eq!(
+        (&rows[0].id, &rows[1].id),
+        (&Some(RowId::Text("007".into())), &Some(RowId::Number(8)))
+    );
+    assert_eq!(rows[0].metadata, json!({"zip": "01234", "year": 2024, "new": true}));
+    assert_eq!(rows[1].metadata, json!({"zip": "99999", "new": false}));
+    for column in ["3", "-1", "last"] {
+        let rows =
+            read_with("f.tsv", "5\t6\t100\n", |options| options.id_column = Some(column.into()))
+                .unwrap();
+        assert_eq!(
+            (&rows[0].id, &rows[0].values[..]),
+            (&Some(RowId::Number(100)), &[5.0, 6.0][..])
+        );
+    }
+    let rows = read_with("f.csv", b"name,x,y,year\ncaf\xe9,1,2,3\n", |options| {
+        (options.id_column, options.vector_columns, options.encoding) =
+            (Some("name".into()), Some("x:y".into()), Some("latin1".into()));
+    });
+    assert_eq!(
+        rows.unwrap(),
+        [Row {
+            id: Some(RowId::Text("café".into())),
+            values: vec![1.0, 2.0],
+            metadata: json!({"year": 3})
+        }]
+    );
+}
+
+#[test]
+fn npy_may_have_any_type_and_order() {
+    let expected = [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]];
+    let halves = [0x3c00u16, 0x4000, 0x4200, 0x4400, 0x4500, 0x4600].map(u16::to_le_bytes).concat();
+    assert_eq!(values(read("f.npy", npy("<f2", "False", "(2, 3)", &halves))), expected);
+    assert_eq!(values(read("f.npy", npy("|u1", "True", "(2, 3)", &[1, 4, 2, 5, 3, 6]))), expected);
+    assert_eq!(
+        values(read(
+            "f",
+            npy(">i8", "True", "(2, 3)", &[1i64, 4, 2, 5, 3, 6].map(i64::to_be_bytes).concat())
+        )),
+        expected
+    );
+    assert_eq!(values(read("f.npy", npy("|i1", "False", "(2,)", &[255, 2]))), [[-1.0, 2.0]]);
+}
+
+#[test]
+fn errors_name_the_file_the_place_and_the_cause() {
+    let words =
+        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let cases: [(&str, Vec<u8>, &str); 18] = [
+        ("f.fvecs", words(&[1, 0, 1]), "row 1 is truncated"),
+        ("f.fvecs", words(&[1, 0, 2, 0, 0]), "row 1: it has 2 dimensions, and the first row has 1"),
+        ("f.fvecs", words(&[1, 0, 1, f32::NAN.to_bits()]), "row 1: component 0 is NaN"),
+        ("f.bvecs", words(&[1 << 30, 0]), "row 0 claims 1073741824 dimensions, and 4 bytes follow"),
+        (
+            "f.fbin",
+            words(&[u32::MAX, 100, 0]),
+            "4294967295 rows of 100 dimensions, which is 1717986918000 bytes, and the file holds 4",
+        ),
+        (
+            "f.npy",
+            npy("<f8", "False", "(1, 1)", &1e300f64.to_le_bytes()),
+            "row 0: component 0 is 1e300",
+        ),
+        ("f.npy", npy("<f4", "False", "(3, 1)", &[0; 9]), "truncated at row 2"),
+        ("f.npy", npy("<c8", "False", "(1, 1)", &[0; 8]), "not a real number"),
+        ("f.dat", words(&[1, 0]), "give --format"),
+        ("f.csv", "1,2\n\n3,x\n5,6\n".into(), "line 3, column 2: \"x\" is not a number"),
+        ("f.csv", "1,2\n3\n".into(), "line 2 has 1 cells"),
+        ("f.csv", "1,2\n3,4,5\n".into(), "line 2 has 3 cells"),
+        ("f.csv", "0,1\n0.5,0.25\n".into(), "--header"),
+        ("f.csv", "a,1\n\"b,2\n".into(), "line 2: a quote"),
+        ("f.csv", b"caf\xe9,1\n".into(), "line 1 is not UTF-8"),
+        ("f.tsv", "1,234\t5\n".into(), "\"1,234\" could be a fraction or thousands"),
+        ("f.vec", "3 1\na 1\n".into(), "claims 3 rows, and the file holds 1"),
+        ("f.jsonl", "[1]\n[NaN]\n".into(), "line 2: it is not JSON"),
+    ];
+    for (name, bytes, expected) in cases {
+        let message = read(name, bytes).unwrap_err();
+        assert!(message.contains(name) && message.contains(expected), "{message}");
+    }
+}
+
+const NAMES: [&str; 14] = [
+    "npy", "fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin", "csv", "tsv", "jsonl", "txt",
+    "vec", "npy.gz", "csv.gz",
+];
+
+fn write(path: &Path, rows: &[(RowId, Vec<f32>, Value)]) {
+    let mut writer =
+        Writer::create(path, Format::of_path(path).unwrap(), rows.len() as u64, rows[0].1.len())
+            .unwrap();
+    rows.iter().for_each(|(id, vector, metadata)| writer.write(id, vector, metadata).unwrap());
+    writer.finish().unwrap();
+}
+
+#[test]
+fn what_is_written_reads_back() {
+    let (directory, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    for (name, dim) in NAMES.into_iter().flat_map(|name| [(name, 1), (name, 5)]) {
+        let path = directory.path().join(format!("f.{name}"));
+        let (format, whole) =
+            (Format::of_path(&path).unwrap(), ["bvecs", "ivecs", "u8bin", "i8bin"].contains(&name));
+        let mut ids = vec!["word", "=1+1", "'=x", "'tis", "12", "-3", "a,b;\"c\"", "Ünï", "#"];
+        ids.extend([" padded ", "", "two\nlines"].into_iter().filter(|_| format.keeps_metadata()));
+        let mut number = || {
+            if whole { f32::from(rng.u8(..128)) } else { f32::from_bits(rng.u32(..) & !(1 << 23)) }
+        };
+        let metadata =
+            [Value::Null, json!({}), json!({"a": "x;\t\"y\"", "id": [0.1], "metadata": 1})];
+        let row = |(id, metadata): (&str, &Value)| {
+            (RowId::Text(id.into()), (0..dim).map(|_| number()).collect(), metadata.clone())
+        };
+        let rows: Vec<_> = ids.into_iter().zip(metadata.iter().cycle()).map(row).collect();
+        write(&path, &rows);
+        let found = read_path(&path, &ReadOptions::default()).unwrap();
+        assert_eq!(found.len(), rows.len(), "{name}");
+        for (found, (id, vector, metadata)) in found.into_iter().zip(rows) {
+            assert_eq!(found.vector().collect::<Vec<_>>(), vector, "{name}");
+            assert_eq!(found.id, format.keeps_ids().then_some(id), "{name}");
+            assert_eq!(
+                found.metadata,
+                if format.keeps_metadata() { metadata } else { Value::Null },
+                "{name}"
+            );
+        }
+    }
+    assert!(std::fs::read_to_string(directory.path().join("f.csv")).unwrap().contains("\n'=1+1,"));
+}
+
+/// A seeded fuzzer. `CALICO_SCALE=100` makes a long run.
+#[test]
+fn mangled_files_give_rows_or_an_error() {
+    let (directory, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let scale = std::env::var("CALICO_SCALE").map_or(1, |scale| scale.parse().unwrap());
+    let rows: Vec<_> = (0..4)
+        .map(|n| (RowId::Text(format!("w{n}")), vec![n as f32, 2.0, 100.0], json!({"a": n})))
+        .collect();
+    let scraps: [&[u8]; 16] = [
+        b"\"",
+        b",",
+        b";",
+        b"\t",
+        b"\n",
+        b"\r",
+        b" ",
+        b"[",
+        b"]",
+        b"9999999999",
+        b"-",
+        b"\xff\xfe",
+        b"\0",
+        b"sep=",
+        b"\x0b",
+        "é".as_bytes(),
+    ];
+    for name in NAMES {
+        let path = directory.path().join(format!("f.{name}"));
+        write(&path, &rows);
+        let original = std::fs::read(&path).unwrap();
+        for _ in 0..1500 * scale {
+            let mut bytes = original.clone();
+            for _ in 0..rng.usize(1..6) {
+                let at = rng.usize(..=bytes.len());
+                let end = (at + [0, 1, 1, 8, 500][rng.usize(..5)]).min(bytes.len());
+                let scrap = if rng.bool() {
+                    scraps[rng.usize(..16)].to_vec()
+                } else {
+                    vec![rng.u8(..); rng.usize(0..2)]
+                };
+                bytes.splice(at..end, scrap);
+            }
+            std::fs::write(&path, &bytes).unwrap();
+            match read_path(&path, &ReadOptions::default()) {
+                Ok(rows) => {
+                    assert!(rows.iter().all(|row| row.values.len() == rows[0].values.len()
+                        && row.vector().all(f32::is_finite)))
+                }
+                Err(message) => assert!(message.contains(name)),
+            }
+        }
+    }
+}
