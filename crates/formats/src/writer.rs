@@ -156,10 +156,18 @@ impl Writer {
                 refuse!("GloVe text needs words for ids: use .vec, .jsonl or .csv")
             }
             (_, RowId::Text(word)) => {
-                return Ok(writeln!(self.sink, "{word} {}", numbers.collect::<Vec<_>>().join(" "))?);
+                return Ok(writeln!(
+                    self.sink,
+                    "{word} {}",
+                    numbers.collect::<Vec<_>>().join(" ")
+                )?);
             }
             (_, RowId::Number(word)) => {
-                return Ok(writeln!(self.sink, "{word} {}", numbers.collect::<Vec<_>>().join(" "))?);
+                return Ok(writeln!(
+                    self.sink,
+                    "{word} {}",
+                    numbers.collect::<Vec<_>>().join(" ")
+                )?);
             }
         };
         self.bytes.clear();

@@ -29,6 +29,7 @@ impl Candidate {
 #[derive(Default)]
 pub(super) struct Beam {
     pub candidates: Vec<Candidate>,
+
     width: usize,
     counted: usize,
     /// Everything before this position is expanded.
@@ -40,6 +41,7 @@ pub(super) struct Beam {
 impl Beam {
     pub fn reset(&mut self, width: usize) {
         self.candidates.clear();
+
         (self.width, self.counted, self.cursor, self.bound) = (width, 0, 0, f32::INFINITY);
     }
 
@@ -63,19 +65,22 @@ impl Beam {
         self.cursor == at
     }
 
-    /// The candidates that are still to be expanded, each with its position.
+    /// The slots that are still to be expanded, nearest first.
     #[inline]
-    pub fn open(&self) -> impl Iterator<Item = (usize, u32)> + Clone {
-        let rest = self.candidates.iter().enumerate().skip(self.cursor);
-        rest.filter(|(_, candidate)| !candidate.expanded)
-            .map(|(at, candidate)| (at, candidate.slot))
+    pub fn open(&self) -> impl Iterator<Item = u32> {
+        let rest = self.candidates.get(self.cursor..).unwrap_or_default();
+        rest.iter().filter(|candidate| !candidate.expanded).map(|candidate| candidate.slot)
     }
 
+    /// Takes the first of them.
     #[inline]
-    pub fn close(&mut self, at: usize) {
-        self.candidates[at].expanded = true;
+    pub fn expand(&mut self) -> Option<u32> {
+        let best = self.candidates.get_mut(self.cursor)?;
+        best.expanded = true;
+        let slot = best.slot;
         while self.candidates.get(self.cursor).is_some_and(|candidate| candidate.expanded) {
             self.cursor += 1;
         }
+        Some(slot)
     }
 }

@@ -1,8 +1,11 @@
 //! The best-first walk over one layer, and the descent through those above it.
+//!
+//! The path of a walk never depends on what is resident, so neither do its results.
 
 use super::Hnsw;
 use super::beam::{Beam, Candidate};
 use super::visited::Visited;
+use crate::records::Stream;
 use crate::ruler::{CodeRuler, Ruler};
 use calico_pool::{Pages, Result};
 use roaring::RoaringBitmap;
@@ -11,6 +14,10 @@ use std::cell::Cell;
 /// Out of memory, the lists of this many of the best candidates are read at once. More would hide
 /// more latency, but read more lists that turn out not to be needed.
 const READS_IN_FLIGHT: usize = 8;
+
+/// The next candidate is expanded while this many of the last one's neighbours are still to be
+/// measured, so that the processor never waits for memory with nothing to do.
+const OVERLAP: usize = 8;
 
 /// What a walk works in, kept from one to the next by each thread.
 #[derive(Default)]
@@ -87,58 +94,53 @@ impl<P: Pages> Hnsw<'_, P> {
         links.extend(beam.candidates.iter().map(|candidate| candidate.slot).chain([entry]));
         beam.reset(leg.width);
         visited.reset(self.store.slots());
-        let mut measured = 0;
+        let mut stream = Stream::new(R::records(self.store), (32 * leg.width).min(4096));
+        visited.keep_new(links);
+        stream.push(links);
         loop {
-            visited.keep_new(links);
-            measured += links.len();
-            R::records(self.store).visit(
-                links,
-                |record| ruler.measure(record),
-                |slot, measure| {
-                    if measure.distance < beam.bound && measure.state.is_node() {
-                        let counts = measure.state.has_twins()
-                            || leg.filter.is_none_or(|filter| filter.contains(slot));
-                        if beam.insert(Candidate::new(slot, measure, counts)) {
-                            self.prefetch_links(slot, leg.level);
-                        }
-                    }
-                },
-            )?;
-            let Some((at, slot)) = self.next_to_expand(beam, leg.level) else { return Ok(true) };
-            if measured > leg.budget {
-                return Ok(false);
+            if stream.waiting() <= OVERLAP
+                && let Some(slot) = beam.expand()
+            {
+                if stream.total() > leg.budget {
+                    return Ok(false);
+                }
+                self.read_links(slot, leg.level, beam, links)?;
+                visited.keep_new(links);
+                stream.push(links);
+                continue;
+            } else if stream.waiting() == 0 {
+                return Ok(true);
             }
-            beam.close(at);
-            if let Some((_, following)) = beam.open().next() {
-                self.prefetch_links(following, leg.level);
+            let (slot, measure) = stream.pop(|record| ruler.measure(record))?;
+            if measure.distance < beam.bound && measure.state.is_node() {
+                let counts = measure.state.has_twins()
+                    || leg.filter.is_none_or(|filter| filter.contains(slot));
+                let (lists, index) = self.layers.locate(slot, leg.level);
+                if beam.insert(Candidate::new(slot, measure, counts)) {
+                    lists.prefetch(index);
+                } else {
+                    lists.pages.prefetch_entry(lists.page_of(index));
+                }
             }
-            self.layers.read(slot, leg.level, links)?;
         }
     }
 
-    #[inline]
     fn prefetch_links(&self, slot: u32, level: u32) -> bool {
         let (records, index) = self.layers.locate(slot, level);
         records.prefetch(index)
     }
 
-    #[inline]
-    fn next_to_expand(&self, beam: &Beam, level: u32) -> Option<(usize, u32)> {
-        let best = beam.open().next()?;
-        Some(if self.prefetch_links(best.1, level) {
-            best
-        } else {
-            self.while_reading(beam, level).unwrap_or(best)
-        })
-    }
-
-    /// Starts reads for the best candidates, and picks one that can be expanded in the meantime.
-    #[cold]
-    fn while_reading(&self, beam: &Beam, level: u32) -> Option<(usize, u32)> {
-        let (records, _) = self.layers.locate(0, level);
-        let window = beam.open().take(READS_IN_FLIGHT);
-        records.load(window.clone().map(|(_, slot)| self.layers.locate(slot, level).1));
-        records.pages.poll();
-        window.into_iter().find(|&(_, slot)| self.prefetch_links(slot, level))
+    /// Reads a node's list, and starts on those of the candidates after it.
+    fn read_links(&self, slot: u32, level: u32, beam: &Beam, links: &mut Vec<u32>) -> Result<()> {
+        if !(self.prefetch_links(slot, level)
+            & beam.open().next().is_none_or(|next| self.prefetch_links(next, level)))
+        {
+            let window = [slot].into_iter().chain(beam.open()).take(READS_IN_FLIGHT);
+            self.layers
+                .locate(slot, level)
+                .0
+                .load(window.map(|slot| self.layers.locate(slot, level).1));
+        }
+        self.layers.read(slot, level, links)
     }
 }

@@ -4,10 +4,11 @@
 //! get blocks of one page, so that a record costs one read. A record that spans pages is read and
 //! written under all of their latches, taken in ascending order.
 
-use calico_pool::{Pages, Result, Snapshot, View};
+mod stream;
 
-/// The records that are prefetched together.
-const GROUP: usize = 32;
+pub(crate) use stream::Stream;
+
+use calico_pool::{Pages, Result, Snapshot, View};
 
 pub(crate) struct Records<P> {
     pub pages: P,
@@ -15,8 +16,8 @@ pub(crate) struct Records<P> {
     payload: usize,
     block_pages: u32,
     per_block: u32,
-    /// 2^64 / `per_block`, rounded up, which turns the division into a multiplication.
-    reciprocal: u128,
+    /// 2^63 / `per_block`, rounded up, which turns the division into a multiplication.
+    reciprocal: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -31,7 +32,7 @@ impl<P: Pages> Records<P> {
         let tight = |count: &usize| (count * payload % size) * 8 <= count * payload;
         let block_pages = (size.div_ceil(payload)..).find(tight).unwrap_or(1);
         let per_block = (block_pages * payload / size) as u32;
-        let reciprocal = (1u128 << 64).div_ceil(u128::from(per_block));
+        let reciprocal = (1u64 << 63).div_ceil(u64::from(per_block));
         Self { pages, size, payload, block_pages: block_pages as u32, per_block, reciprocal }
     }
 
@@ -51,7 +52,7 @@ impl<P: Pages> Records<P> {
 
     #[inline]
     fn place(&self, index: u32) -> Place {
-        let block = ((self.reciprocal * u128::from(index)) >> 64) as u32;
+        let block = ((u128::from(self.reciprocal) * u128::from(2 * u64::from(index))) >> 64) as u32;
         let byte = (index - block * self.per_block) as usize * self.size;
         if self.block_pages == 1 {
             return Place { page: block, offset: byte };
@@ -61,6 +62,7 @@ impl<P: Pages> Records<P> {
         Place { page, offset: byte % self.payload }
     }
 
+    #[inline]
     pub fn page_of(&self, index: u32) -> u32 {
         self.place(index).page
     }
@@ -155,8 +157,7 @@ impl<P: Pages> Records<P> {
         self.pages.load(&pages);
     }
 
-    /// Reads many records with group prefetch: all their entries, then all their lines or pages,
-    /// then the records themselves. Those that are resident are emitted while the others load.
+    /// Reads many records in order, with group prefetch.
     #[inline]
     pub fn visit<T>(
         &self,
@@ -164,29 +165,11 @@ impl<P: Pages> Records<P> {
         read: impl Fn(View<'_>) -> T,
         mut emit: impl FnMut(u32, T),
     ) -> Result<()> {
-        let mut absent = Vec::new();
-        for group in indexes.chunks(GROUP) {
-            for &index in group {
-                self.pages.prefetch_entry(self.place(index).page);
-            }
-            let (mut resident, mut count, known) = ([0; GROUP], 0, absent.len());
-            for &index in group {
-                if self.prefetch(index) {
-                    resident[count % GROUP] = index;
-                    count += 1;
-                } else {
-                    absent.push(index);
-                }
-            }
-            if absent.len() > known {
-                self.load(absent[known..].iter().copied());
-            }
-            for &index in &resident[..count] {
-                emit(index, self.read(index, &read)?);
-            }
-        }
-        for index in absent {
-            emit(index, self.read(index, &read)?);
+        let mut stream = Stream::new(self, indexes.len());
+        stream.push(indexes);
+        while stream.waiting() > 0 {
+            let (index, value) = stream.pop(&read)?;
+            emit(index, value);
         }
         Ok(())
     }

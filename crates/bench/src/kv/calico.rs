@@ -1,0 +1,175 @@
+//! Calico twice: the B+tree on the pool with no log, as in the paper, and the whole database.
+
+use super::{Session, Setup, Store, Txn, Work};
+use anyhow::Result;
+use calico_btree::{BTree, Change, Cursor};
+use calico_pool::{File, Pool};
+use calicodb::{Batch, Database, Table};
+use std::path::Path;
+
+struct Trees(Vec<BTree<File>>);
+
+pub fn trees(folder: &Path, setup: Setup) -> Result<Box<dyn Store>> {
+    let pool = Pool::open(folder, calico_pool::Options::new().memory(setup.memory))?;
+    let trees = (0..setup.tables).map(|table| BTree::create(pool.create_file(&table.to_string())?));
+    Ok(Box::new(Trees(trees.collect::<Result<_, _>>()?)))
+}
+
+impl Store for Trees {
+    fn session(&self) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(TreeSession { trees: &self.0, value: Vec::new() }))
+    }
+
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+struct TreeSession<'a> {
+    trees: &'a [BTree<File>],
+    value: Vec<u8>,
+}
+
+impl Session for TreeSession<'_> {
+    fn read(&mut self, work: Work<'_>) -> Result<()> {
+        work(self)
+    }
+
+    fn write(&mut self, work: Work<'_>) -> Result<()> {
+        work(self)
+    }
+}
+
+impl Txn for TreeSession<'_> {
+    fn get(&mut self, table: usize, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        if self.trees[table].get_into(key, &mut self.value)? {
+            found(&self.value);
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, table: usize, key: &[u8], value: &[u8]) -> Result<()> {
+        Ok(self.trees[table].put(key, value)?)
+    }
+
+    fn delete(&mut self, table: usize, key: &[u8]) -> Result<()> {
+        Ok(self.trees[table].delete(key).map(drop)?)
+    }
+
+    fn scan(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<()> {
+        let mut cursor = Cursor::new(key.., false);
+        while cursor.next(&self.trees[table])?.is_some_and(|(key, value)| visit(key, value)) {}
+        Ok(())
+    }
+
+    fn get_many(
+        &mut self,
+        table: usize,
+        keys: &[[u8; 8]],
+        found: &mut dyn FnMut(&[u8]),
+    ) -> Result<()> {
+        Ok(self.trees[table].get_many(keys, |_, value| found(value))?)
+    }
+
+    fn update(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        change: &mut dyn FnMut(&mut [u8]),
+    ) -> Result<()> {
+        Ok(self.trees[table].update(key, |old| {
+            let mut value = old.unwrap_or_default().to_vec();
+            change(&mut value);
+            Change::Put(value)
+        })?)
+    }
+}
+
+struct Tables(Database, Vec<Table>);
+
+pub fn database(folder: &Path, setup: Setup) -> Result<Box<dyn Store>> {
+    let db =
+        Database::open(folder, calicodb::Options::new().memory(setup.memory).sync(setup.durable))?;
+    let tables =
+        (0..setup.tables).map(|table| db.table(&table.to_string())).collect::<Result<_, _>>()?;
+    Ok(Box::new(Tables(db, tables)))
+}
+
+impl Store for Tables {
+    fn session(&self) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(TableSession { tables: self, batch: None, value: Vec::new() }))
+    }
+
+    fn settle(&self) -> Result<()> {
+        Ok(self.0.checkpoint()?)
+    }
+}
+
+/// A transaction is one batch. None of the workloads reads what the same transaction wrote.
+struct TableSession<'a> {
+    tables: &'a Tables,
+    batch: Option<Batch>,
+    value: Vec<u8>,
+}
+
+impl TableSession<'_> {
+    fn batch(&mut self) -> &mut Batch {
+        self.batch.get_or_insert_with(|| self.tables.0.batch())
+    }
+}
+
+impl Session for TableSession<'_> {
+    fn read(&mut self, work: Work<'_>) -> Result<()> {
+        work(self)
+    }
+
+    fn write(&mut self, work: Work<'_>) -> Result<()> {
+        work(self)?;
+        Ok(self.batch.take().map_or(Ok(()), Batch::commit)?)
+    }
+}
+
+impl Txn for TableSession<'_> {
+    fn get(&mut self, table: usize, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        if self.tables.1[table].get_into(key, &mut self.value)? {
+            found(&self.value);
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, table: usize, key: &[u8], value: &[u8]) -> Result<()> {
+        let table = &self.tables.1[table];
+        Ok(self.batch().put(table, key, value).map(drop)?)
+    }
+
+    fn delete(&mut self, table: usize, key: &[u8]) -> Result<()> {
+        let table = &self.tables.1[table];
+        Ok(self.batch().delete(table, key).map(drop)?)
+    }
+
+    fn scan(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<()> {
+        let mut entries = self.tables.1[table].range(key.., false);
+        while entries.next_with(&mut *visit)? == Some(true) {}
+        Ok(())
+    }
+
+    fn get_many(
+        &mut self,
+        table: usize,
+        keys: &[[u8; 8]],
+        found: &mut dyn FnMut(&[u8]),
+    ) -> Result<()> {
+        self.tables.1[table].get_many(keys)?.iter().flatten().for_each(|value| found(value));
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! The key-value experiments, and the interface through which they drive every store.
+
+mod calico;
+pub mod disk;
+#[cfg(feature = "peers")]
+mod lmdb;
+#[cfg(feature = "peers")]
+mod redb;
+pub mod tpcc;
+#[cfg(feature = "peers")]
+mod wiredtiger;
+pub mod ycsb;
+
+use crate::measure::Bench;
+use anyhow::Result;
+use std::path::Path;
+use tempfile::TempDir;
+
+pub type Work<'a> = &'a mut dyn FnMut(&mut dyn Txn) -> Result<()>;
+
+/// Tables are numbered from 0. Values are lent, so a store that need not copy does not.
+pub trait Txn {
+    fn get(&mut self, table: usize, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()>;
+    fn put(&mut self, table: usize, key: &[u8], value: &[u8]) -> Result<()>;
+    fn delete(&mut self, table: usize, key: &[u8]) -> Result<()>;
+    /// Visits entries from `key` on, for as long as `visit` says so.
+    fn scan(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<()>;
+
+    fn get_many(
+        &mut self,
+        table: usize,
+        keys: &[[u8; 8]],
+        found: &mut dyn FnMut(&[u8]),
+    ) -> Result<()> {
+        keys.iter().try_for_each(|key| self.get(table, key, found))
+    }
+
+    /// Changes a value that is there. `change` may run more than once.
+    fn update(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        change: &mut dyn FnMut(&mut [u8]),
+    ) -> Result<()> {
+        let mut value = Vec::new();
+        self.get(table, key, &mut |old| value = old.to_vec())?;
+        change(&mut value);
+        self.put(table, key, &value)
+    }
+}
+
+/// One thread's connection.
+pub trait Session {
+    fn read(&mut self, work: Work<'_>) -> Result<()>;
+    fn write(&mut self, work: Work<'_>) -> Result<()>;
+}
+
+pub trait Store: Sync {
+    fn session(&self) -> Result<Box<dyn Session + '_>>;
+
+    /// Finishes the I/O that is left over, so that it does not disturb the next measurement.
+    fn settle(&self) -> Result<()>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub tables: usize,
+    pub memory: usize,
+    pub durable: bool,
+}
+
+type Opener = fn(&Path, Setup) -> Result<Box<dyn Store>>;
+
+const STORES: &[(&str, Opener)] = &[
+    ("calico", calico::trees),
+    ("calicodb", calico::database),
+    #[cfg(feature = "peers")]
+    ("lmdb", lmdb::open),
+    #[cfg(feature = "peers")]
+    ("wiredtiger", wiredtiger::open),
+    #[cfg(feature = "peers")]
+    ("redb", redb::open),
+];
+
+pub struct Opened {
+    pub name: &'static str,
+    pub store: Box<dyn Store>,
+    _folder: TempDir,
+}
+
+/// The stores that are compiled in and `wanted`, empty.
+pub fn open_all(
+    bench: &Bench<'_>,
+    setup: Setup,
+    wanted: impl Fn(&str) -> bool,
+) -> Result<Vec<Opened>> {
+    let open = |&(name, open): &(&'static str, Opener)| {
+        let folder = bench.scratch()?;
+        Ok(Opened { name, store: open(folder.path(), setup)?, _folder: folder })
+    };
+    STORES.iter().filter(|(name, _)| wanted(name)).map(open).collect()
+}
+
+/// Reports the median throughput of each store on each number of threads. They take turns.
+pub fn race(
+    bench: &Bench<'_>,
+    stores: &[Opened],
+    case: &str,
+    unit: &str,
+    threads: &[usize],
+    run: impl Fn(usize, usize) -> Result<f64>,
+) -> Result<()> {
+    let entrants: Vec<_> = (0..stores.len())
+        .flat_map(|store| threads.iter().map(move |&threads| (store, threads)))
+        .collect();
+    let rates = bench.medians(3, entrants.len(), |at| run(entrants[at].0, entrants[at].1))?;
+    for ((store, threads), rate) in entrants.into_iter().zip(rates) {
+        bench.report(stores[store].name, &format!("{case}, {threads} threads"), rate, unit);
+    }
+    Ok(())
+}

@@ -1,0 +1,36 @@
+//! Filtered search, beside Faiss's graph and its exact scan, each with a bitmap of the ids that pass.
+
+use super::data::Dataset;
+use super::systems::{Calico, Peer, Request, Searcher};
+use super::{RECALL, race, with_peers};
+use crate::measure::Bench;
+use anyhow::Result;
+use calicodb::IndexKind;
+
+/// `peers` is Faiss's graph if that is built already.
+pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, mut peers: Vec<Peer<'a>>) -> Result<()> {
+    let mut calico = Calico::build(bench, data, data.rows(), IndexKind::Hnsw, true)?;
+    let missing = &["faiss", "faiss-flat"][peers.len()..];
+    peers.extend(Peer::build(bench, data, data.rows(), missing)?);
+    calico.search(Request { ef: 200, ..Request::new(data.truth.len()) })?;
+    for below in [500, 100, 10, 1] {
+        let request = Request { below: Some(below), ..Request::new(200) };
+        let case = format!("{}, {}% pass", data.name, below as f64 / 10.0);
+        // The peers are handed their bitmap. Calico finds its own, and keeps it until the next write.
+        let first = calico.search(Request { count: 1, ef: 64, ..request })?.seconds;
+        bench.report("calico", &format!("{case}, first query"), 1e3 * first, "ms");
+        // Each peer is left out where it is hopeless: the scan for wide filters, the graph for the narrowest.
+        let suited = peers
+            .get_mut(usize::from(below < 10)..1 + usize::from(below <= 10))
+            .unwrap_or_default();
+        race(
+            bench,
+            &case,
+            &mut with_peers(&mut calico, suited),
+            request,
+            &data.exact(request.count, below),
+            (RECALL, &[1]),
+        )?;
+    }
+    Ok(())
+}
