@@ -67,7 +67,7 @@ impl<P: Pages> BTree<P> {
     }
 
     /// Steps to a child through `pages`. Gives nothing if the descent must start again.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn step<'a>(
         &self,
         pages: &'a P,

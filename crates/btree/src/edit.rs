@@ -46,6 +46,9 @@ impl<'a> Editor<'a> {
         self.0.copy_within(SLOTS + SLOT * slot..SLOTS + SLOT * count, SLOTS + SLOT * (slot + 1));
         self.place(slot, key, value);
         (self.0[RUN], self.0[LAST_INSERT]) = (run, slot as u8);
+        if self.node().level() > 0 && slot < count {
+            self.compact();
+        }
         self.update_hints();
     }
 
@@ -112,7 +115,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// Closes the gaps in the heap.
+    /// Closes the gaps in the heap, and puts the records in the order of their slots.
     fn compact(&mut self) {
         let copy = self.0.to_vec();
         let old = Node::of(&copy);

@@ -158,7 +158,7 @@ impl<'a> Node<'a> {
     }
 
     /// The slots among which the search for `key` must look.
-    #[inline]
+    #[inline(always)]
     pub fn narrow(self, key: &[u8]) -> (usize, usize) {
         let (count, wanted) =
             (self.count(), head(key.get(self.field(PREFIX_LEN)..).unwrap_or_default()));
@@ -183,16 +183,35 @@ impl<'a> Node<'a> {
         self.0.slice(SLOTS + SLOT * low, SLOT * high.saturating_sub(low)).prefetch();
     }
 
+    /// The same for those slots' records in an inner node. Its records are kept in order, so their
+    /// place can be estimated without waiting for the slots.
+    #[inline]
+    pub fn prefetch_children(self, (low, high): (usize, usize)) {
+        let (heap, end) = (self.field(HEAP), self.0.len().saturating_sub(self.field(PREFIX_LEN)));
+        let size = end.saturating_sub(heap) as u32 * 64 / self.count().max(1) as u32;
+        let at = |slot: usize| end.saturating_sub(slot * size as usize / 64).max(heap);
+        self.0.slice(at(high + 1), at(low).saturating_sub(at(high + 1)).min(256)).prefetch();
+    }
+
+    /// Starts moving a record into the processor's cache. Its length is inside it, so `len` is a guess.
+    #[inline]
+    pub fn prefetch_record(self, slot: usize, len: usize) {
+        let (at, suffix) = self.record(slot);
+        self.0.slice(at, (2 + suffix + len).min(self.0.len().saturating_sub(at))).prefetch();
+    }
+
     /// The first slot whose key is not below `key`, and whether it is equal. `key` lies in the
     /// node's range.
     #[inline]
     pub fn search(self, key: &[u8]) -> (usize, bool) {
         let range = self.narrow(key);
-        self.prefetch_slots(range);
+        if range.1 - range.0.min(range.1) < self.count() {
+            self.prefetch_slots(range);
+        }
         self.search_within(key, range)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn search_within(self, key: &[u8], (mut low, mut high): (usize, usize)) -> (usize, bool) {
         let suffix = key.get(self.field(PREFIX_LEN)..).unwrap_or_default();
         let wanted = head(suffix);
@@ -214,13 +233,16 @@ impl<'a> Node<'a> {
     /// The index of the child whose range holds `key`.
     #[inline]
     pub fn route(self, key: &[u8]) -> usize {
-        let (slot, equal) = self.search(key);
+        let range = self.narrow(key);
+        self.prefetch_slots(range);
+        self.prefetch_children(range);
+        let (slot, equal) = self.search_within(key, range);
         slot + usize::from(equal)
     }
 }
 
 /// Orders two suffixes that have the same head.
-#[inline]
+#[inline(never)]
 fn compare_tails(stored: View<'_>, suffix: &[u8]) -> Ordering {
     let (shared, mut at) = (stored.len().min(suffix.len()), 4);
     while let Some(&word) = suffix.get(at..shared).and_then(<[u8]>::first_chunk) {

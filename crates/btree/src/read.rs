@@ -7,9 +7,12 @@ use crate::overflow::Chain;
 use calico_pool::{Pages, Result, Snapshot};
 
 /// The keys that descend together, and so the most reads in flight.
-const GROUP: usize = 128;
+const GROUP: usize = 64;
 /// A reader that loses to writers this often takes the leaf's shared latch.
 const OPTIMISTIC_ATTEMPTS: usize = 4;
+
+/// This much of a value is fetched before its length is known.
+const USUAL_VALUE: usize = 128;
 
 /// One key's descent in [`BTree::get_many`].
 struct Lookup<'a, P: Pages> {
@@ -32,6 +35,7 @@ impl<P: Pages> BTree<P> {
         for _ in 0..OPTIMISTIC_ATTEMPTS {
             let leaf = self.leaf(key)?;
             let (slot, found) = leaf.node().search(key);
+            leaf.node().prefetch_record(slot, USUAL_VALUE);
             let stored = leaf.node().stored(slot);
             if found && stored.overflow {
                 break;
@@ -183,9 +187,6 @@ fn search_all<P: Pages, K: AsRef<[u8]>>(lookups: &mut [Lookup<'_, P>], keys: &[K
         let (slot, equal) = node.search_within(keys[lookup.key].as_ref(), lookup.slots);
         let next = slot + usize::from(equal);
         lookup.slots = if level > 0 { (next, next) } else { (slot, next) };
-        let (at, suffix) = node.record(lookup.slots.0);
-        // The value's length is in the record, so three lines are a guess.
-        let len = suffix + if level > 0 { 6 } else { 130 };
-        node.0.slice(at, len.min(node.0.len().saturating_sub(at))).prefetch();
+        node.prefetch_record(lookup.slots.0, if level > 0 { 4 } else { USUAL_VALUE });
     }
 }
