@@ -1,12 +1,11 @@
-//! What crash safety costs: commits, reads, imports, checkpoints and recovery.
+//! What crash safety costs: commits, reads, checkpoints and recovery. Imports are in `vector`.
 
 use crate::kv::ycsb::{self, VALUE};
 use crate::kv::{Setup, disk, open_all, race};
 use crate::measure::{Bench, timed};
-use crate::vector::data::{Dataset, generate};
-use crate::vector::{Calico, bare_index};
+use crate::vector::data::generate;
 use anyhow::{Context, Result};
-use calicodb::{Database, Id, IndexKind, Options, Rows, Schema};
+use calicodb::{Database, Id, Options, Rows, Schema};
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -16,7 +15,7 @@ const DIM: usize = 128;
 pub fn run(bench: &Bench<'_>) -> Result<()> {
     commits(bench)?;
     reads(bench)?;
-    import(bench)?;
+
     pauses(bench)?;
     recovery(bench)
 }
@@ -61,19 +60,6 @@ fn reads(bench: &Bench<'_>) -> Result<()> {
     stores.iter().zip(rates).for_each(|(opened, rate)| {
         bench.report(opened.name, "point reads, 1 threads", rate, "reads/s")
     });
-    Ok(())
-}
-
-fn import(bench: &Bench<'_>) -> Result<()> {
-    let data = Dataset::load(
-        bench,
-        bench.size(bench.args.sets.last().context("no data set")?, "generated"),
-    )?;
-    let (folder, case) = (bench.scratch()?, format!("{}, build {} rows", data.name, data.rows()));
-    let bare = timed(|| bare_index(&folder, &data, data.rows()).map(drop))?.1;
-    bench.report("calico, no log", &case, bare, "s");
-    let logged = Calico::build(bench, &data, data.rows(), IndexKind::Hnsw, false)?.build_seconds;
-    bench.report("calico", &case, logged / bare, "x the time with no log");
     Ok(())
 }
 

@@ -21,6 +21,8 @@ enum Experiment {
     Ivf,
     /// What the Python module adds
     Python,
+    /// The command line's peak memory
+    Memory,
     /// YCSB A to F, point reads and scans
     Ycsb,
     /// Reads from a table ten times the pool
@@ -75,7 +77,15 @@ fn main() -> Result<()> {
     // First, since it reports the whole process's peak memory.
     bench(Experiment::YcsbDisk).map(|bench| kv::disk::run(&bench)).transpose()?;
     vector::run(
-        [Experiment::Hnsw, Experiment::Filters, Experiment::Ivf, Experiment::Python].map(bench),
+        [
+            Experiment::Hnsw,
+            Experiment::Filters,
+            Experiment::Ivf,
+            Experiment::Python,
+            Experiment::Memory,
+            Experiment::Durability,
+        ]
+        .map(bench),
     )?;
     bench(Experiment::Ycsb).map(|bench| kv::ycsb::run(&bench)).transpose()?;
     bench(Experiment::Tpcc).map(|bench| kv::tpcc::run(&bench)).transpose()?;

@@ -77,8 +77,8 @@ pub struct Setup {
 type Opener = fn(&Path, Setup) -> Result<Box<dyn Store>>;
 
 const STORES: &[(&str, Opener)] = &[
-    ("calico", calico::trees),
     ("calicodb", calico::database),
+    ("calico", calico::trees),
     #[cfg(feature = "peers")]
     ("lmdb", lmdb::open),
     #[cfg(feature = "peers")]
@@ -104,6 +104,12 @@ pub fn open_all(
         Ok(Opened { name, store: open(folder.path(), setup)?, _folder: folder })
     };
     STORES.iter().filter(|(name, _)| wanted(name)).map(open).collect()
+}
+
+/// The stores that have no log, and then the database. It goes on writing checkpoints after its
+/// turn, so where there are writes it runs alone and last, and pays for them itself.
+pub fn heats(stores: &[Opened]) -> [&[Opened]; 2] {
+    [&stores[1..], &stores[..1]]
 }
 
 /// Reports the median throughput of each store on each number of threads. They take turns.

@@ -1,6 +1,6 @@
 //! YCSB A to F, and plain reads and scans, on records of 8 + 120 bytes that fit in memory.
 
-use super::{Opened, Session, Setup, Store, Txn, open_all, race};
+use super::{Opened, Session, Setup, Store, Txn, heats, open_all, race};
 use crate::measure::Bench;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -204,33 +204,24 @@ pub fn run(bench: &Bench<'_>) -> Result<()> {
         })?;
     }
 
-    let (zipf, next_keys): (_, Vec<_>) =
-        (Zipf::new(records), stores.iter().map(|_| AtomicU64::new(records)).collect());
+    let zipf = Zipf::new(records);
+    heats(&stores).into_iter().try_for_each(|stores| workloads(bench, stores, records, &zipf))
+}
+
+fn workloads(bench: &Bench<'_>, stores: &[Opened], records: u64, zipf: &Zipf) -> Result<()> {
+    let next_keys: Vec<_> = stores.iter().map(|_| AtomicU64::new(records)).collect();
     for (name, read, percent, write) in WORKLOADS {
-        for (distribution, zipf) in [("uniform", None), ("Zipfian", Some(&zipf))] {
-            race(
-                bench,
-                &stores,
-                &format!("{name}, {distribution}"),
-                "operations/s",
-                &[2],
-                |at, threads| {
-                    let rate = bench.throughput(threads, |rng| {
-                        let (mut session, mut client) = (
-                            stores[at].store.session()?,
-                            Client { rng, records, zipf, next_key: &next_keys[at] },
-                        );
-                        Ok(move || {
-                            (0..8).map(|_| client.step(&mut *session, (read, percent, write))).sum()
-                        })
-                    });
-                    // Only the database goes on writing by itself after its turn.
-                    if stores[at].name == "calicodb" {
-                        stores[at].store.settle()?;
-                    }
-                    rate
-                },
-            )?;
+        for (distribution, zipf) in [("uniform", None), ("Zipfian", Some(zipf))] {
+            let run = |at: usize, threads| {
+                bench.throughput(threads, |rng| {
+                    let mut session = stores[at].store.session()?;
+                    let mut client = Client { rng, records, zipf, next_key: &next_keys[at] };
+                    Ok(move || {
+                        (0..8).map(|_| client.step(&mut *session, (read, percent, write))).sum()
+                    })
+                })
+            };
+            race(bench, stores, &format!("{name}, {distribution}"), "operations/s", &[2], run)?;
         }
     }
     Ok(())

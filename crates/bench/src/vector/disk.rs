@@ -1,16 +1,14 @@
-//! Searching a graph that is several times the pool, and the command line's peak memory.
+//! Searching a graph that is several times the pool.
 
 use super::data::{Dataset, K, recall};
 use super::no_prefetch::MaybePrefetch;
 use super::systems::{Answer, Calico, Request, search_collection};
-use crate::measure::{Bench, MIB, peak_memory, timed};
-use anyhow::{Context, Result, ensure};
+use crate::measure::{Bench, timed};
+use anyhow::Result;
 use calico_pool::storage::{Directory, Overlay};
 use calico_pool::{Pool, Stats};
 use calico_vector::{Index, Search, Walk};
 use calicodb::{Database, Options};
-use std::ffi::OsStr;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 
 pub fn run(bench: &Bench<'_>, data: &Dataset, calico: &Calico<'_>, tuned: Request) -> Result<()> {
@@ -42,7 +40,7 @@ pub fn run(bench: &Bench<'_>, data: &Dataset, calico: &Calico<'_>, tuned: Reques
             exact_walks(bench, &case, data, calico, memory, tuned.ef)?;
         }
     }
-    command_line_memory(bench, data, calico)
+    Ok(())
 }
 
 fn report(
@@ -96,46 +94,6 @@ fn exact_walks(
         ask(true, &data.queries[data.queries.len() - count..])?;
         let (answer, reads) = ask(prefetch, &data.queries[..count])?;
         report(bench, system, case, data, &answer, reads);
-    }
-    Ok(())
-}
-
-/// Needs the `calico` binary beside this one, as `cargo build --release` leaves it.
-fn command_line_memory(bench: &Bench<'_>, data: &Dataset, calico: &Calico<'_>) -> Result<()> {
-    let (program, folder) = (std::env::current_exe()?.with_file_name("calico"), bench.scratch()?);
-    let memory = (calico.stored_bytes * 3 / 8).max(1 << 20);
-    for (command, file) in
-        [("import", "base.npy"), ("search", "queries.npy")].into_iter().filter(|_| program.exists())
-    {
-        let mut calico = Command::new(&program);
-        calico.args([
-            OsStr::new(command),
-            folder.path().as_os_str(),
-            OsStr::new("bench"),
-            data.folder.join(file).as_os_str(),
-        ]);
-        let mut child = calico
-            .args(["--memory", &memory.to_string()])
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn()?;
-        let (peak, seconds) = timed(|| {
-            let mut peak = 0.0;
-            while child.try_wait()?.is_none() {
-                peak = peak_memory(child.id()).unwrap_or(peak);
-                std::thread::sleep(std::time::Duration::from_millis(2));
-            }
-            Ok(peak)
-        })?;
-        ensure!(child.wait().context("calico was lost")?.success(), "calico {command} failed");
-        let case = format!("{}, {command} in {:.0} MiB", data.name, memory as f64 / MIB);
-        bench.report(
-            "calico",
-            &case,
-            peak - memory as f64 / MIB,
-            "MiB at the peak, over the budget",
-        );
-        bench.report("calico", &case, seconds, "s");
     }
     Ok(())
 }

@@ -3,18 +3,20 @@
 pub mod data;
 mod disk;
 mod filters;
+mod memory;
 mod no_prefetch;
 mod systems;
 
-use crate::measure::Bench;
+use crate::measure::{Bench, timed};
 use anyhow::{Result, bail};
 use calicodb::IndexKind;
 use data::Dataset;
-pub use systems::{Calico, bare_index};
-use systems::{Peer, Request, Searcher};
+use systems::{Calico, Peer, Request, Searcher, bare_index};
 
 const RECALL: f64 = 0.95;
 const BUILD_THREADS: usize = 2;
+/// How many of a data set's queries one timed run asks.
+const QUERIES: usize = 3000;
 
 /// The least effort that reaches `recall`, and the recall that it gives.
 fn tune(
@@ -85,16 +87,16 @@ fn with_peers<'a>(
         .collect()
 }
 
-pub fn run([hnsw, filters, ivf, python]: [Option<Bench<'_>>; 4]) -> Result<()> {
-    let Some(any) = [&hnsw, &filters, &ivf, &python].into_iter().flatten().next() else {
-        return Ok(());
-    };
+pub fn run(benches: [Option<Bench<'_>>; 6]) -> Result<()> {
+    let Some(any) = benches.iter().flatten().next() else { return Ok(()) };
+    let [hnsw, filters, ivf, python, memory, durability] = &benches;
     for name in any.size(&any.args.sets[..], &["generated".to_owned()]) {
         let data = Dataset::load(any, name)?;
         let mut peers = Vec::new();
-        if hnsw.is_some() || python.is_some() {
+        if hnsw.is_some() || python.is_some() || durability.is_some() {
             let mut calico = Calico::build(any, &data, data.rows(), IndexKind::Hnsw, false)?;
-            if let Some(bench) = &hnsw {
+            durability.as_ref().map(|bench| logging_overhead(bench, &data, &calico)).transpose()?;
+            if let Some(bench) = hnsw {
                 peers = Peer::build(bench, &data, data.rows(), &["faiss", "hnswlib"])?;
                 graph(bench, &data, &mut calico, &mut peers)?;
                 peers.truncate(1);
@@ -102,10 +104,11 @@ pub fn run([hnsw, filters, ivf, python]: [Option<Bench<'_>>; 4]) -> Result<()> {
             python.as_ref().map(|bench| python_overhead(bench, &data, &mut calico)).transpose()?;
         }
         filters.as_ref().map(|bench| filters::run(bench, &data, peers)).transpose()?;
-        if let Some(bench) = &ivf {
+        memory.as_ref().map(|bench| memory::run(bench, &data)).transpose()?;
+        if let Some(bench) = ivf {
             let mut calico = Calico::build(bench, &data, data.rows(), IndexKind::Ivf, false)?;
             let mut peers = Peer::build(bench, &data, data.rows(), &["faiss-ivf"])?;
-            let request = Request::new(data.truth.len().min(2000));
+            let request = Request::new(data.truth.len().min(QUERIES));
             race(
                 bench,
                 name,
@@ -125,7 +128,7 @@ fn graph(
     calico: &mut Calico<'_>,
     peers: &mut [Peer<'_>],
 ) -> Result<()> {
-    let (name, request) = (&data.name, Request::new(data.truth.len()));
+    let (name, request) = (&data.name, Request::new(data.truth.len().min(QUERIES)));
     let content = data.rows() * (5 * data.dim + 128);
     bench.report(
         "calico",
@@ -155,9 +158,18 @@ fn graph(
     Peer::build(bench, data, data.rows() / 10, &["faiss"]).map(drop)
 }
 
+fn logging_overhead(bench: &Bench<'_>, data: &Dataset, calico: &Calico<'_>) -> Result<()> {
+    let (folder, case) = (bench.scratch()?, format!("{}, build {} rows", data.name, data.rows()));
+    let bare = timed(|| bare_index(&folder, data, data.rows()).map(drop))?.1;
+    bench.report("calico, no log", &case, bare, "s");
+    bench.report("calico", &case, calico.build_seconds / bare, "x the time with no log");
+    Ok(())
+}
+
 fn python_overhead(bench: &Bench<'_>, data: &Dataset, calico: &mut Calico<'_>) -> Result<()> {
     let Some(mut python) = Peer::open_calicodb(bench, data, calico)? else { return Ok(()) };
-    let (request, _) = tune(calico, Request::new(data.truth.len()), &data.truth, RECALL)?;
+    let (request, _) =
+        tune(calico, Request::new(data.truth.len().min(QUERIES)), &data.truth, RECALL)?;
     python.search(request)?;
     for (case, singly) in [("a batch", false), ("one at a time", true)] {
         let mut systems: [&mut dyn Searcher; 2] = [calico, &mut python];

@@ -8,7 +8,7 @@ mod consistency;
 mod schema;
 mod transactions;
 
-use super::{Opened, Setup, open_all, race};
+use super::{Opened, Setup, heats, open_all, race};
 use crate::measure::Bench;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -28,29 +28,22 @@ pub fn run(bench: &Bench<'_>) -> Result<()> {
         schema::load(&mut *store.session()?, scale)?;
         store.settle()?;
     }
+    let case = format!("{WAREHOUSES} warehouses");
+    heats(&stores).into_iter().try_for_each(|stores| {
+        race(bench, stores, &case, "transactions/s", &[1, 2], |at, threads| {
+            run_once(bench, &stores[at], scale, threads)
+        })
+    })
+}
+
+fn run_once(bench: &Bench<'_>, opened: &Opened, scale: Scale, threads: usize) -> Result<f64> {
+    let (Opened { name, store, .. }, homes) = (opened, Mutex::new(0..WAREHOUSES));
     let locks = [const { Mutex::new(()) }; WAREHOUSES as usize];
-    race(
-        bench,
-        &stores,
-        &format!("{WAREHOUSES} warehouses"),
-        "transactions/s",
-        &[1, 2],
-        |at, threads| {
-            let (Opened { name, store, .. }, homes) = (&stores[at], Mutex::new(0..WAREHOUSES));
-            let rate = bench.throughput(threads, |rng| {
-                let home = homes.lock().next().context("too many threads")?;
-                let mut terminal =
-                    Terminal { session: store.session()?, rng, home, scale, locks: &locks };
-                Ok(move || terminal.transact().map(|()| 1))
-            })?;
-            store
-                .session()?
-                .read(&mut consistency::check)
-                .with_context(|| format!("{name} is inconsistent"))?;
-            if *name == "calicodb" {
-                store.settle()?;
-            }
-            Ok(rate)
-        },
-    )
+    let rate = bench.throughput(threads, |rng| {
+        let home = homes.lock().next().context("too many threads")?;
+        let mut terminal = Terminal { session: store.session()?, rng, home, scale, locks: &locks };
+        Ok(move || terminal.transact().map(|()| 1))
+    })?;
+    let consistent = store.session()?.read(&mut consistency::check);
+    consistent.with_context(|| format!("{name} is inconsistent")).map(|()| rate)
 }
