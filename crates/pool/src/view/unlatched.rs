@@ -4,9 +4,11 @@
 //! it again for use. A [`View`] makes no such promise: each load happens once, into the caller's
 //! own memory. Rust has no byte-wise atomic copy yet, so like other sequence locks this rests on
 //! volatile loads.
+//!
+//! `calico-pg` compiles this file too, so it uses `core` alone.
 #![allow(unsafe_code)]
 
-use std::marker::PhantomData;
+use core::marker::PhantomData;
 
 const CACHE_LINE: usize = 64;
 
@@ -27,7 +29,7 @@ pub struct View<'a> {
 struct Unaligned<T>(T);
 
 impl<'a> View<'a> {
-    /// Views `len` bytes from `start`, for implementing [`Pages`](crate::Pages) on other memory.
+    /// Views `len` bytes from `start`, for implementing `Pages` on other memory.
     ///
     /// # Safety
     /// The bytes must stay mapped, readable and initialised for `'a`.
@@ -118,17 +120,6 @@ impl<'a> View<'a> {
         unsafe { copy_once(self.start.add(at), out.as_mut_ptr(), out.len()) }
     }
 
-    /// Appends all the bytes to `out`.
-    #[inline]
-    pub fn append_to(self, out: &mut Vec<u8>) {
-        out.reserve(self.len);
-        // SAFETY: there is room for `len` more bytes, and they are written before they count.
-        unsafe {
-            copy_once(self.start, out.as_mut_ptr().add(out.len()), self.len);
-            out.set_len(out.len() + self.len);
-        }
-    }
-
     /// Starts moving all the bytes into the processor's cache.
     #[inline]
     pub fn prefetch(self) {
@@ -154,11 +145,11 @@ impl<'a> From<&'a [u8]> for View<'a> {
 /// # Safety
 /// As for `ptr::copy`. The two may overlap, as a stale view can show the frame that is being written.
 #[inline]
-unsafe fn copy_once(from: *const u8, to: *mut u8, len: usize) {
+pub(super) unsafe fn copy_once(from: *const u8, to: *mut u8, len: usize) {
     // SAFETY: the caller's promise; the assembly is empty.
     unsafe {
-        std::ptr::copy(from, to, len);
-        std::arch::asm!("/* {0} */", in(reg) to, options(nostack, preserves_flags));
+        core::ptr::copy(from, to, len);
+        core::arch::asm!("/* {0} */", in(reg) to, options(nostack, preserves_flags));
     }
 }
 
@@ -167,12 +158,12 @@ pub(crate) fn prefetch_line<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and every x86-64 processor has the instruction.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+        core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch never faults.
     unsafe {
-        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+        core::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
     let _ = address;
 }
