@@ -1,0 +1,90 @@
+//! `Batch`.
+
+use crate::collection::{Collection, interruptible};
+use crate::convert::{NewRows, bytes, ids};
+use crate::errors::convert;
+use crate::handle::Handle;
+use crate::table::Table;
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+
+/// Changes to tables and collections that after a crash are there whole or not at all.
+///
+/// They are committed when the `with` block ends, and discarded if it raises.
+#[pyclass(frozen, module = "calicodb")]
+pub struct Batch(pub Handle<calicodb::Batch>);
+
+impl Batch {
+    fn change(
+        &self,
+        py: Python<'_>,
+        change: impl FnOnce(&mut calicodb::Batch) -> calicodb::Result<&mut calicodb::Batch> + Send,
+    ) -> PyResult<()> {
+        py.detach(|| self.0.with(|batch| Some(change(batch.as_mut()?).map(drop))))?.map_err(convert)
+    }
+}
+
+#[pymethods]
+impl Batch {
+    /// Store `value` under `key`.
+    fn put(&self, table: &Table, key: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<()> {
+        let (py, table, key, value) = (key.py(), table.0.get()?, bytes(key)?, bytes(value)?);
+        self.change(py, |batch| batch.put(&table, &key, &value))
+    }
+
+    /// Delete a key of a table, or ids of a collection, as far as they are there.
+    fn delete(&self, target: &Bound<'_, PyAny>, key: &Bound<'_, PyAny>) -> PyResult<()> {
+        if let Ok(table) = target.cast::<Table>() {
+            let (table, key) = (table.get().0.get()?, bytes(key)?);
+            return self.change(target.py(), |batch| batch.delete(&table, &key));
+        }
+        let collection = target
+            .cast::<Collection>()
+            .map_err(|_| PyTypeError::new_err("delete takes a Table or a Collection"))?
+            .get()
+            .0
+            .get()?;
+        let ids = ids(key, collection.schema().id_type)?;
+        self.change(target.py(), |batch| batch.remove(&collection, &ids))
+    }
+
+    /// Insert rows, or replace those with the same ids.
+    #[pyo3(signature = (collection, ids, vectors, metadata=None))]
+    fn add<'py>(
+        &self,
+        collection: &Collection,
+        ids: &Bound<'py, PyAny>,
+        vectors: &Bound<'py, PyAny>,
+        metadata: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<()> {
+        let collection = collection.0.get()?;
+        let new = NewRows::new(collection.schema(), ids, vectors, metadata)?;
+        let rows = new.rows()?;
+        self.change(ids.py(), |batch| batch.add(&collection, rows))
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
+        this
+    }
+
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: &Bound<'_, PyAny>,
+        _traceback: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
+        let batch = kind.py().detach(|| self.0.with(Option::take));
+        if !kind.is_none() {
+            return Ok(());
+        }
+        let batch = batch?;
+        // Watching for Ctrl-C takes a thread, which a small batch is not worth.
+        interruptible(kind.py(), None, |progress| {
+            if batch.size() < 1 << 16 {
+                batch.commit()
+            } else {
+                batch.commit_with_progress(progress)
+            }
+        })
+    }
+}

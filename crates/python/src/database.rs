@@ -1,0 +1,169 @@
+//! `calicodb.open` and `Database`.
+
+use crate::batch::Batch;
+use crate::collection::Collection;
+use crate::convert::{Count, to_python};
+use crate::errors::{convert, run};
+use crate::handle::Handle;
+use crate::table::Table;
+use calicodb::{Options, Schema};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::PyTuple;
+use std::path::PathBuf;
+
+/// Open the database in the directory `path`, creating or recovering it as needed.
+///
+/// `memory` is the budget for pages, in bytes or as text such as "256MiB". Any number of
+/// `read_only` openers can share a database that has no writer. Without `sync`, a power cut may
+/// lose about the last second's writes, but never consistency.
+#[pyfunction]
+#[pyo3(signature = (path, memory=None, *, read_only=false, sync=true, threads=None))]
+pub fn open(
+    py: Python<'_>,
+    path: PathBuf,
+    memory: Option<Bound<'_, PyAny>>,
+    read_only: bool,
+    sync: bool,
+    threads: Option<Count>,
+) -> PyResult<Database> {
+    let bytes = |memory: Bound<'_, PyAny>| match memory.extract::<String>() {
+        Ok(text) => calicodb::parse_memory(&text).map_err(convert),
+        Err(_) => Ok(memory.extract::<Count>()?.0),
+    };
+    let options = memory
+        .map(bytes)
+        .transpose()?
+        .into_iter()
+        .fold(Options::new().read_only(read_only).sync(sync), Options::memory);
+    let options = threads.into_iter().fold(options, |options, threads| options.threads(threads.0));
+    Ok(Database(Handle::new(run(py, || calicodb::Database::open(path, options))?)))
+}
+
+/// An open database. Threads may share it, and a forked child must open its own.
+#[pyclass(frozen, module = "calicodb")]
+pub struct Database(Handle<calicodb::Database>);
+
+impl Database {
+    fn call<T: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(calicodb::Database) -> calicodb::Result<T> + Send,
+    ) -> PyResult<T> {
+        let db = self.0.get()?;
+        run(py, || call(db))
+    }
+}
+
+#[pymethods]
+impl Database {
+    /// Create a collection of vectors with `dim` components.
+    ///
+    /// `metric` is "l2", "cosine" or "ip", `index` is "hnsw", "ivf" or "flat", and `id_type` is
+    /// "int" or "str". `m` and `ef_construction` shape an HNSW graph.
+    #[pyo3(signature = (name, dim, metric="l2", *, index="hnsw", m=Count(16), ef_construction=Count(100), id_type="int"))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    fn create_collection(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        dim: Count,
+        metric: &str,
+        index: &str,
+        m: Count,
+        ef_construction: Count,
+        id_type: &str,
+    ) -> PyResult<Collection> {
+        let named = || {
+            Ok(Schema::new(dim.0)
+                .with_metric(metric.parse()?)
+                .with_index(index.parse()?)
+                .with_id_type(id_type.parse()?))
+        };
+        let schema = named()
+            .map_err(PyValueError::new_err::<String>)?
+            .with_m(m.0)
+            .with_ef_construction(ef_construction.0);
+        Ok(Collection(self.0.related(self.call(py, |db| db.create_collection(name, schema))?)))
+    }
+
+    /// The collection of that name.
+    fn collection(&self, py: Python<'_>, name: &str) -> PyResult<Collection> {
+        Ok(Collection(self.0.related(self.call(py, |db| db.collection(name))?)))
+    }
+
+    /// The table of that name, which is created on first use.
+    fn table(&self, py: Python<'_>, name: &str) -> PyResult<Table> {
+        Ok(Table(self.0.related(self.call(py, |db| db.table(name))?)))
+    }
+
+    /// The names of the collections.
+    fn collections(&self, py: Python<'_>) -> PyResult<Vec<String>> {
+        self.call(py, |db| Ok(db.collection_names()))
+    }
+
+    /// The names of the tables.
+    fn tables(&self, py: Python<'_>) -> PyResult<Vec<String>> {
+        self.call(py, |db| Ok(db.table_names()))
+    }
+
+    /// Remove a collection and give its space back.
+    fn drop_collection(&self, py: Python<'_>, name: &str) -> PyResult<()> {
+        self.call(py, |db| db.drop_collection(name))
+    }
+
+    /// Remove a table and give its space back.
+    fn drop_table(&self, py: Python<'_>, name: &str) -> PyResult<()> {
+        self.call(py, |db| db.drop_table(name))
+    }
+
+    /// Begin changes that are committed together at the end of a `with` block.
+    fn batch(&self) -> PyResult<Batch> {
+        Ok(Batch(self.0.related(self.0.get()?.batch())))
+    }
+
+    /// Sizes, counts of page reads and writes, and the kind of I/O in use.
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        to_python(py, &self.call(py, |db| Ok(db.stats().to_json()))?)
+    }
+
+    /// Make every write so far durable, even without `sync`.
+    fn checkpoint(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, |db| db.checkpoint())
+    }
+
+    /// Verify every page and structure, and raise `DamagedError` if one is damaged.
+    fn check(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, |db| db.check())
+    }
+
+    /// Give unused space back. Readers go on, and writers wait.
+    fn compact(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, |db| db.compact())
+    }
+
+    /// Make a verified copy in a new or empty directory, while writers go on.
+    fn backup(&self, py: Python<'_>, destination: PathBuf) -> PyResult<()> {
+        self.call(py, |db| db.backup(destination))
+    }
+
+    /// Close the database. This does nothing a second time, or in a forked child.
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let Ok(db) = self.0.get() else { return Ok(()) };
+        run(py, move || {
+            let outcome = db.close();
+            self.0.release_all();
+            drop(db);
+            outcome
+        })
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
+        this
+    }
+
+    #[pyo3(signature = (*_exception))]
+    fn __exit__(&self, py: Python<'_>, _exception: Bound<'_, PyTuple>) -> PyResult<()> {
+        self.close(py)
+    }
+}

@@ -1,0 +1,41 @@
+//! Raising the right exception. The classes are in `_errors.py`.
+
+use calicodb::ErrorKind;
+use pyo3::exceptions::PyValueError;
+use pyo3::marker::Ungil;
+use pyo3::prelude::*;
+
+pub fn raise(class: &str, message: &str) -> PyErr {
+    Python::attach(|py| {
+        match py
+            .import("calicodb._errors")
+            .and_then(|errors| errors.call_method1(class, (message,)))
+        {
+            Ok(exception) => PyErr::from_value(exception),
+            Err(error) => error,
+        }
+    })
+}
+
+pub fn convert(error: calicodb::Error) -> PyErr {
+    let class = match error.kind() {
+        ErrorKind::Invalid => return PyValueError::new_err(error.to_string()),
+        ErrorKind::NotFound => "NotFoundError",
+        ErrorKind::Exists => "ExistsError",
+        ErrorKind::Locked => "LockedError",
+        ErrorKind::ReadOnly => "ReadOnlyError",
+        ErrorKind::Closed => "ClosedError",
+        ErrorKind::Damaged => "DamagedError",
+        ErrorKind::Io | ErrorKind::Stopped => "StorageError",
+        _ => "Error",
+    };
+    raise(class, &error.to_string())
+}
+
+/// Runs a database call without the GIL.
+pub fn run<T>(py: Python<'_>, call: impl FnOnce() -> calicodb::Result<T> + Ungil) -> PyResult<T>
+where
+    calicodb::Result<T>: Ungil,
+{
+    py.detach(call).map_err(convert)
+}
