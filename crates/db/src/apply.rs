@@ -22,10 +22,8 @@ pub(crate) fn text(name: &[u8]) -> Result<&str> {
 impl State {
     /// Gives the number of keys and rows that were deleted.
     pub fn apply(&self, changes: &[u8], threads: usize, watch: &Watch) -> Result<usize> {
-        let (mut table, mut collection): (
-            Option<Arc<Object<Tree>>>,
-            Option<Arc<Object<Contents>>>,
-        ) = (None, None);
+        let mut table: Option<Arc<Object<Tree>>> = None;
+        let mut collection: Option<Arc<Object<Contents>>> = None;
         let (start, mut count, mut deleted, mut ops) =
             (Instant::now(), 0, 0, Op::decode(changes).peekable());
         while let Some(op) = ops.next() {

@@ -40,7 +40,8 @@ mod io;
 mod latch;
 #[cfg_attr(shuttle, path = "../model/memory.rs")]
 mod memory;
-#[cfg(all(shuttle, test))]
+#[cfg(test)]
+#[cfg(shuttle)]
 #[path = "../model/scenarios.rs"]
 mod model;
 mod options;

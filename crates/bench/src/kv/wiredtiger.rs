@@ -38,10 +38,10 @@ fn item(bytes: &[u8]) -> WT_ITEM {
 
 /// The bytes of an item that a cursor filled. They last until the cursor is next used.
 fn bytes(item: &WT_ITEM) -> &[u8] {
-    // SAFETY: callers are done with the slice before they move the cursor.
     if item.size == 0 {
         &[]
     } else {
+        // SAFETY: callers are done with the slice before they move the cursor.
         unsafe { std::slice::from_raw_parts(item.data.cast(), item.size) }
     }
 }
