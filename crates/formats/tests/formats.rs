@@ -86,6 +86,14 @@ fn a_table_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn numbered_columns_out_of_order_are_not_guessed_at() {
+    let text = "v1,v10,v2\n1,3,2\n";
+    assert!(read("f.csv", text).unwrap_err().contains("v10 comes before v2"));
+    let rows = read_with("f.csv", text, |options| options.vector_columns = Some("1:3".into()));
+    assert_eq!(values(rows), [[1.0, 3.0, 2.0]]);
+}
+
+#[test]
 fn ids_and_metadata_are_found_or_named() {
     let rows =
         read("f.csv", "ID,v0,v1,zip,year,new\n007,1,2,01234,2024,TRUE\n8,3,4,99999,,false\n")

@@ -188,7 +188,9 @@ impl Columns {
                 columns.names[b]
             ),
             [] if options.vector_columns.is_some() => (candidates, Role::Component),
-            [] => (columns.components(rows, candidates, header), Role::Component),
+            [] => {
+                (columns.in_order(columns.components(rows, candidates, header))?, Role::Component)
+            }
         };
         if let Some(row) = rows.first().filter(|_| vector.is_empty()) {
             refuse!(
@@ -232,6 +234,24 @@ impl Columns {
                 .filter(|column| numeric.binary_search(column).is_ok() || between(column))
                 .collect()
         })
+    }
+
+    /// Numbered names that do not ascend, as `v1, v10, v2` do not, may or may not mean their order.
+    fn in_order(&self, columns: Vec<usize>) -> Result<Vec<usize>, Problem> {
+        let numbered = |&column: &usize| {
+            let name = &self.names[column];
+            let stem = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
+            Some((stem, name[stem.len()..].parse::<u64>().ok()?, name))
+        };
+        let names: Vec<_> = columns.iter().filter_map(numbered).collect();
+        match names.windows(2).find(|pair| pair[0].0 == pair[1].0 && pair[0].1 > pair[1].1) {
+            Some(pair) => refuse!(
+                "column {} comes before {}: sort them, or keep their order with --vector-columns FIRST:LAST",
+                pair[0].2,
+                pair[1].2
+            ),
+            None => Ok(columns),
+        }
     }
 
     fn find(&self, wanted: &str) -> Result<usize, Problem> {
