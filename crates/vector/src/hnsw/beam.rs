@@ -29,7 +29,6 @@ impl Candidate {
 #[derive(Default)]
 pub(super) struct Beam {
     pub candidates: Vec<Candidate>,
-
     width: usize,
     counted: usize,
     /// Everything before this position is expanded.
@@ -41,8 +40,13 @@ pub(super) struct Beam {
 impl Beam {
     pub fn reset(&mut self, width: usize) {
         self.candidates.clear();
-
         (self.width, self.counted, self.cursor, self.bound) = (width, 0, 0, f32::INFINITY);
+    }
+
+    /// Makes every candidate open again, for the next layer.
+    pub fn reopen(&mut self) {
+        self.candidates.iter_mut().for_each(|candidate| candidate.expanded = false);
+        self.cursor = 0;
     }
 
     /// Inserts a candidate that is nearer than `bound`. Returns whether it is next to be expanded.

@@ -74,10 +74,16 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<()> {
         scratch.beam.reset(1);
-        for above in (level + 1..=self.layers.level_of(entry)).rev() {
-            self.walk(ruler, entry, Leg::new(above, 1), scratch)?;
+        let mut layers = (level + 1..=self.layers.level_of(entry)).rev();
+        if let Some(top) = layers.next() {
+            self.walk(ruler, entry, Leg::new(top, 1), scratch)?;
         }
-        Ok(())
+        // What lost on a higher layer would lose again, so it stays visited.
+        layers.try_for_each(|above| {
+            scratch.beam.reopen();
+            scratch.links.clear();
+            self.go_on(ruler, Leg::new(above, 1), scratch).map(drop)
+        })
     }
 
     /// Fills the beam with the nearest nodes of a layer, starting from what the beam holds. The
@@ -94,8 +100,14 @@ impl<P: Pages> Hnsw<'_, P> {
         links.extend(beam.candidates.iter().map(|candidate| candidate.slot).chain([entry]));
         beam.reset(leg.width);
         visited.reset(self.store.slots());
-        let mut stream = Stream::new(R::records(self.store), (32 * leg.width).min(4096));
         visited.keep_new(links);
+        self.go_on(ruler, leg, scratch)
+    }
+
+    /// Measures the nodes in `scratch.links`, and expands the beam until nothing in it is open.
+    fn go_on<R: Ruler>(&self, ruler: &R, leg: Leg<'_>, scratch: &mut Scratch) -> Result<bool> {
+        let Scratch { beam, visited, links } = scratch;
+        let mut stream = Stream::new(R::records(self.store), (32 * leg.width).min(4096));
         stream.push(links);
         loop {
             if stream.waiting() <= OVERLAP

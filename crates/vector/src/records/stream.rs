@@ -10,6 +10,8 @@ use calico_pool::{Pages, Result, Snapshot, View};
 const RING: usize = 16;
 /// About as many cache lines as a core can have on their way.
 const LINES_IN_FLIGHT: usize = 36;
+/// This much of a record is prefetched. The processor's own prefetcher takes over from there.
+const START: usize = 512;
 
 pub(crate) struct Stream<'a, P: Pages> {
     records: &'a Records<P>,
@@ -25,7 +27,7 @@ pub(crate) struct Stream<'a, P: Pages> {
 
 impl<'a, P: Pages> Stream<'a, P> {
     pub fn new(records: &'a Records<P>, capacity: usize) -> Self {
-        let depth = (LINES_IN_FLIGHT / (records.size / 64 + 1)).clamp(2, RING);
+        let depth = (LINES_IN_FLIGHT / (records.size.min(START) / 64 + 1)).min(RING);
         Self {
             records,
             queue: Vec::with_capacity(capacity),
@@ -65,7 +67,7 @@ impl<'a, P: Pages> Stream<'a, P> {
             let page =
                 if records.spans(place) { None } else { records.pages.try_optimistic(place.page) };
             match page {
-                Some(page) => page.view().slice(place.offset, records.size).prefetch(),
+                Some(page) => page.view().slice(place.offset, records.size.min(START)).prefetch(),
                 None => self.start_slowly(),
             }
             self.ring[self.started % RING] = page.map(|page| (page, place.offset));
