@@ -3,6 +3,7 @@
 Only the library's own call is timed, and it gets all queries at once.
 """
 
+import functools
 import json
 import sys
 import time
@@ -103,9 +104,10 @@ def build(request: Request) -> tuple[Searcher, float]:
 def main() -> None:
     searcher, seconds = build(json.loads(input()))
     print(json.dumps({"seconds": seconds}), flush=True)
+    load = functools.cache(np.load)
     for line in sys.stdin:
         request = json.loads(line)
-        queries, search = np.load(request["queries"])[: request["count"]], searcher(request)
+        queries, search = load(request["queries"])[: request["count"]], searcher(request)
         start = time.perf_counter()
         ids = search(queries)
         seconds = time.perf_counter() - start

@@ -54,9 +54,8 @@ fn reads(bench: &Bench<'_>) -> Result<()> {
             "s",
         );
     }
-    let rates = bench.medians(11, 2, |at| {
-        ycsb::read_rate(bench, &*stores[at].store, records, 1, (256, false))
-    })?;
+    let rates = bench
+        .paired(15, |at| ycsb::read_rate(bench, &*stores[at].store, records, 1, (256, false)))?;
     stores.iter().zip(rates).for_each(|(opened, rate)| {
         bench.report(opened.name, "point reads, 1 threads", rate, "reads/s")
     });

@@ -81,12 +81,26 @@ impl Bench<'_> {
                 samples.push(run(contender)?);
             }
         }
-        let median = |mut samples: Vec<f64>| {
-            samples.sort_by(f64::total_cmp);
-            samples[samples.len() / 2]
-        };
         Ok(samples.into_iter().map(median).collect())
     }
+
+    /// The same for two that are closer than the noise. The second's figure is the first's median
+    /// times the median ratio between neighbouring runs.
+    pub fn paired(
+        &self,
+        rounds: usize,
+        mut run: impl FnMut(usize) -> Result<f64>,
+    ) -> Result<[f64; 2]> {
+        let pair = |_| run(0).and_then(|first| Ok((first, run(1)? / first)));
+        let (firsts, ratios) = (0..self.size(rounds, 1)).map(pair).collect::<Result<_>>()?;
+        let first = median(firsts);
+        Ok([first, first * median(ratios)])
+    }
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
 }
 
 pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {

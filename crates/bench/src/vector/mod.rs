@@ -174,7 +174,7 @@ fn python_overhead(bench: &Bench<'_>, data: &Dataset, calico: &mut Calico<'_>) -
     for (case, singly) in [("a batch", false), ("one at a time", true)] {
         let mut systems: [&mut dyn Searcher; 2] = [calico, &mut python];
         let seconds = bench
-            .medians(11, 2, |at| Ok(systems[at].search(Request { singly, ..request })?.seconds))?;
+            .paired(21, |at| Ok(systems[at].search(Request { singly, ..request })?.seconds))?;
         for (system, seconds) in ["rust", "python"].into_iter().zip(seconds) {
             bench.report(
                 system,
