@@ -1,0 +1,84 @@
+# What the tests share.
+package Calico;
+
+use strict;
+use warnings FATAL => 'all';
+use Exporter 'import';
+use PostgreSQL::Test::Cluster;
+use PostgreSQL::Test::Utils;
+use Test::More;
+
+our @EXPORT = qw(start_node sql create_items nearest_of_many load start_load finish_load);
+
+sub sql { return $_[0]->safe_psql('postgres', $_[1]); }
+
+sub start_node
+{
+	my ($name, $settings, %options) = @_;
+	my $stock = delete $options{stock};
+	my $node = PostgreSQL::Test::Cluster->new($name,
+		$stock ? (install_path => $ENV{CALICO_STOCK}) : ());
+	$node->init(%options);
+	$node->append_conf('postgresql.conf',
+		"autovacuum = off\nlog_statement = none\nenable_seqscan = off\n$settings");
+	$node->start;
+	sql($node, 'CREATE EXTENSION vector');
+	sql($node, "CREATE EXTENSION $_") for $stock ? () : qw(pg_stat_calico test_calico);
+	return $node;
+}
+
+# A table with an HNSW index.  checked_search() fails if the index's distances
+# disagree with the heap's, as they would after a torn or misdirected read.
+sub create_items
+{
+	my ($node, $rows) = @_;
+	sql(
+		$node, qq{
+		CREATE FUNCTION random_vector() RETURNS vector VOLATILE
+			RETURN ARRAY(SELECT random(1, 1000) FROM generate_series(1, 48))::vector;
+		CREATE TABLE items (id serial PRIMARY KEY, v vector(48));
+		INSERT INTO items (v) SELECT random_vector() FROM generate_series(1, $rows);
+		CREATE TABLE queries AS SELECT id, random_vector() v FROM generate_series(1, 30) id;
+		CREATE INDEX graph ON items USING hnsw (v vector_l2_ops) WITH (ef_construction = 32);
+		CREATE FUNCTION checked_search() RETURNS void LANGUAGE plpgsql AS \$\$
+		DECLARE
+			query vector := random_vector();
+			found float8[] := ARRAY(SELECT v <-> query FROM items ORDER BY 1 LIMIT 20);
+		BEGIN
+			ASSERT cardinality(found) = 20, found;
+			ASSERT found = ARRAY(SELECT unnest(found) ORDER BY 1), found;
+		END \$\$;});
+	return;
+}
+
+sub nearest_of_many
+{
+	my ($order, $where) = (@_, 'true');
+	return "SELECT ARRAY(SELECT id FROM items i WHERE $where ORDER BY $order LIMIT 50) FROM queries q";
+}
+
+# Runs each script in a loop on a pgbench client of its own.
+sub start_load
+{
+	my ($node, $seconds, @scripts) = @_;
+	return map {
+		my ($file, $output) = (PostgreSQL::Test::Utils::tempdir() . '/script', '');
+		append_to_file($file, $_);
+		my @command = ('pgbench', '-n', '-T', $seconds * ($ENV{CALICO_SCALE} // 1), '-f', $file);
+		[ IPC::Run::start([ @command, $node->connstr('postgres') ], '&>', \$output), \$output, $_ ];
+	} @scripts;
+}
+
+sub finish_load
+{
+	for (@_)
+	{
+		my ($client, $output, $script) = @$_;
+		ok($client->finish && $$output =~ /actually processed: [1-9]/, $script) or diag $$output;
+	}
+	return;
+}
+
+sub load { return finish_load(start_load(@_)); }
+
+1;
