@@ -26,6 +26,7 @@ use crate::id::PageId;
 use crate::pool::Core;
 use crate::sync::{AtomicU64, Gate, GatePass, Mutex, sleep};
 use crate::write_back::Dirt;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
@@ -43,7 +44,7 @@ pub(crate) struct Epochs {
     writable: AtomicU64,
     failure: OnceLock<Arc<Error>>,
     gate: Gate,
-    staged: Mutex<Vec<(PageId, OwnedFrame)>>,
+    staged: Mutex<BTreeMap<PageId, OwnedFrame>>,
 }
 
 impl Epochs {
@@ -121,30 +122,37 @@ impl Core {
             && self.may_write(dirt)
             && dirt.replace(descriptor, Dirt::in_epoch(self.epochs.current()))
         {
-            staged.push((id, copy));
+            staged.insert(id, copy);
         } else {
             self.frames.give_back(copy);
         }
         Ok(Some(guard))
     }
 
-    /// Writes the staged copies and frees their frames. Returns whether there were any.
+    /// Writes one batch of staged copies and frees their frames. Returns whether there were any.
+    /// More at once would hold up every writer that needs a frame.
     pub fn write_staged(&self) -> Result<bool> {
         // Taken first: the checkpoint must not end while another thread holds copies.
         let writer = &mut *self.writer.lock();
-        let mut staged = std::mem::take(&mut *self.epochs.staged.lock());
-        staged.sort_unstable_by_key(|(id, _)| *id);
-        let written = staged.chunks(self.batch_pages()).try_for_each(|batch| {
-            self.check_not_stopped()?;
-            writer.ids.clear();
-            for (id, copy) in batch {
-                writer.push(*id, &copy[..self.frames.payload_size()]);
-            }
-            self.write_batch(writer).inspect_err(|error| self.stop(error))
-        });
-        let any = !staged.is_empty();
-        staged.into_iter().for_each(|(_, copy)| self.frames.give_back(copy));
-        written.map(|()| any)
+        let take = |count| {
+            let mut staged = self.epochs.staged.lock();
+            std::iter::from_fn(|| staged.pop_first()).take(count).collect::<Vec<_>>()
+        };
+        let mut batch = take(self.batch_pages());
+        if batch.is_empty() {
+            return Ok(false);
+        }
+        writer.ids.clear();
+        for (id, copy) in &batch {
+            writer.push(*id, &copy[..self.frames.payload_size()]);
+        }
+        let written = self.check_not_stopped().and_then(|()| self.write_batch(writer));
+        if let Err(error) = &written {
+            self.stop(error);
+            batch.extend(take(usize::MAX));
+        }
+        batch.into_iter().for_each(|(_, copy)| self.frames.give_back(copy));
+        written.map(|()| true)
     }
 
     /// `note` makes the new note, given the last.
@@ -205,7 +213,8 @@ impl Core {
                 sleep(Duration::from_micros(100));
             }
         }
-        self.write_staged().map(drop)
+        while self.write_staged()? {}
+        Ok(())
     }
 
     fn switch(&self, headers: &mut Headers, header: Header) -> Result<()> {
