@@ -137,14 +137,18 @@ impl Collection {
             let hits = run(py, || collection.search(queries, &search))?;
             return arrays(py, &[hits.len()], schema.id_type, vec![hits]);
         }
-        run(py, || collection.check_search(queries, &search))?;
-        let (mut results, mut rest, mut group) = (Vec::new(), queries, 16);
-        while !rest.is_empty() {
-            let (start, (now, later)) =
-                (Instant::now(), rest.split_at(rest.len().min(group * schema.dim)));
-            results.extend(run(py, || collection.search_many(now, &search))?);
+        let (mut results, mut rest, mut group) = (Vec::new(), queries, 32);
+        while let Some(now) = rest.split_off(..rest.len().min(group * schema.dim)) {
+            let start = Instant::now();
+            // An error names a bad query by its place among all, not in its group.
+            let renumber = |error| collection.check_search(queries, &search).and(Err(error));
+            results.extend(run(py, || collection.search_many(now, &search).or_else(renumber))?);
             py.check_signals()?;
-            (rest, group) = (later, if start.elapsed() < GROUP_TIME { 2 * group } else { group });
+            if rest.is_empty() {
+                break;
+            }
+            let growth = GROUP_TIME.div_duration_f64(start.elapsed()).min(64.0);
+            group = ((group as f64 * growth) as usize).max(32);
         }
         arrays(py, &[results.len(), k.0], schema.id_type, results)
     }
