@@ -40,6 +40,7 @@ def prepare(server: Server, data: Path | None, with_lists: bool) -> None:
 
 
 def run(args: argparse.Namespace, folder: Path) -> None:
+    folder.parent.mkdir(exist_ok=True)
     folder.mkdir(mode=0o700, exist_ok=True)
     hand_over(folder)
     baseline = Server((args.stock or args.prefix).resolve(), folder / "baseline")
@@ -76,7 +77,7 @@ def main() -> None:
         if not (prefix / "bin/postgres").exists():
             parser.error(f"{prefix} has no server; postgres/build installs one")
     with tempfile.TemporaryDirectory(dir="/var/tmp") as scratch:
-        run(args, (args.keep or Path(scratch)).resolve())
+        run(args, args.keep.resolve() / "calico-servers" if args.keep else Path(scratch))
 
 
 if __name__ == "__main__":

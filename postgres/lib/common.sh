@@ -35,8 +35,6 @@ unprivileged() {
     fi
 }
 
-hand_over() { [ "$(id -u)" != 0 ] || chown --recursive --no-dereference nobody "$@"; }
-
 # Installs those of the given Debian packages that are missing.
 need_packages() {
     command -v dpkg > /dev/null || return 0

@@ -2,10 +2,12 @@
 
 # Unpacks the upstream tarball of a Debian source package into $cache/sources/PACKAGE, from the
 # first suite that has it. apt works on private lists here, so the system's set-up is untouched.
-download() {
+download() (
     local package=$1 apt=$cache/apt archive suite
     shift
-    [ -d "$cache/sources/$package" ] && return
+    exec 7> "$cache/download.lock"
+    flock 7
+    [ ! -d "$cache/sources/$package" ] || return 0
     command -v apt-get > /dev/null ||
         die "downloading needs Debian's apt. Give the sources with --postgres and --pgvector."
     archive=$(apt-get update --print-uris | sed -n "s|^'\(.*/debian\)/dists/.*|\1|p" | sed -n 1p)
@@ -28,7 +30,7 @@ download() {
         fi
     done
     die "cannot get $package (see $apt/log). Give the sources with --postgres and --pgvector."
-}
+)
 
 # Brings the build tree $2 in step with the sources in $1 and the patches that follow. The sources
 # are not changed, and files that stay the same keep their times, so make does the least work.
@@ -37,7 +39,8 @@ prepare() {
     shift 3
     rm -rf "$tree.new"
     mkdir -p "$tree"
-    rsync --recursive --links --perms --exclude .git --exclude '*.o' "$source/" "$tree.new"
+    rsync --recursive --links --perms --exclude .git --exclude '*.o' --exclude '*.so' --exclude '*.bc' \
+        "$source/" "$tree.new"
     for patch in "$@"; do
         output=$(patch --directory "$tree.new" --strip 1 --fuzz 0 --forward --batch \
             --no-backup-if-mismatch < "$patch" 2>&1) ||

@@ -20,16 +20,19 @@ my $node = start_node(
 create_items($node, 15000);
 sql($node, 'CREATE EXTENSION pg_buffercache; CREATE EXTENSION amcheck');
 
-load(
+my @clients = start_load(
 	$node, 15,
 	'SELECT checked_search()',
 	'SET hnsw.lookahead = off; SELECT checked_search()',
 	'INSERT INTO items (v) VALUES (random_vector())',
 	'DELETE FROM items WHERE id = (SELECT random(1, 15000))' . ";\nVACUUM items",
 	"SELECT pg_buffercache_evict(random(1, 1024)) FROM generate_series(1, 20);\n\\sleep 2 ms",
-	"CREATE TABLE churn AS SELECT 1;\nDROP TABLE churn;\nSELECT check_translation()",
-	q{SET statement_timeout = 20; DO $$ BEGIN LOOP PERFORM checked_search(); END LOOP;
-		EXCEPTION WHEN query_canceled THEN END $$; RESET statement_timeout});
+	"CREATE TABLE churn AS SELECT 1;\nDROP TABLE churn;\nSELECT check_translation()");
+
+my $endless = 'DO $$ BEGIN LOOP PERFORM checked_search(); END LOOP; END $$;';
+my (undef, undef, $errors) = $node->psql('postgres', "SET statement_timeout = 100;" . $endless x 100, on_error_stop => 0);
+is(scalar(() = $errors =~ /due to statement timeout/g), 100, 'scans are canceled with reads in flight');
+finish_load(@clients);
 
 is(sql($node, 'SELECT optimistic_reads > 0 AND prefetch_reads > 0 FROM pg_stat_calico'), 't', 'the new paths ran');
 ok($node->poll_query_until('postgres', 'SELECT sum(pinning_backends) = 0 FROM pg_buffercache'), 'no pin is left');

@@ -8,7 +8,7 @@ use PostgreSQL::Test::Cluster;
 use PostgreSQL::Test::Utils;
 use Test::More;
 
-our @EXPORT = qw(start_node sql create_items nearest_of_many load start_load finish_load);
+our @EXPORT = qw(start_node sql create_items nearest_of_many start_load finish_load);
 
 sub sql { return $_[0]->safe_psql('postgres', $_[1]); }
 
@@ -78,7 +78,5 @@ sub finish_load
 	}
 	return;
 }
-
-sub load { return finish_load(start_load(@_)); }
 
 1;
