@@ -13,7 +13,7 @@ with tempfile.TemporaryDirectory() as folder, calicodb.open(folder, memory="8MiB
     for first in range(0, ROWS, STEP):
         # Each step is one topic: rows that arrive together and are alike share pages.
         topic = rng.normal(size=DIM) + rng.normal(size=(STEP, 8)) @ rng.normal(size=(8, DIM)) / 8
-        vectors.add(np.arange(first, first + STEP), topic)
+        vectors.add(np.arange(first, first + STEP), topic, threads=1)
 
     wanted = rng.choice(ROWS, 200)
     queries = [row.vector for row in map(vectors.get, wanted) if row]

@@ -189,7 +189,7 @@ def example(name):
 def test_the_examples_run():
     assert example("semantic_search.py").split()[1] == "bread-2024"
     ratio, recall, _ = map(float, re.findall(r": ([\d.]+)", example("larger_than_memory.py")))
-    assert ratio >= 10 and recall >= 0.95
+    assert ratio >= 10 and recall >= 0.98
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])

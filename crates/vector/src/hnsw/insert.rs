@@ -82,8 +82,7 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<()> {
         let config = &self.store.config;
-        self.descend(ruler, entry, level, scratch)?;
-        self.walk(ruler, entry, Leg::new(level, config.ef_construction.max(config.m)), scratch)
+        self.find(ruler, entry, Leg::new(level, config.ef_construction.max(config.m)), scratch)
             .map(drop)
     }
 

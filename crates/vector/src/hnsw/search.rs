@@ -3,7 +3,7 @@
 use super::Hnsw;
 use super::walk::{Leg, Scratch};
 use crate::config::{Search, Walk};
-use crate::ruler::{CodeRuler, Ruler};
+use crate::ruler::CodeRuler;
 use crate::shortlist::Shortlist;
 use calico_pool::{Pages, Result};
 
@@ -33,12 +33,12 @@ impl<P: Pages> Hnsw<'_, P> {
         Scratch::with(|scratch| {
             let mut exact = search.walk == Walk::Exact;
             if !exact {
-                if !self.walk_down(rough, entry, leg, scratch)? {
+                if !self.find(rough, entry, leg, scratch)? {
                     return Ok(false);
                 }
                 exact = scratch.is_too_coarse(rough, usize::MAX);
             }
-            if exact && !self.walk_down(shortlist.exact, entry, leg, scratch)? {
+            if exact && !self.find(shortlist.exact, entry, leg, scratch)? {
                 return Ok(false);
             }
             for candidate in scratch.beam.candidates.iter().filter(|candidate| candidate.counts) {
@@ -50,16 +50,5 @@ impl<P: Pages> Hnsw<'_, P> {
             }
             Ok(true)
         })
-    }
-
-    fn walk_down<R: Ruler>(
-        &self,
-        ruler: &R,
-        entry: u32,
-        leg: Leg<'_>,
-        scratch: &mut Scratch,
-    ) -> Result<bool> {
-        self.descend(ruler, entry, 0, scratch)?;
-        self.walk(ruler, entry, leg, scratch)
     }
 }

@@ -19,6 +19,9 @@ const READS_IN_FLIGHT: usize = 8;
 /// measured, so that the processor never waits for memory with nothing to do.
 const OVERLAP: usize = 8;
 
+/// The candidates that a descent keeps after a greedy one has failed.
+const WIDE_DESCENT: usize = 32;
+
 /// What a walk works in, kept from one to the next by each thread.
 #[derive(Default)]
 pub(super) struct Scratch {
@@ -36,6 +39,15 @@ impl Scratch {
         let result = work(&mut scratch);
         let _ = SCRATCH.try_with(|slot| slot.set(Some(scratch)));
         result
+    }
+
+    /// The distance of the nearest candidate, if the others are hardly further. That is how a
+    /// cluster looks from far outside.
+    fn distance_if_lost(&self) -> Option<f32> {
+        let (first, last) = (self.beam.candidates.first()?, self.beam.candidates.last()?);
+        let spread = last.distance - first.distance;
+        (self.beam.candidates.len() >= 8 && spread < 0.05 * first.distance.abs())
+            .then_some(first.distance)
     }
 
     /// Whether the error of the codes is large beside the differences that they had to tell apart
@@ -65,30 +77,55 @@ impl Leg<'_> {
 }
 
 impl<P: Pages> Hnsw<'_, P> {
-    /// Walks greedily from the entry node down to the layer above `level`, leaving the way in the beam.
-    pub(super) fn descend<R: Ruler>(
+    /// Fills the beam with the nearest nodes of a layer, coming from the top. False if it gave up.
+    ///
+    /// Between clusters that lie far apart, a greedy descent has no slope to follow, and may end in
+    /// the wrong one. If it looks so, a wide descent tries for a better start.
+    pub(super) fn find<R: Ruler>(
         &self,
         ruler: &R,
         entry: u32,
-        level: u32,
+        leg: Leg<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<bool> {
+        self.descend(ruler, entry, Leg::new(leg.level, 1), scratch)?;
+        if !self.walk(ruler, entry, leg, scratch)? {
+            return Ok(false);
+        }
+        let Some(reached) = scratch.distance_if_lost() else { return Ok(true) };
+        let found = std::mem::take(&mut scratch.beam);
+        self.descend(ruler, entry, Leg::new(leg.level, WIDE_DESCENT), scratch)?;
+        if scratch.beam.candidates.first().is_some_and(|start| start.distance < reached) {
+            return self.walk(ruler, entry, leg, scratch);
+        }
+        scratch.beam = found;
+        Ok(true)
+    }
+
+    /// Walks from the entry node down to the layer above `to`'s, leaving the way in the beam.
+    fn descend<R: Ruler>(
+        &self,
+        ruler: &R,
+        entry: u32,
+        to: Leg<'_>,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        scratch.beam.reset(1);
-        let mut layers = (level + 1..=self.layers.level_of(entry)).rev();
-        if let Some(top) = layers.next() {
-            self.walk(ruler, entry, Leg::new(top, 1), scratch)?;
+        scratch.beam.reset(to.width);
+        let mut layers = (to.level + 1..=self.layers.level_of(entry)).rev();
+        if let Some(level) = layers.next() {
+            self.walk(ruler, entry, Leg { level, ..to }, scratch)?;
         }
         // What lost on a higher layer would lose again, so it stays visited.
-        layers.try_for_each(|above| {
+        layers.try_for_each(|level| {
             scratch.beam.reopen();
             scratch.links.clear();
-            self.go_on(ruler, Leg::new(above, 1), scratch).map(drop)
+            self.go_on(ruler, Leg { level, ..to }, scratch).map(drop)
         })
     }
 
     /// Fills the beam with the nearest nodes of a layer, starting from what the beam holds. The
     /// entry node is a start too, in case those were removed meanwhile. False if it gave up.
-    pub(super) fn walk<R: Ruler>(
+    fn walk<R: Ruler>(
         &self,
         ruler: &R,
         entry: u32,
