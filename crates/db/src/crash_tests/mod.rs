@@ -1,5 +1,6 @@
 //! The promise of durability, on a simulated disk. `CALICO_SCALE=30` makes a long run.
 
+mod beginnings;
 mod damage;
 mod workload;
 
