@@ -49,9 +49,9 @@ class Bench:
         ):
             yield
 
-    def everywhere(self, *statements: str) -> str:
+    def everywhere(self, *statements: str) -> None:
         self.baseline.sql(*statements)
-        return self.patched.sql(*statements)
+        self.patched.sql(*statements)
 
     def race(
         self, case: str, unit: str, steps: Steps, run: Callable[[Server, Settings, int], float]

@@ -31,6 +31,11 @@ impl Record {
     }
 }
 
+/// A name's stem, and the digits that it ends with.
+fn split_number(name: &str) -> (&str, &str) {
+    name.split_at(name.trim_end_matches(|letter: char| letter.is_ascii_digit()).len())
+}
+
 fn is_list(cell: &str) -> bool {
     cells::list(cell).and_then(|mut items| cells::number(items.next()?)).is_some()
 }
@@ -211,14 +216,11 @@ impl Columns {
         for &column in
             candidates.iter().filter(|&&column| header && self.roles[column] != Role::Unused)
         {
-            let (name, stem) = (
-                &self.names[column],
-                self.names[column].trim_end_matches(|letter: char| letter.is_ascii_digit()),
-            );
+            let (stem, digits) = split_number(&self.names[column]);
             families
                 .entry(stem.to_lowercase())
                 .or_default()
-                .extend((stem.len() < name.len()).then_some(column));
+                .extend((!digits.is_empty()).then_some(column));
         }
         let numbers = |family: &Vec<usize>| {
             family.len() > 1 && family.iter().any(|&column| is_numeric(rows, column))
@@ -240,8 +242,8 @@ impl Columns {
     fn in_order(&self, columns: Vec<usize>) -> Result<Vec<usize>, Problem> {
         let numbered = |&column: &usize| {
             let name = &self.names[column];
-            let stem = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
-            Some((stem, name[stem.len()..].parse::<u64>().ok()?, name))
+            let (stem, digits) = split_number(name);
+            Some((stem, digits.parse::<u64>().ok()?, name))
         };
         let names: Vec<_> = columns.iter().filter_map(numbered).collect();
         match names.windows(2).find(|pair| pair[0].0 == pair[1].0 && pair[0].1 > pair[1].1) {
