@@ -32,6 +32,7 @@ impl<'a> Path<'a> {
         let entry = self.file.array.entry(page)?;
         let word = entry.load();
         if !word.is_ready() {
+            std::hint::cold_path();
             if word.is_evicted() || word.is_exclusive() {
                 return None;
             }
@@ -45,10 +46,19 @@ impl<'a> Path<'a> {
 
     #[inline]
     pub fn optimistic(self, page: u32) -> Result<Optimistic<'a>> {
+        match self.try_optimistic(page) {
+            Some(snapshot) => Ok(snapshot),
+            None => self.optimistic_after_waiting(page),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn optimistic_after_waiting(self, page: u32) -> Result<Optimistic<'a>> {
         loop {
-            match self.try_optimistic(page) {
-                Some(snapshot) => return Ok(snapshot),
-                None => self.make_readable(page)?,
+            self.make_readable(page)?;
+            if let Some(snapshot) = self.try_optimistic(page) {
+                return Ok(snapshot);
             }
         }
     }

@@ -8,6 +8,7 @@
 use crate::error::Result;
 use crate::id::PageId;
 use crate::memory::{Region, Zeroed};
+use crate::options::MIN_PAGE_SIZE;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Mutex};
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut, Range};
@@ -15,6 +16,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// The end of each page holds its checksum. Users see the rest, the payload.
 pub(crate) const TRAILER: usize = 8;
+/// Every larger payload has these bits set too.
+const LEAST_PAYLOAD: usize = MIN_PAGE_SIZE - TRAILER;
 
 /// What the pool knows about a frame. Reads of resident pages never touch it.
 #[derive(Default)]
@@ -57,8 +60,10 @@ unsafe impl Zeroed for Cell {}
 pub(crate) struct Frames {
     memory: Region<Cell>,
     descriptors: Region<Descriptor>,
-    page_shift: u32,
-    payload_size: usize,
+    /// Where frame 0 would be.
+    origin: usize,
+    page_size: usize,
+    payload_size: u16,
     count: u32,
     /// Frames above this number have never been touched, and take no memory.
     used: AtomicU32,
@@ -95,12 +100,13 @@ impl Frames {
     }
 
     pub fn new(count: u32, page_size: usize, huge: bool) -> Result<Self> {
+        let memory = Region::<Cell>::new(count as usize * page_size / size_of::<Cell>(), huge)?;
         Ok(Self {
-            memory: Region::new(count as usize * page_size / size_of::<Cell>(), huge)?
-                .keep_from_children(),
+            origin: memory.start().addr().wrapping_sub(page_size),
+            memory: memory.keep_from_children(),
             descriptors: Region::new(count as usize, false)?,
-            page_shift: page_size.trailing_zeros(),
-            payload_size: page_size - TRAILER,
+            page_size,
+            payload_size: (page_size - TRAILER) as u16,
             count,
             used: AtomicU32::new(0),
             spare: Mutex::default(),
@@ -123,17 +129,18 @@ impl Frames {
 
     #[inline]
     pub fn page_size(&self) -> usize {
-        1 << self.page_shift
+        self.page_size
     }
 
     #[inline]
     pub fn payload_size(&self) -> usize {
-        self.payload_size
+        // This changes no value, and lets the compiler drop the bounds checks of small offsets.
+        usize::from(self.payload_size) | LEAST_PAYLOAD
     }
 
     pub fn addresses(&self) -> Range<usize> {
         let start = self.memory.start().addr();
-        start..start + (self.count() << self.page_shift)
+        start..start + self.count() * self.page_size
     }
 
     #[inline]
@@ -144,7 +151,8 @@ impl Frames {
     #[inline]
     pub fn address(&self, frame: u32) -> *mut u8 {
         debug_assert!((1..=self.count).contains(&frame));
-        self.memory.start().cast::<u8>().wrapping_add((frame as usize - 1) << self.page_shift)
+        let address = self.origin.wrapping_add(frame as usize * self.page_size);
+        self.memory.start().cast::<u8>().with_addr(address)
     }
 
     /// A frame that holds no page, if there is one.

@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::frames::Frames;
 use crate::stats::IoEngine;
 
+pub(crate) const MIN_PAGE_SIZE: usize = 4 << 10;
 const MIN_FRAMES: usize = if cfg!(shuttle) { 1 } else { 4 };
 
 /// The settings of a [`Pool`](crate::Pool).
@@ -79,7 +80,7 @@ impl Options {
     }
 
     pub(crate) fn is_page_size(bytes: usize) -> bool {
-        bytes.is_power_of_two() && (4 << 10..=64 << 10).contains(&bytes)
+        bytes.is_power_of_two() && (MIN_PAGE_SIZE..=64 << 10).contains(&bytes)
     }
 
     pub(crate) fn frame_count(&self, page_size: usize) -> Result<u32> {

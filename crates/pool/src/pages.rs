@@ -79,7 +79,8 @@ pub trait Pages: Clone + Send + Sync {
     /// The last resort is a shared latch, so a stream of writers cannot starve the reader.
     #[inline]
     fn read<R>(&self, page: u32, read: impl FnMut(View<'_>) -> R) -> Result<R> {
-        read_with(|| self.optimistic(page), || self.shared(page), read)
+        let first = self.try_optimistic(page);
+        read_with(first, move || self.optimistic(page), move || self.shared(page), read)
     }
 
     /// Group prefetch. For each `(page, offset)`, starts moving `len` bytes into the processor's
@@ -124,13 +125,32 @@ pub trait Snapshot<'a>: Copy {
     fn upgrade(self) -> Result<Option<Self::Exclusive>>;
 }
 
+/// The processor overlaps the cache misses of as many reads as fit in its window of instructions, so
+/// all but the `first` attempt is kept out of line.
 #[inline]
 pub(crate) fn read_with<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
+    first: Option<O>,
     optimistic: impl Fn() -> Result<O>,
     shared: impl FnOnce() -> Result<S>,
     mut read: impl FnMut(View<'_>) -> R,
 ) -> Result<R> {
-    for _ in 0..OPTIMISTIC_ATTEMPTS {
+    if let Some(snapshot) = first {
+        let result = read(snapshot.view());
+        if snapshot.validate() {
+            return Ok(result);
+        }
+    }
+    read_again(optimistic, shared, read)
+}
+
+#[cold]
+#[inline(never)]
+fn read_again<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
+    optimistic: impl Fn() -> Result<O>,
+    shared: impl FnOnce() -> Result<S>,
+    mut read: impl FnMut(View<'_>) -> R,
+) -> Result<R> {
+    for _ in 1..OPTIMISTIC_ATTEMPTS {
         let snapshot = optimistic()?;
         let result = read(snapshot.view());
         if snapshot.validate() {

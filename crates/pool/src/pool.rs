@@ -137,7 +137,8 @@ impl Pool {
     #[inline]
     pub fn read<R>(&self, id: PageId, read: impl FnMut(View<'_>) -> R) -> Result<R> {
         self.with_path(id.file, |path| {
-            read_with(|| path.optimistic(id.page), || path.shared(id.page), read)
+            let first = path.try_optimistic(id.page);
+            read_with(first, move || path.optimistic(id.page), move || path.shared(id.page), read)
         })
     }
 

@@ -9,6 +9,7 @@ use crate::entry::Entry;
 use crate::error::Result;
 use crate::memory::Zeroed;
 use crate::sync::Mutex;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicUsize};
@@ -56,8 +57,11 @@ impl Array {
     #[inline]
     fn slot(&self, page: u32) -> Option<&Slot> {
         let index = page as usize / CHUNK_ENTRIES;
+        if index >= self.len.load(Acquire) {
+            return None;
+        }
         // SAFETY: the table has at least `len` slots, and lives as long as `self`.
-        (index < self.len.load(Acquire)).then(|| unsafe { &*self.table.load(Acquire).add(index) })
+        Some(unsafe { NonNull::new_unchecked(self.table.load(Acquire)).add(index).as_ref() })
     }
 
     /// The entry of `page`, or nothing if no page near it was ever resident.
