@@ -11,7 +11,9 @@ use crate::file::FileState;
 use crate::frames::OwnedFrame;
 use crate::guard::{Exclusive, Optimistic, Shared};
 use crate::id::PageId;
+use crate::pages::{read_again, read_once};
 use crate::pool::Core;
+use crate::view::{View, prefetch_line};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A resolved prefix: the pool, one of its files, and whether this is a scan.
@@ -29,7 +31,21 @@ impl<'a> Path<'a> {
 
     #[inline]
     pub fn try_optimistic(self, page: u32) -> Option<Optimistic<'a>> {
-        let entry = self.file.array.entry(page)?;
+        self.snapshot(self.file.array.entry(page)?)
+    }
+
+    /// As `try_optimistic`, for a caller who has prefetched nothing and reads at once.
+    #[inline]
+    fn try_optimistic_now(self, page: u32) -> Option<Optimistic<'a>> {
+        let (entry, home) = self.file.array.entry_and_home(page)?;
+        if let Some(frame) = home.and_then(|home| home.frame(page)) {
+            prefetch_line(self.core.frames.address(frame));
+        }
+        self.snapshot(entry)
+    }
+
+    #[inline]
+    fn snapshot(self, entry: &'a Entry) -> Option<Optimistic<'a>> {
         let word = entry.load();
         if !word.is_ready() {
             std::hint::cold_path();
@@ -46,7 +62,7 @@ impl<'a> Path<'a> {
 
     #[inline]
     pub fn optimistic(self, page: u32) -> Result<Optimistic<'a>> {
-        match self.try_optimistic(page) {
+        match self.try_optimistic_now(page) {
             Some(snapshot) => Ok(snapshot),
             None => self.optimistic_after_waiting(page),
         }
@@ -61,6 +77,13 @@ impl<'a> Path<'a> {
                 return Ok(snapshot);
             }
         }
+    }
+
+    #[inline]
+    pub fn read<R>(self, page: u32, read: impl FnMut(View<'_>) -> R) -> Result<R> {
+        read_once(self.try_optimistic_now(page), read, move |read| {
+            read_again(|| self.optimistic(page), || self.shared(page), read)
+        })
     }
 
     #[inline]
@@ -138,7 +161,7 @@ impl<'a> Path<'a> {
             return Err(Error::NoSuchPage { file: self.describe(page), page });
         }
         let frame = self.core.take_frame(self.file.taker())?;
-        let Some((entry, mut frame)) = self.install(page, frame, false)? else { return Ok(None) };
+        let Some((entry, mut frame)) = self.install(page, frame, None)? else { return Ok(None) };
         self.core.counters.faults.fetch_add(1, Relaxed);
         let read = self.read_page(page, &mut frame);
         let guard = Exclusive::arrived(self.core, entry, frame, !self.scan);
@@ -151,22 +174,25 @@ impl<'a> Path<'a> {
         }
     }
 
-    /// Names `frame` in the page's entry, latched. If the entry is taken, frees the frame instead.
+    /// Names `frame` or a better one in the page's entry, latched. If the entry is taken, frees the
+    /// frame instead. `lane` is the one that is going to read the page, if any.
     pub fn install(
         self,
         page: u32,
-        frame: OwnedFrame,
-        asynchronous: bool,
+        mut frame: OwnedFrame,
+        lane: Option<u8>,
     ) -> Result<Option<(&'a Entry, OwnedFrame)>> {
         let core = self.core;
         // Counted first, so that a drop either sees this page or is seen by it.
         self.file.resident.fetch_add(1, SeqCst);
         let position = self.check_live().and_then(|()| self.file.array.reserve(page, &core.arena));
         if let Ok(position) = position {
+            frame = position.home().settle(page, self.file, frame, &core.frames);
             let descriptor = core.frames.descriptor(frame.number());
+            lane.inspect(|&lane| descriptor.lane.store(lane, Relaxed));
             descriptor.set_tenant(self.id(page));
             let word =
-                Word::arriving(frame.number(), descriptor.version.load(Relaxed), asynchronous);
+                Word::arriving(frame.number(), descriptor.version.load(Relaxed), lane.is_some());
             position.count();
             if position.entry().try_install(word) {
                 core.clock.admit(&core.frames, frame.number(), self.id(page), self.scan);

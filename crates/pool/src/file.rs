@@ -10,7 +10,7 @@ use crate::pool::Core;
 use crate::scan::Scan;
 use crate::sync::{AtomicU64, Mutex};
 use crate::translation::Array;
-use crate::view::prefetch_line;
+use crate::view::{View, prefetch_line};
 use roaring::RoaringBitmap;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
@@ -116,7 +116,7 @@ impl File {
     }
 
     #[inline]
-    fn path(&self) -> Path<'_> {
+    pub(crate) fn path(&self) -> Path<'_> {
         Path { core: &self.core, file: &self.state, scan: self.scan }
     }
 
@@ -179,7 +179,7 @@ impl File {
                 self.name()
             )));
         };
-        let guard = match path.install(page, frame, false)? {
+        let guard = match path.install(page, frame, None)? {
             Some((entry, frame)) => Some(Exclusive::arrived(&self.core, entry, frame, !self.scan)),
             None => {
                 match state.array.entry(page).and_then(|entry| {
@@ -237,6 +237,11 @@ impl Pages for File {
     #[inline]
     fn exclusive(&self, page: u32) -> Result<Exclusive<'_>> {
         self.path().exclusive(page)
+    }
+
+    #[inline]
+    fn read<R>(&self, page: u32, read: impl FnMut(View<'_>) -> R) -> Result<R> {
+        self.path().read(page, read)
     }
 
     fn allocate(&self) -> Result<(u32, Exclusive<'_>)> {

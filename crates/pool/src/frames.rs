@@ -10,6 +10,7 @@ use crate::id::PageId;
 use crate::memory::{Region, Zeroed};
 use crate::options::MIN_PAGE_SIZE;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Mutex};
+use roaring::RoaringBitmap;
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -81,6 +82,8 @@ struct Spare {
     /// Unused frames that are set aside for a file, or for several that share a remainder. Keeping a
     /// file's frames together lets few TLB entries and page tables cover one that is small and busy.
     runs: [Range<u32>; RUNS],
+    /// Unused frames in the homes of pages that have not come yet.
+    vacant: RoaringBitmap,
 }
 
 /// Who wants a frame.
@@ -124,7 +127,8 @@ impl Frames {
 
     pub fn occupied(&self) -> usize {
         let spare = self.spare.lock();
-        self.used() as usize - spare.free.len() - spare.runs.iter().map(Range::len).sum::<usize>()
+        let in_runs: usize = spare.runs.iter().map(Range::len).sum();
+        self.used() as usize - spare.free.len() - in_runs - spare.vacant.len() as usize
     }
 
     #[inline]
@@ -157,7 +161,7 @@ impl Frames {
 
     /// A frame that holds no page, if there is one.
     pub fn take(&self, taker: Taker) -> Option<OwnedFrame> {
-        let Spare { free, runs } = &mut *self.spare.lock();
+        let Spare { free, runs, vacant } = &mut *self.spare.lock();
         let mut unused = || {
             let (run, used) = (&mut runs[taker.file as usize % RUNS], self.used.load(Relaxed));
             if run.start == run.end && used < self.count {
@@ -172,9 +176,39 @@ impl Frames {
             true => unused().or_else(|| free.pop()),
             false => free.pop().or_else(unused),
         };
-        let frame = frame.or_else(|| runs.iter_mut().find_map(Range::next))?;
+        let frame = frame
+            .or_else(|| runs.iter_mut().find_map(Range::next))
+            .or_else(|| vacant.max().filter(|&last| vacant.remove(last)))?;
         // SAFETY: the frame was free or unused, and has just ceased to be.
         Some(unsafe { self.own(frame) })
+    }
+
+    /// Makes `len` unused frames vacant and stores the number of the `first`, unless that is set.
+    /// It does nothing while there are as many free frames, whose memory is already touched.
+    pub fn set_aside(&self, len: u32, first: &std::sync::atomic::AtomicU32) {
+        let possible = || first.load(Relaxed) == 0 && self.count - self.used() >= len;
+        if !possible() {
+            return;
+        }
+        let mut spare = self.spare.lock();
+        if possible() && spare.free.len() < len as usize {
+            let start = self.used.fetch_add(len, Release) + 1;
+            spare.vacant.insert_range(start..start + len);
+            first.store(start, Relaxed);
+        }
+    }
+
+    /// Gives the frame `wanted` for `offered` if it is vacant, and otherwise hands `offered` back.
+    pub fn trade(&self, offered: OwnedFrame, wanted: u32) -> Result<OwnedFrame, OwnedFrame> {
+        let mut spare = self.spare.lock();
+        if offered.number == wanted {
+            return Ok(offered);
+        } else if !spare.vacant.remove(wanted) {
+            return Err(offered);
+        }
+        spare.free.push(offered.number);
+        // SAFETY: the frame was vacant, and has just ceased to be.
+        Ok(unsafe { self.own(wanted) })
     }
 
     /// # Safety

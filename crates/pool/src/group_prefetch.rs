@@ -65,15 +65,14 @@ impl Path<'_> {
             let mut queue = core.lanes.queues[lane].lock();
             let queue = queue.get_or_insert_with(|| core.engine.read_queue());
             while !queue.has_room(run.len()) {
-                core.reap(queue, true);
+                core.reap(queue);
             }
             for (page, frame) in run {
-                core.frames.descriptor(frame.number()).lane.store(lane as u8, Relaxed);
                 let Ok((file, offset)) = core.segments.locate(self.id(page)) else {
                     core.frames.give_back(frame);
                     continue;
                 };
-                if let Ok(Some((_, frame))) = self.install(page, frame, true) {
+                if let Ok(Some((_, frame))) = self.install(page, frame, Some(lane as u8)) {
                     core.lanes.in_flight.fetch_add(1, Relaxed);
                     queue.push(&core.engine, PageRead { id: self.id(page), file, offset, frame });
                 }
@@ -84,9 +83,9 @@ impl Path<'_> {
 }
 
 impl Core {
-    /// Publishes the lane's finished reads, first waiting for one if `wait` is set.
-    fn reap(&self, queue: &mut ReadQueue, wait: bool) {
-        queue.reap(wait, |PageRead { id, frame, .. }, complete| {
+    /// Publishes the lane's finished reads, first waiting for one.
+    fn reap(&self, queue: &mut ReadQueue) {
+        queue.reap(|PageRead { id, frame, .. }, complete| {
             self.lanes.in_flight.fetch_sub(1, Relaxed);
             self.counters.reads.fetch_add(1, Relaxed);
             self.counters.prefetched.fetch_add(1, Relaxed);
@@ -107,7 +106,7 @@ impl Core {
         let lane = self.frames.descriptor(loading.frame()).lane.load(Relaxed);
         if let Some(queue) = self.lanes.queues[usize::from(lane)].lock().as_mut() {
             while entry.load() == loading && !queue.is_idle() {
-                self.reap(queue, true);
+                self.reap(queue);
             }
         }
     }
@@ -118,7 +117,7 @@ impl Core {
         for queue in self.lanes.queues.iter().filter(|_| any) {
             if let Some(queue) = queue.lock().as_mut() {
                 while !queue.is_idle() {
-                    self.reap(queue, true);
+                    self.reap(queue);
                 }
             }
         }

@@ -79,8 +79,9 @@ pub trait Pages: Clone + Send + Sync {
     /// The last resort is a shared latch, so a stream of writers cannot starve the reader.
     #[inline]
     fn read<R>(&self, page: u32, read: impl FnMut(View<'_>) -> R) -> Result<R> {
-        let first = self.try_optimistic(page);
-        read_with(first, move || self.optimistic(page), move || self.shared(page), read)
+        read_once(self.try_optimistic(page), read, move |read| {
+            read_again(|| self.optimistic(page), || self.shared(page), read)
+        })
     }
 
     /// Group prefetch. For each `(page, offset)`, starts moving `len` bytes into the processor's
@@ -125,27 +126,30 @@ pub trait Snapshot<'a>: Copy {
     fn upgrade(self) -> Result<Option<Self::Exclusive>>;
 }
 
-/// The processor overlaps the cache misses of as many reads as fit in its window of instructions, so
-/// all but the `first` attempt is kept out of line.
+/// The first attempt at a read. The processor overlaps the cache misses of as many reads as fit in
+/// its window of instructions, so what follows a failure is kept out of line.
 #[inline]
-pub(crate) fn read_with<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
-    first: Option<O>,
-    optimistic: impl Fn() -> Result<O>,
-    shared: impl FnOnce() -> Result<S>,
-    mut read: impl FnMut(View<'_>) -> R,
+pub(crate) fn read_once<'a, F: FnMut(View<'_>) -> R, R>(
+    snapshot: Option<impl Snapshot<'a>>,
+    mut read: F,
+    otherwise: impl FnOnce(F) -> Result<R>,
 ) -> Result<R> {
-    if let Some(snapshot) = first {
+    if let Some(snapshot) = snapshot {
         let result = read(snapshot.view());
         if snapshot.validate() {
             return Ok(result);
         }
     }
-    read_again(optimistic, shared, read)
+    out_of_line(move || otherwise(read))
 }
 
 #[cold]
 #[inline(never)]
-fn read_again<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
+fn out_of_line<R>(work: impl FnOnce() -> R) -> R {
+    work()
+}
+
+pub(crate) fn read_again<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
     optimistic: impl Fn() -> Result<O>,
     shared: impl FnOnce() -> Result<S>,
     mut read: impl FnMut(View<'_>) -> R,

@@ -12,7 +12,6 @@ use crate::id::{FileId, PageId};
 use crate::io::{Engine, Segments};
 use crate::latch::Latches;
 use crate::options::Options;
-use crate::pages::read_with;
 use crate::stats::{Counters, Stats};
 use crate::storage::{Directory, Storage};
 use crate::sync::Mutex;
@@ -136,10 +135,7 @@ impl Pool {
     /// is found through the thread's path cache.
     #[inline]
     pub fn read<R>(&self, id: PageId, read: impl FnMut(View<'_>) -> R) -> Result<R> {
-        self.with_path(id.file, |path| {
-            let first = path.try_optimistic(id.page);
-            read_with(first, move || path.optimistic(id.page), move || path.shared(id.page), read)
-        })
+        self.with_path(id.file, |path| path.read(id.page, read))
     }
 
     /// Runs `write` on a page under its exclusive latch. The file is found as for [`read`](Self::read).

@@ -74,18 +74,18 @@ impl ReadQueue {
         }
     }
 
-    /// Hands each finished read to `finish`, with whether it filled its frame.
-    pub fn reap(&mut self, wait: bool, mut finish: impl FnMut(PageRead, bool)) {
+    /// Waits for a read, and hands each finished one to `finish` with whether it filled its frame.
+    pub fn reap(&mut self, mut finish: impl FnMut(PageRead, bool)) {
         if let Some(ring) = &mut self.ring {
             ring.take_reads(&mut self.finished);
-            if wait && self.finished.is_empty() && ring.pending() > 0 {
+            if self.finished.is_empty() && ring.pending() > 0 {
                 ring.enter(1);
                 ring.take_reads(&mut self.finished);
             }
         }
         if self.outside > 0 {
             let from_ring = self.finished.len();
-            if wait && from_ring == 0 {
+            if from_ring == 0 {
                 self.finished.extend(self.receiver.recv());
             }
             self.finished.extend(self.receiver.try_iter());

@@ -4,6 +4,7 @@
 //! file's whole range of pages into the limit on address space.
 
 use super::hole_punching::Group;
+use super::home::{HOME_PAGES, Home};
 use crate::entry::Entry;
 use crate::error::Result;
 use crate::memory::{Region, os_page_size};
@@ -71,7 +72,8 @@ impl Arena {
             }
         };
         let groups = (0..CHUNK_ENTRIES / self.group_entries).map(|_| Group::default()).collect();
-        Ok(Chunk { arena: self.clone(), slab, start, groups })
+        let homes = std::array::from_fn(|_| Home::default());
+        Ok(Chunk { arena: self.clone(), slab, start, groups, homes })
     }
 }
 
@@ -81,11 +83,17 @@ pub(crate) struct Chunk {
     slab: Arc<Region<Entry>>,
     start: usize,
     pub(super) groups: Box<[Group]>,
+    homes: [Home; CHUNK_ENTRIES / HOME_PAGES as usize],
 }
 
 impl Chunk {
     pub(super) fn entries(&self) -> &[Entry] {
         &self.slab[self.start..][..CHUNK_ENTRIES]
+    }
+
+    #[inline]
+    pub(super) fn home(&self, index: usize) -> &Home {
+        &self.homes[index / HOME_PAGES as usize]
     }
 
     pub(super) fn punch(&self, groups: Range<usize>) -> bool {

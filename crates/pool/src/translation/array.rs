@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 use super::arena::{Arena, CHUNK_ENTRIES, Chunk};
+use super::home::Home;
 use crate::entry::Entry;
 use crate::error::Result;
 use crate::memory::Zeroed;
@@ -20,7 +21,24 @@ unsafe impl Zeroed for Entry {}
 #[derive(Default)]
 struct Slot {
     entries: AtomicPtr<Entry>,
+    /// Set after `entries`.
     chunk: AtomicPtr<Chunk>,
+}
+
+impl Slot {
+    #[inline]
+    fn entry(&self, page: u32) -> Option<&Entry> {
+        let entries = self.entries.load(Acquire);
+        // SAFETY: a pointer that is set leads to `CHUNK_ENTRIES` entries that the array keeps alive.
+        (!entries.is_null()).then(|| unsafe { &*entries.add(page as usize % CHUNK_ENTRIES) })
+    }
+
+    #[inline]
+    fn position(&self, page: u32) -> Option<Position<'_>> {
+        // SAFETY: a pointer that is set leads to a chunk that the array keeps alive.
+        let chunk = unsafe { self.chunk.load(Acquire).as_ref() }?;
+        Some(Position { chunk, index: page as usize % CHUNK_ENTRIES })
+    }
 }
 
 pub(crate) struct Array {
@@ -47,6 +65,11 @@ impl<'a> Position<'a> {
     pub fn entry(self) -> &'a Entry {
         &self.chunk.entries()[self.index]
     }
+
+    #[inline]
+    pub fn home(self) -> &'a Home {
+        self.chunk.home(self.index)
+    }
 }
 
 impl Array {
@@ -67,15 +90,17 @@ impl Array {
     /// The entry of `page`, or nothing if no page near it was ever resident.
     #[inline]
     pub fn entry(&self, page: u32) -> Option<&Entry> {
-        let entries = self.slot(page)?.entries.load(Acquire);
-        // SAFETY: a pointer that is set leads to `CHUNK_ENTRIES` entries that `self` keeps alive.
-        (!entries.is_null()).then(|| unsafe { &*entries.add(page as usize % CHUNK_ENTRIES) })
+        self.slot(page)?.entry(page)
+    }
+
+    #[inline]
+    pub fn entry_and_home(&self, page: u32) -> Option<(&Entry, Option<&Home>)> {
+        let slot = self.slot(page)?;
+        Some((slot.entry(page)?, slot.position(page).map(Position::home)))
     }
 
     pub fn position(&self, page: u32) -> Option<Position<'_>> {
-        // SAFETY: a pointer that is set leads to a chunk that `self` keeps alive.
-        let chunk = unsafe { self.slot(page)?.chunk.load(Acquire).as_ref() }?;
-        Some(Position { chunk, index: page as usize % CHUNK_ENTRIES })
+        self.slot(page)?.position(page)
     }
 
     /// The position of `page`, reserving its chunk if need be.

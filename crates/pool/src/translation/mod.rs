@@ -9,6 +9,7 @@
 mod arena;
 mod array;
 mod hole_punching;
+mod home;
 mod index;
 mod path_cache;
 
