@@ -20,7 +20,7 @@ use std::thread::JoinHandle;
 /// An open database. It is cheap to clone and to share between threads, as are its tables and
 /// collections. It closes when the last of them all is dropped.
 ///
-/// A forked child must open its own: there, an inherited one refuses writes and must not be read.
+/// A forked child must open its own: there, an inherited one gives [`ErrorKind::Closed`].
 #[derive(Clone)]
 pub struct Database(Arc<Open>);
 

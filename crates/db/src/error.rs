@@ -83,6 +83,7 @@ impl From<calico_pool::Error> for Error {
             Pool::Exhausted { .. } => ErrorKind::Exhausted,
             Pool::Invalid(_) => ErrorKind::Invalid,
             Pool::Stopped(_) => ErrorKind::Stopped,
+            Pool::Inherited => ErrorKind::Closed,
             _ => ErrorKind::Internal,
         };
         Self::new(kind, error.to_string())

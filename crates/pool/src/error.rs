@@ -51,6 +51,9 @@ pub enum Error {
     /// A sync or checkpoint failed earlier, so what the disk holds is not known. Reopen the pool.
     #[error("writing has stopped after an earlier failure: {0}")]
     Stopped(Arc<Error>),
+    /// The pool belongs to the process that this one was forked from.
+    #[error("the pool was opened before a fork: open it in this process")]
+    Inherited,
 }
 
 impl Error {

@@ -85,6 +85,7 @@ impl Core {
 
     /// As [`take_frame`](Self::take_frame), but gives nothing when no page can be evicted now.
     pub fn try_take_frame(&self, taker: Taker) -> Result<Option<OwnedFrame>> {
+        self.check_process()?;
         loop {
             if let Some(frame) = self.frames.take(taker) {
                 return Ok(Some(frame));

@@ -113,7 +113,7 @@ impl Core {
 
     /// Finishes every read that is in flight. Returns whether there were any.
     pub fn finish_all_loads(&self) -> bool {
-        let any = self.lanes.in_flight.load(Relaxed) > 0;
+        let any = self.lanes.in_flight.load(Relaxed) > 0 && self.check_process().is_ok();
         for queue in self.lanes.queues.iter().filter(|_| any) {
             if let Some(queue) = queue.lock().as_mut() {
                 while !queue.is_idle() {

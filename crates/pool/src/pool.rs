@@ -39,12 +39,28 @@ pub(crate) struct Core {
     pub catalog: Mutex<Catalog>,
     pub segments: Segments,
     pub counters: CachePadded<Counters>,
+    process: u32,
     /// Last, so that it is dropped after everything that points into it.
     pub frames: Frames,
 }
 
+impl Core {
+    /// A forked child finds every entry zero, so all its reads and writes end up here. It shares
+    /// the parent's files and rings, and must touch neither.
+    pub fn check_process(&self) -> Result<()> {
+        if self.process == std::process::id() { Ok(()) } else { Err(Error::Inherited) }
+    }
+}
+
 impl Drop for Core {
     fn drop(&mut self) {
+        if self.check_process().is_err() {
+            // The rings are not mapped in a child, and something else may be by now.
+            return std::mem::forget((
+                std::mem::replace(&mut self.lanes, Lanes::new()),
+                self.writer.lock().ring.take(),
+            ));
+        }
         self.finish_all_loads();
         self.arena.punch_all();
     }
@@ -91,6 +107,7 @@ impl Pool {
             catalog: Mutex::default(),
             segments: Segments::new(storage, page_size),
             counters: CachePadded::default(),
+            process: std::process::id(),
             frames: Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?,
         };
         core.recover(&header)?;
@@ -179,7 +196,7 @@ impl Pool {
 
     /// Gives [`Error::Stopped`] if an earlier failure has ended all writing.
     pub fn check_writable(&self) -> Result<()> {
-        self.core.check_not_stopped()
+        self.core.check_no_failure()
     }
 
     /// The note of the last checkpoint.

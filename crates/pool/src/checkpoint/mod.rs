@@ -85,7 +85,12 @@ impl Core {
         self.epochs.writable.load(SeqCst) != self.epochs.current()
     }
 
+    /// Every change to the disk comes after this.
     pub fn check_not_stopped(&self) -> Result<()> {
+        self.check_process().and_then(|()| self.check_no_failure())
+    }
+
+    pub fn check_no_failure(&self) -> Result<()> {
         self.epochs.failure.get().map_or(Ok(()), |cause| Err(Error::Stopped(cause.clone())))
     }
 

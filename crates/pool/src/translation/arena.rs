@@ -65,7 +65,8 @@ impl Arena {
             None => {
                 let chunks = (2 * slabs.all.len() + 2).min(MAX_SLAB_CHUNKS);
                 // A huge page here would be split by the first punch, or rebuilt over the hole.
-                let slab = Arc::new(Region::new(chunks * CHUNK_ENTRIES, false)?);
+                let slab = Region::new(chunks * CHUNK_ENTRIES, false)?;
+                let slab = Arc::new(slab.keep_from_children());
                 slabs.all.push(slab.clone());
                 slabs.free.extend((1..chunks).rev().map(|n| (slab.clone(), n * CHUNK_ENTRIES)));
                 (slab, 0)
