@@ -3,7 +3,7 @@
 use crate::descent::range_prefix;
 use crate::edit::Editor;
 use crate::node::{OVERHEAD, SLOTS, Stored, separator};
-use crate::{BTree, ROOT, check_sizes};
+use crate::{BTree, Cursor, ROOT, check_sizes};
 use calico_pool::{Error, Pages, Result};
 
 /// Builds a new tree from keys in ascending order.
@@ -122,6 +122,17 @@ impl<P: Pages> Loader<P> {
             level + 1,
             Item { boundary: key.len(), key, value: page.to_le_bytes().to_vec(), overflow: false },
         )
+    }
+}
+
+impl<P: Pages> BTree<P> {
+    /// A tree with the same content in full nodes, on the empty `pages`.
+    pub fn copy(&self, pages: P) -> Result<Self> {
+        let (mut loader, mut cursor) = (Loader::new(pages)?, Cursor::new(.., false));
+        while let Some((key, value)) = cursor.next(self)? {
+            loader.push(key, value)?;
+        }
+        loader.finish()
     }
 }
 

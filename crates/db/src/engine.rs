@@ -8,7 +8,6 @@
 
 use crate::catalog::Catalog;
 use crate::checkpointer::Pace;
-
 use crate::error::{Error, ErrorKind, Result};
 use crate::log::{self, Log, Start};
 use crate::options::Options;

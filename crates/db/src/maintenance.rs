@@ -3,13 +3,12 @@
 //! Compacting and dropping are not logged. They keep writers and other checkpoints out, and end
 //! with a checkpoint of their own. A crash before that leaves everything as it was.
 
-use crate::catalog::{Object, Tree, collection_file, collection_of, table_file};
+use crate::catalog::{Object, collection_file, collection_of, table_file};
 use crate::collection::Contents;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::options::Options;
 use crate::parallel::contain;
-use calico_btree::{Cursor, Loader};
 use calico_pool::storage::Storage;
 use calico_pool::{File, Pages};
 use parking_lot::{MutexGuard, RwLockWriteGuard};
@@ -75,7 +74,7 @@ impl Engine {
         for table in self.state.catalog.tables.all()? {
             let (old, name) = (table.current(), table_file(&table.identity.name));
             let build = || {
-                let new = copy_tree(old, pool.create_file(&format!("{UNFINISHED}{name}"))?)?;
+                let new = old.copy(pool.create_file(&format!("{UNFINISHED}{name}"))?)?;
                 Ok(Some(new).filter(|new| new.pages().page_count() < old.pages().page_count()))
             };
             self.rebuild(&table, build, &checkpoints)?;
@@ -156,13 +155,4 @@ impl Engine {
         let pool = options.pool()?.huge_pages(false);
         contain(|| Self::open(destination, options, pool)?.verify_pages())
     }
-}
-
-/// A tree with the same content in full pages.
-pub(crate) fn copy_tree(tree: &Tree, into: File) -> Result<Tree> {
-    let (mut loader, mut cursor) = (Loader::new(into)?, Cursor::new(.., false));
-    while let Some((key, value)) = cursor.next(tree)? {
-        loader.push(key, value)?;
-    }
-    Ok(loader.finish()?)
 }

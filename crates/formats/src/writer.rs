@@ -155,20 +155,8 @@ impl Writer {
             (Layout::Text, RowId::Number(_)) => {
                 refuse!("GloVe text needs words for ids: use .vec, .jsonl or .csv")
             }
-            (_, RowId::Text(word)) => {
-                return Ok(writeln!(
-                    self.sink,
-                    "{word} {}",
-                    numbers.collect::<Vec<_>>().join(" ")
-                )?);
-            }
-            (_, RowId::Number(word)) => {
-                return Ok(writeln!(
-                    self.sink,
-                    "{word} {}",
-                    numbers.collect::<Vec<_>>().join(" ")
-                )?);
-            }
+            (_, RowId::Text(word)) => return write_word(&mut self.sink, word, numbers),
+            (_, RowId::Number(word)) => return write_word(&mut self.sink, word, numbers),
         };
         self.bytes.clear();
         if matches!(self.layout, Layout::Vecs(_)) {
@@ -200,6 +188,14 @@ fn decimal(value: f32) -> String {
     } else {
         format!("{:?}", f64::from(value))
     }
+}
+
+fn write_word(
+    sink: &mut impl Write,
+    word: impl std::fmt::Display,
+    numbers: impl Iterator<Item = String>,
+) -> Result<(), Problem> {
+    Ok(writeln!(sink, "{word} {}", numbers.collect::<Vec<_>>().join(" "))?)
 }
 
 /// Cells that hold another delimiter are quoted too, so that detection finds the right one.

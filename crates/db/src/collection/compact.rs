@@ -5,7 +5,6 @@ use super::contents::Contents;
 use super::postings;
 use super::rows::encode_metadata;
 use crate::error::Result;
-use crate::maintenance::copy_tree;
 use crate::op::NewRow;
 use crate::parallel;
 use calico_btree::{Cursor, Loader};
@@ -80,7 +79,7 @@ impl Contents {
             ids.push(id, &[&slot.to_le_bytes(), place.get(4..).unwrap_or_default()].concat())?;
         }
         ids.finish()?;
-        copy_tree(&self.docs, part(Self::DOCS)?)?;
+        self.docs.copy(part(Self::DOCS)?)?;
         postings::renumber(&self.fields, part(Self::FIELDS)?, |slot| numbers.new_slot(slot))?;
         Self::open(|name| {
             made.borrow_mut()

@@ -149,8 +149,8 @@ impl Collection {
         self.read(|contents| contents.search(query, search))
     }
 
-    /// As [`search`](Self::search) for each of the queries, which lie one after another. A graph
-    /// answers them faster together than one by one, and gives the same hits.
+    /// As [`search`](Self::search) for each of the queries, which lie one after another. The hits
+    /// are the same. They are spread over threads, and from disk a graph overlaps their reads.
     pub fn search_many(&self, queries: &[f32], search: &Search) -> Result<Vec<Vec<Hit>>> {
         self.search_many_with_progress(queries, search, |_| ControlFlow::Continue(()))
     }

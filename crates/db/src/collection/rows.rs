@@ -180,25 +180,26 @@ pub(super) fn encode_metadata(metadata: &Value) -> Vec<u8> {
     if metadata.is_null() { Vec::new() } else { metadata.to_string().into_bytes() }
 }
 
+/// Whether `value` or anything inside it passes `test`.
+fn holds(value: &Value, test: fn(&Value) -> bool) -> bool {
+    test(value)
+        || match value {
+            Value::Array(items) => items.iter().any(|item| holds(item, test)),
+            Value::Object(fields) => fields.values().any(|field| holds(field, test)),
+            _ => false,
+        }
+}
+
 /// Some of `serde_json`'s optional features give such keys a meaning, and could then not read them back.
 fn has_reserved_key(value: &Value) -> bool {
-    match value {
-        Value::Array(items) => items.iter().any(has_reserved_key),
-        Value::Object(fields) => fields
-            .iter()
-            .any(|(key, field)| key.starts_with("$serde_json::") || has_reserved_key(field)),
-        _ => false,
-    }
+    value
+        .as_object()
+        .is_some_and(|fields| fields.keys().any(|key| key.starts_with("$serde_json::")))
 }
 
 /// Only with `serde_json`'s arbitrary precision is there one, and no other build could read it back.
-fn has_infinite_number(value: &Value) -> bool {
-    match value {
-        Value::Array(items) => items.iter().any(has_infinite_number),
-        Value::Object(fields) => fields.values().any(has_infinite_number),
-        Value::Number(number) => number.as_f64().is_none(),
-        _ => false,
-    }
+fn is_infinite(value: &Value) -> bool {
+    value.is_number() && value.as_f64().is_none()
 }
 
 fn nests_within(value: &Value, depth: usize) -> bool {
@@ -225,9 +226,9 @@ pub(super) fn check_metadata(metadata: &Value) -> Result<usize, String> {
         ));
     } else if !nests_within(metadata, MAX_METADATA_DEPTH) {
         return Err(format!("has metadata nested deeper than the limit of {MAX_METADATA_DEPTH}"));
-    } else if has_reserved_key(metadata) {
+    } else if holds(metadata, has_reserved_key) {
         return Err("has a metadata key that starts with $serde_json::, which is reserved".into());
-    } else if has_infinite_number(metadata) {
+    } else if holds(metadata, is_infinite) {
         return Err("has a number in its metadata that is too large for a 64-bit float".into());
     }
     match encode_metadata(metadata).len() {

@@ -14,7 +14,7 @@ pub(crate) struct AlignedBuffer {
 impl AlignedBuffer {
     /// Allocates `len` bytes.
     pub fn new(len: usize) -> Self {
-        let page = rustix::param::page_size().max(ALIGNMENT);
+        let page = crate::memory::os_page_size().max(ALIGNMENT);
         let bytes = vec![0; len.next_multiple_of(page) + page];
         let start = bytes.as_ptr().addr().wrapping_neg() % page;
         Self { bytes, start, len }

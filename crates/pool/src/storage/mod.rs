@@ -111,9 +111,10 @@ pub trait StorageFile: Send + Sync {
     }
 }
 
-/// Copies a file, or its first `limit` bytes, over any of that name, and syncs the copy.
-/// Long runs of zeros stay holes.
-/// A file that is growing is read until its end is reached.
+/// Copies a file, or its first `limit` bytes, over any of that name, and syncs the copy. Use it to
+/// add a log of your own to [`Pool::copy_to`](crate::Pool::copy_to)'s copy.
+///
+/// Long runs of zeros stay holes. A file that is growing is read until its end is reached.
 pub fn copy_file(
     source: &dyn Storage,
     destination: &dyn Storage,
