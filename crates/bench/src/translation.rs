@@ -210,13 +210,17 @@ pub fn run(bench: &Bench<'_>) -> Result<()> {
         rival.meter.finish_loading()?;
         let unlocked = (system == System::Swiss).then(|| format!("{}, no locks", rival.name));
         for name in [rival.name.to_owned()].into_iter().chain(unlocked) {
-            for row in &mut rows {
-                count(&name, &rival, row)?;
-                let pair =
-                    |_| time(&calico, row).and_then(|own| Ok((own, time(&rival, row)? / own)));
-                let (own, ratios): (Vec<_>, _) =
-                    (0..bench.size(5, 1)).map(pair).collect::<Result<_>>()?;
-                row.calico.extend(own);
+            rows.iter().try_for_each(|row| count(&name, &rival, row))?;
+            // A row's turns lie seconds apart, so that one disturbance spoils only one of them.
+            let mut ratios = vec![Vec::new(); rows.len()];
+            for _ in 0..bench.size(11, 1) {
+                for (row, ratios) in rows.iter_mut().zip(&mut ratios) {
+                    let own = time(&calico, row)?;
+                    row.calico.push(own);
+                    ratios.push(time(&rival, row)? / own);
+                }
+            }
+            for (row, ratios) in rows.iter_mut().zip(ratios) {
                 row.rivals.push((name.clone(), median(ratios)));
             }
             rival.meter.freeze();
