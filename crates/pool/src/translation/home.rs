@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// The pages that share a home.
 pub(super) const HOME_PAGES: u32 = if cfg!(shuttle) { 2 } else { 512 };
 /// The entries of fewer pages than this stay in the processor's cache themselves.
-const LEAST_PAGES: u64 = if cfg!(shuttle) { 0 } else { 1 << 14 };
+const LEAST_PAGES: u64 = if cfg!(shuttle) { 1 } else { 1 << 14 };
 /// A file gets homes once one in this many of its pages is resident.
 const RESIDENT_SHARE: u64 = 8;
 
@@ -56,7 +56,8 @@ impl Home {
     }
 }
 
-#[cfg(all(test, not(shuttle)))]
+#[cfg(test)]
+#[cfg(not(shuttle))]
 mod tests {
     use super::*;
     use crate::{File, Options, Pages, Pool};
