@@ -11,7 +11,8 @@ use std::path::Path;
 pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
     let (db, mut out) = (common.read(path)?, std::io::stdout().lock());
     let describe = |name: &str| {
-        db.collection(name).and_then(|collection| Ok((collection.len()?, collection.schema())))
+        db.collection(name)
+            .and_then(|collection| Ok((collection.len()?, collection.schema().clone())))
     };
     let collections: Vec<_> =
         db.collection_names().into_iter().map(|name| (describe(&name), name)).collect();

@@ -13,19 +13,19 @@ const PIECE: usize = 2 << 20;
 pub fn run(common: &Common, args: &Import) -> Result<()> {
     let (start, input) = (Instant::now(), Input::open(&args.file)?);
     let existing = match common.read(&args.db).and_then(|db| db.collection(&args.collection)) {
-        Ok(collection) => Some(collection.schema()),
+        Ok(collection) => Some(collection.schema().clone()),
         // An empty directory is no database yet. Anything worse is reported by opening it for writing.
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Foreign) => None,
         Err(error) => return Err(error.into()),
     };
-    let (schema, count) = survey(&input, args, existing)?;
+    let (schema, count) = survey(&input, args, existing.as_ref())?;
 
     // Closing makes it all durable, so there is no need to wait for each piece.
     let db = Database::open(&args.db, common.options().sync(false))?;
     let collection = if existing.is_some() {
         db.collection(&args.collection)?
     } else {
-        db.create_collection(&args.collection, schema)?
+        db.create_collection(&args.collection, schema.clone())?
     };
     let before = collection.len()?;
     store(&mut Reader::new(&input, &args.reading.options())?, &collection, count)?;
@@ -62,8 +62,8 @@ fn id_of(row: &Row, id_type: IdType) -> Option<Id> {
 }
 
 /// Checks every row. Gives the collection's schema, and the number of rows.
-fn survey(input: &Input, args: &Import, existing: Option<Schema>) -> Result<(Schema, u64)> {
-    if let Some(schema) = existing.filter(|&schema| with_flags(schema, args) != schema) {
+fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Schema, u64)> {
+    if let Some(schema) = existing.filter(|&schema| with_flags(schema.clone(), args) != *schema) {
         bail!(
             "{:?} exists with other settings, which cannot be changed: {}",
             args.collection,
@@ -74,7 +74,7 @@ fn survey(input: &Input, args: &Import, existing: Option<Schema>) -> Result<(Sch
         Reader::new(input, &args.reading.options())?,
         progress::bytes("checking", input.progress().1),
     );
-    let (mut schema, mut count, mut vector) = (existing, 0, Vec::new());
+    let (mut schema, mut count, mut vector) = (existing.cloned(), 0, Vec::new());
     while let Some(row) = reader.read()? {
         let schema = schema.get_or_insert_with(|| with_flags(Schema::new(row.values.len()), args));
         if matches!(row.id, Some(RowId::Text(_))) && existing.is_none() && args.id_type.is_none() {

@@ -49,7 +49,7 @@ impl State {
                 Op::Create { name, schema } => {
                     let schema = Schema::decode(schema).ok_or_else(malformed)?;
                     self.operation(|| {
-                        self.catalog.create_collection(&self.pool, text(name)?, schema)
+                        self.catalog.create_collection(&self.pool, text(name)?, &schema)
                     })?;
                 }
                 Op::Add(first) => {

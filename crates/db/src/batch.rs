@@ -46,7 +46,7 @@ impl Batch {
 
     /// Inserts rows, or replaces those with the same ids.
     pub fn add(&mut self, collection: &Collection, rows: Rows<'_>) -> Result<&mut Self> {
-        rows.check(&collection.schema())?;
+        rows.check(collection.schema())?;
         self.add_checked(collection, &rows, 0..rows.len())
     }
 
@@ -59,7 +59,7 @@ impl Batch {
         let schema = collection.schema();
         self.whole_or_nothing(|batch| {
             range.into_iter().try_for_each(|at| {
-                let (id, vector, metadata) = rows.encoded(at, &schema)?;
+                let (id, vector, metadata) = rows.encoded(at, schema)?;
                 batch.change_collection(
                     collection,
                     &id,

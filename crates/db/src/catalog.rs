@@ -195,7 +195,7 @@ impl Catalog {
         &self,
         pool: &Pool,
         name: &str,
-        schema: Schema,
+        schema: &Schema,
     ) -> Result<Arc<Object<Contents>>> {
         self.collections.get_or_add(name, || {
             Contents::create(schema, |part| pool.create_file(&collection_file(name, part)))

@@ -140,7 +140,7 @@ pub struct NewRows<'py> {
 
 impl<'py> NewRows<'py> {
     pub fn new(
-        schema: Schema,
+        schema: &Schema,
         id_values: &Bound<'py, PyAny>,
         rows: &Bound<'py, PyAny>,
         metadata: Option<&Bound<'py, PyAny>>,

@@ -28,7 +28,7 @@ impl Contents {
         parts: impl Fn(&str) -> calico_pool::Result<File>,
         threads: usize,
     ) -> Result<Self> {
-        let new = Self::create(self.schema, parts)?;
+        let new = Self::create(&self.schema, parts)?;
         new.raise_next_id(self.next_id()?)?;
         let (mut cursor, mut ahead) = (Cursor::new(.., false), VecDeque::new());
         loop {

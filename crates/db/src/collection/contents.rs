@@ -63,7 +63,7 @@ impl Contents {
     pub(super) const FIELDS: &str = "fields";
 
     pub fn create(
-        schema: Schema,
+        schema: &Schema,
         parts: impl Fn(&str) -> calico_pool::Result<File>,
     ) -> Result<Self> {
         Self::assemble(Some(schema), parts)
@@ -74,7 +74,7 @@ impl Contents {
     }
 
     fn assemble(
-        new: Option<Schema>,
+        new: Option<&Schema>,
         parts: impl Fn(&str) -> calico_pool::Result<File>,
     ) -> Result<Self> {
         let mut files = Vec::new();

@@ -50,8 +50,8 @@ impl Collection {
     }
 
     /// The settings that it was created with.
-    pub fn schema(&self) -> Schema {
-        self.object.current().schema
+    pub fn schema(&self) -> &Schema {
+        &self.object.current().schema
     }
 
     fn read<R>(&self, read: impl FnMut(&Contents) -> Result<R>) -> Result<R> {
@@ -99,7 +99,7 @@ impl Collection {
     ) -> Result<()> {
         self.db.engine().check_writable()?;
         let threads = rows.threads.map(check_threads).transpose()?;
-        let bytes = rows.check(&self.schema())?;
+        let bytes = rows.check(self.schema())?;
         let piece = if bytes + 1024 <= crate::MAX_BATCH { usize::MAX } else { PIECE };
         let mut first = 0;
         while first < rows.len() {

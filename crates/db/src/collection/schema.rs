@@ -35,7 +35,7 @@ impl std::str::FromStr for IdType {
 }
 
 /// The settings of a collection, fixed when it is created.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 #[must_use]
 pub struct Schema {

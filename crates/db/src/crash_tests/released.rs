@@ -16,14 +16,14 @@ fn schemas() -> [(&'static str, Schema); 5] {
     let named = Schema::new(20).with_id_type(IdType::Str);
     [
         ("graph", Schema::new(20).with_m(6).with_ef_construction(50)),
-        ("lists", named.with_index(IndexKind::Ivf).with_metric(Metric::Cosine)),
+        ("lists", named.clone().with_index(IndexKind::Ivf).with_metric(Metric::Cosine)),
         ("flat", Schema::new(3).with_index(IndexKind::Flat).with_metric(Metric::InnerProduct)),
         ("wide/with a \u{e9}", Schema::new(1100)),
         ("late", named),
     ]
 }
 
-fn row(schema: Schema, number: u64, version: u64) -> Row {
+fn row(schema: &Schema, number: u64, version: u64) -> Row {
     // Every fiftieth row has the vector of the one before.
     let seed = 2 * (number - u64::from(number % 50 == 49)) + version + 1;
     let component = |at: u64| {
@@ -71,9 +71,9 @@ impl Both {
         }
     }
 
-    fn add(&mut self, (name, schema): (&str, Schema), numbers: Range<u64>, version: u64) {
+    fn add(&mut self, &(name, ref schema): &(&str, Schema), numbers: Range<u64>, version: u64) {
         if !self.model.collections.contains_key(name) {
-            self.on_db(|db| db.create_collection(name, schema));
+            self.on_db(|db| db.create_collection(name, schema.clone()));
         }
         for row in numbers.map(|number| row(schema, number, version)) {
             let (ids, metadata) = ([row.id.clone()], [row.metadata.clone()]);
@@ -84,7 +84,7 @@ impl Both {
         }
     }
 
-    fn remove(&mut self, (name, schema): (&str, Schema), numbers: Range<u64>) {
+    fn remove(&mut self, &(name, ref schema): &(&str, Schema), numbers: Range<u64>) {
         for id in numbers.map(|number| row(schema, number, 0).id) {
             self.model.collections.get_mut(name).unwrap().remove(&id);
             self.on_db(|db| db.collection(name)?.delete(&[id]));
@@ -93,7 +93,7 @@ impl Both {
 }
 
 fn history(both: &mut Both) {
-    let [graph, lists, flat, wide, late] = schemas();
+    let [graph, lists, flat, wide, late] = &schemas();
     both.add(graph, 0..300, 0);
     both.on_db(Database::compact);
     both.add(graph, 300..400, 0);
@@ -132,7 +132,7 @@ fn write_format_1() {
 
 fn check_answers(db: &Database, model: &Model) {
     assert!(Model::of(db).unwrap() == *model);
-    for (name, schema) in schemas() {
+    for &(name, ref schema) in &schemas() {
         let (collection, rows) = (db.collection(name).unwrap(), &model.collections[name]);
         assert_eq!((collection.schema(), collection.len().unwrap()), (schema, rows.len()));
         let query = row(schema, 1, 0).vector;
@@ -193,7 +193,7 @@ fn format_1_opens_whole_and_takes_more() {
     assert_eq!(db.collection("graph").unwrap().next_id().unwrap(), 3 * 399 + 1);
     both.db = Some(db.clone());
     both.put("plain", 150..250, 100);
-    for collection in schemas() {
+    for collection in &schemas() {
         both.add(collection, 500..530, 0);
         both.remove(collection, 2..3);
     }

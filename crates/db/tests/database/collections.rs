@@ -21,7 +21,7 @@ fn settings_rows_and_results_survive_reopening() {
                 |n| if n % 2 == 0 { json!({"n": n, "x": 0.1 * f64::from(n)}) } else { Value::Null },
             )
             .collect();
-        db.create_collection("c", schema)
+        db.create_collection("c", schema.clone())
             .unwrap()
             .add(Rows::new(&names, &data).metadata(&metadata))
             .unwrap();
@@ -36,7 +36,7 @@ fn settings_rows_and_results_survive_reopening() {
         let collection = db.collection("c").unwrap();
         assert_eq!(
             (collection.schema(), collection.len().unwrap(), answers(&db)),
-            (schema, 3000, expected)
+            (&schema, 3000, expected)
         );
         collection.add(Rows::new(&["new".into()], &[1.0; 8])).unwrap();
         for at in [0, 1, 2998] {
