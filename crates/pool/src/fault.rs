@@ -187,7 +187,9 @@ impl<'a> Path<'a> {
         self.file.resident.fetch_add(1, SeqCst);
         let position = self.check_live().and_then(|()| self.file.array.reserve(page, &core.arena));
         if let Ok(position) = position {
-            frame = position.home().settle(page, self.file, frame, &core.frames);
+            if position.entry().load().is_evicted() {
+                frame = position.home().settle(page, self.file, frame, &core.frames);
+            }
             let descriptor = core.frames.descriptor(frame.number());
             lane.inspect(|&lane| descriptor.lane.store(lane, Relaxed));
             descriptor.set_tenant(self.id(page));

@@ -9,7 +9,7 @@ use crate::pages::Pages;
 use crate::pool::Core;
 use crate::scan::Scan;
 use crate::sync::{AtomicU64, Mutex};
-use crate::translation::Array;
+use crate::translation::{Array, LEAST_PAGES_FOR_HOMES};
 use crate::view::{View, prefetch_line};
 use roaring::RoaringBitmap;
 use std::ops::{Bound, RangeBounds};
@@ -86,7 +86,8 @@ impl FileState {
         Taker {
             file: self.id.0,
             resident: self.resident.load(Relaxed),
-            choosy: self.priority() == Priority::High,
+            // A large file trades its frames for homes, and would leave unused ones on the free list.
+            choosy: self.priority() == Priority::High && self.page_count() < LEAST_PAGES_FOR_HOMES,
         }
     }
 

@@ -4,8 +4,8 @@ use crate::error::{Error, Result};
 use crate::view::View;
 use std::ops::{Deref, DerefMut};
 
-/// How often [`Pages::read`] tries without a latch before it takes one.
-const OPTIMISTIC_ATTEMPTS: usize = 4;
+/// How often [`Pages::read`] tries again without a latch before it takes one.
+const OPTIMISTIC_RETRIES: usize = 3;
 
 /// Numbered pages of equal size. [`File`](crate::File) implements it; a structure written against
 /// the trait also runs, statically dispatched, on any other buffer manager that does.
@@ -154,7 +154,7 @@ pub(crate) fn read_again<'a, O: Snapshot<'a>, S: Deref<Target = [u8]>, R>(
     shared: impl FnOnce() -> Result<S>,
     mut read: impl FnMut(View<'_>) -> R,
 ) -> Result<R> {
-    for _ in 1..OPTIMISTIC_ATTEMPTS {
+    for _ in 0..OPTIMISTIC_RETRIES {
         let snapshot = optimistic()?;
         let result = read(snapshot.view());
         if snapshot.validate() {

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// The pages that share a home.
 pub(super) const HOME_PAGES: u32 = if cfg!(shuttle) { 2 } else { 512 };
 /// The entries of fewer pages than this stay in the processor's cache themselves.
-const LEAST_PAGES: u64 = if cfg!(shuttle) { 1 } else { 1 << 14 };
+pub(crate) const LEAST_PAGES_FOR_HOMES: u64 = if cfg!(shuttle) { 1 } else { 1 << 14 };
 /// A file gets homes once one in this many of its pages is resident.
 const RESIDENT_SHARE: u64 = 8;
 
@@ -43,7 +43,7 @@ impl Home {
         frames: &Frames,
     ) -> OwnedFrame {
         let pages = file.page_count().max(page.into());
-        if pages >= LEAST_PAGES && file.resident.load(Relaxed) * RESIDENT_SHARE >= pages {
+        if pages >= LEAST_PAGES_FOR_HOMES && file.resident.load(Relaxed) * RESIDENT_SHARE >= pages {
             frames.set_aside(HOME_PAGES, &self.0);
         }
         let Some(own) = self.frame(page) else { return offered };
@@ -60,9 +60,9 @@ impl Home {
 #[cfg(not(shuttle))]
 mod tests {
     use super::*;
-    use crate::{File, Options, Pages, Pool};
+    use crate::{File, Options, Pages, Pool, Priority};
 
-    const PAGES: u32 = LEAST_PAGES as u32 + 4 * HOME_PAGES;
+    const PAGES: u32 = LEAST_PAGES_FOR_HOMES as u32 + 4 * HOME_PAGES;
 
     fn fill(file: &File, pages: impl IntoIterator<Item = u32>) {
         for page in pages {
@@ -107,9 +107,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let pool = Pool::open(folder.path(), Options::new().frames(PAGES as usize + 4096)).unwrap();
         let file = pool.create_file("a").unwrap();
+        file.set_priority(Priority::High);
         fill(&file, 0..PAGES);
-        assert_eq!(guesses(&file), (4 * HOME_PAGES, 0));
-        fill(&pool.create_file("b").unwrap(), 0..3 * PAGES);
+        let other = pool.create_file("b").unwrap();
+        fill(&other, 0..4096);
+        fill(&file, 0..PAGES);
+        assert_eq!(guesses(&file), (4 * HOME_PAGES, 0), "the pool is full, and nothing has moved");
+        file.set_priority(Priority::Normal);
+        fill(&other, 0..3 * PAGES);
         fill(&file, 0..PAGES);
         assert_eq!(guesses(&file), (0, 0));
     }

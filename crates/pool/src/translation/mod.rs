@@ -16,4 +16,5 @@ mod path_cache;
 pub(crate) use arena::Arena;
 pub(crate) use array::Array;
 pub(crate) use hole_punching::Puncher;
+pub(crate) use home::LEAST_PAGES_FOR_HOMES;
 pub(crate) use index::Index;

@@ -46,6 +46,7 @@ fn a_view_gives_zeros_out_of_bounds() {
 #[test]
 fn a_reader_that_keeps_losing_takes_a_latch() {
     let file = numbered(&simulated(4).1, "f", 100);
+    assert_eq!(number(&file, 7).unwrap(), 7);
     let mut attempts = 0;
     let seen = file.read(7, |view| {
         attempts += 1;
