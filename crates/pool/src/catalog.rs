@@ -64,6 +64,7 @@ impl Core {
     }
 
     pub fn create_file(&self, name: &str) -> Result<Arc<FileState>> {
+        self.check_process()?;
         let mut catalog = self.catalog.lock();
         catalog.check_available(name)?;
         let id = FileId(catalog.next_file);
@@ -75,6 +76,7 @@ impl Core {
     }
 
     pub fn rename_file(&self, from: &str, to: &str) -> Result<()> {
+        self.check_process()?;
         let mut catalog = self.catalog.lock();
         catalog.check_available(to)?;
         let file = catalog.take(from)?;
@@ -84,6 +86,7 @@ impl Core {
     }
 
     pub fn drop_file(&self, name: &str) -> Result<()> {
+        self.check_process()?;
         let mut catalog = self.catalog.lock();
         let file = catalog.take(name)?;
         file.mark_dropped(self.epochs.current());

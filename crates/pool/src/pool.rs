@@ -12,7 +12,7 @@ use crate::id::{FileId, PageId};
 use crate::io::{Engine, Segments};
 use crate::latch::Latches;
 use crate::options::Options;
-use crate::stats::{Counters, Stats};
+use crate::stats::{Counters, IoEngine, Stats};
 use crate::storage::{Directory, Storage};
 use crate::sync::Mutex;
 use crate::translation::{Arena, Index, Puncher};
@@ -46,7 +46,7 @@ pub(crate) struct Core {
 
 impl Core {
     /// A forked child finds every entry zero, so all its reads and writes end up here. It shares
-    /// the parent's files and rings, and must touch neither.
+    /// the parent's files and rings, and must touch neither, nor wait for a lock of a thread it lacks.
     pub fn check_process(&self) -> Result<()> {
         if self.process == std::process::id() { Ok(()) } else { Err(Error::Inherited) }
     }
@@ -55,10 +55,11 @@ impl Core {
 impl Drop for Core {
     fn drop(&mut self) {
         if self.check_process().is_err() {
-            // The rings are not mapped in a child, and something else may be by now.
+            // A child has neither the threads nor the rings, in whose place something else may be mapped.
             return std::mem::forget((
                 std::mem::replace(&mut self.lanes, Lanes::new()),
                 self.writer.lock().ring.take(),
+                std::mem::replace(&mut self.engine, Engine::new(IoEngine::Inline)),
             ));
         }
         self.finish_all_loads();
@@ -213,6 +214,9 @@ impl Pool {
     /// Stops all writing and unlocks the directory now, rather than when the last handle is
     /// dropped. This takes no checkpoint, and the pool must not be used afterwards.
     pub fn close(&self) {
+        if self.core.check_process().is_err() {
+            return;
+        }
         let _settled = (self.core.headers.lock(), self.core.writer.lock());
         self.core.stop(&Error::Invalid("the pool is closed".into()));
         self.core.segments.storage.unlock();

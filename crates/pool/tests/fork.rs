@@ -14,7 +14,7 @@ fn is_refused_everything(pool: Pool, file: File) -> bool {
     file.load(&[40, 41, 42]);
     let mut outcomes = Vec::from_iter((0..256).map(|page| file.read(page, |_| ())));
     outcomes.extend([file.exclusive(255).map(drop), file.allocate().map(drop), pool.checkpoint()]);
-    let _ = pool.drop_file("numbers");
+    outcomes.extend([file.verify(), pool.drop_file("numbers")]);
     outcomes.iter().all(|outcome| matches!(outcome, Err(Error::Inherited)))
 }
 

@@ -13,6 +13,7 @@ impl Core {
     /// What the copy gets of a page that is being overwritten does not matter: its old image was in
     /// the journal before, and the journal is copied after. So the copy is what a crash might leave.
     pub fn copy_to(&self, destination: &dyn Storage) -> Result<()> {
+        self.check_process()?;
         let (headers, source) = (self.headers.lock(), &*self.segments.storage);
         self.check_not_stopped()?;
         let there = destination
@@ -46,6 +47,7 @@ impl Core {
     }
 
     pub fn verify(&self, file: &FileState) -> Result<()> {
+        self.check_process()?;
         let (path, size) = (Path { core: self, file, scan: true }, self.frames.page_size());
         let held = self
             .headers

@@ -162,6 +162,7 @@ impl Core {
 
     /// `note` makes the new note, given the last.
     pub fn checkpoint(&self, note: impl FnOnce(&[u8]) -> Result<Vec<u8>>) -> Result<()> {
+        self.check_process()?;
         let mut headers = self.headers.lock();
         self.check_not_stopped()?;
         // Also if `note` panics: nobody else would end the checkpoint.
