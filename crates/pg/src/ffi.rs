@@ -5,8 +5,9 @@
 #![allow(unsafe_code)]
 
 use crate::arena::Config;
-use crate::buffers::{Buffers, ItemPointer, Ticket};
+use crate::buffers::{Buffers, Ticket};
 use crate::descriptor::{Descriptor, Pin};
+use crate::group_prefetch::ItemPointer;
 use crate::table::Tag;
 use crate::view::View;
 use core::mem::{MaybeUninit, offset_of};

@@ -11,6 +11,7 @@ mod buffers;
 mod descriptor;
 mod directory;
 mod ffi;
+mod group_prefetch;
 mod page;
 mod path_cache;
 mod table;
