@@ -90,6 +90,8 @@ def tune(bench: Bench, table: str, knob: str, values: range) -> Settings:
         if hits >= 9.5 * len(found):
             bench.report("both", f"{knob} = {value}", hits / 10 / len(found), "recall@10")
             break
+        if value == values[-1]:
+            raise SystemExit(f"no {knob} reaches the recall. Does --keep hold another data set?")
     if answers(bench.baseline, table, settings) != answers(bench.patched, table, settings):
         raise SystemExit("the servers give different rows")
     return settings

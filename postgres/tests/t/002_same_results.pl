@@ -44,7 +44,7 @@ my ($results, $buffers) = (results(''), buffers(''));
 
 restart_with('buffer_translation = array');
 for my $mode (
-	'', 'SET hnsw.prefetch = off', 'SET hnsw.optimistic_reads = off',
+	'', (map { "SET hnsw.prefetch = $_" } qw(off cpu io)), 'SET hnsw.optimistic_reads = off',
 	'SET calico_path_cache = off; SET calico_lockfree_pin = off')
 {
 	is(results($mode), $results, "results with '$mode'");
