@@ -13,6 +13,8 @@ use calico_pool::{Pages, Result};
 const LISTS_AHEAD: usize = 2;
 /// The requests of this many walks are submitted together.
 const WALKS_PER_SUBMISSION: usize = 16;
+/// Taking turns slows this many walks down by about the time of one read.
+const WALKS_PER_MISS: usize = 8;
 
 /// The part of a query's search that is done already. By default that is nothing.
 #[derive(Default)]
@@ -26,6 +28,13 @@ pub(super) enum Done {
     Walk(Beam),
 }
 
+impl Lead {
+    /// Whether the walk was made, in turns with others.
+    pub fn has_walked(&self) -> bool {
+        matches!(self.0, Done::Walk(_))
+    }
+}
+
 impl From<Route> for Lead {
     fn from(route: Route) -> Self {
         Self(route.end().map_or(Done::Nothing, Done::Descent))
@@ -33,12 +42,21 @@ impl From<Route> for Lead {
 }
 
 impl<P: Pages> Hnsw<'_, P> {
-    /// Whether unfiltered searches along `routes` would walk, and probably wait for the disk.
-    pub fn would_wait(&self, routes: impl Iterator<Item = Route>, search: &Search) -> bool {
-        let absent =
-            |&slot: &u32| !(self.layers.is_resident(slot) && self.store.rows.is_resident(slot));
-        self.walk_cost(search, self.store.stored() as usize).is_some()
-            && routes.filter_map(Route::end).filter(absent).nth(1).is_some()
+    /// Whether unfiltered searches along `routes` would walk, and probably wait for the disk: their
+    /// first lists are absent, or recent searches missed exact vectors. Which of those a search will
+    /// want is not known before its walk.
+    pub fn would_wait(
+        &self,
+        routes: impl ExactSizeIterator<Item = Route>,
+        search: &Search,
+    ) -> bool {
+        let walks = routes.len();
+        let mut absent =
+            routes.filter_map(Route::end).filter(|&slot| !self.layers.is_resident(slot));
+        walks > 1
+            && self.walk_cost(search, self.store.stored() as usize).is_some()
+            && (absent.nth(1).is_some()
+                || self.store.rows.take_misses(walks.div_ceil(WALKS_PER_MISS) as u32))
     }
 
     pub fn walk_together(

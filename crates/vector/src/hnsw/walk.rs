@@ -75,7 +75,7 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<bool> {
         let mut walker = self.walker(ruler, entry, scratch);
-        let walked = matches!(lead.0, Done::Walk(_));
+        let walked = lead.has_walked();
         match lead.0 {
             Done::Nothing => walker.descend(Leg::new(leg.level, 1), |_| {})?,
             Done::Descent(slot) => walker.scratch.beam.start_at(slot),

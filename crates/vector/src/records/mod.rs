@@ -10,9 +10,12 @@ pub(crate) use stream::{GROUP, Stream};
 
 use crate::divisor::Divisor;
 use calico_pool::{Pages, Result, Snapshot, View};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// This much of a record is prefetched. The processor's own prefetcher takes over from there.
 const PREFETCHED: usize = 512;
+/// Misses beyond these are forgotten, so that the count soon shows when there are no more.
+const MAX_MISSES: u32 = 64;
 
 pub(crate) struct Records<P> {
     pub pages: P,
@@ -20,6 +23,8 @@ pub(crate) struct Records<P> {
     payload: usize,
     block_pages: u32,
     per_block: Divisor,
+    /// Pages that had to be loaded, and that nobody has [taken](Self::take_misses) yet.
+    misses: AtomicU32,
 }
 
 #[derive(Clone, Copy)]
@@ -34,12 +39,12 @@ impl<P: Pages> Records<P> {
         let tight = |count: &usize| (count * payload % size) * 8 <= count * payload;
         let block_pages = (size.div_ceil(payload)..).find(tight).unwrap_or(1);
         let per_block = Divisor::new((block_pages * payload / size) as u32);
-        Self { pages, size, payload, block_pages: block_pages as u32, per_block }
+        Self { pages, size, payload, block_pages: block_pages as u32, per_block, misses: 0.into() }
     }
 
     /// The same records, read as a scan.
     pub fn for_scan(&self) -> Self {
-        Self { pages: self.pages.for_scan(), ..*self }
+        Self { pages: self.pages.for_scan(), misses: 0.into(), ..*self }
     }
 
     pub fn size(&self) -> usize {
@@ -178,9 +183,17 @@ impl<P: Pages> Records<P> {
         let mut pages: Vec<_> =
             indexes.flat_map(|index| self.pieces(self.place(index))).map(|piece| piece.0).collect();
         pages.dedup();
+        pages.retain(|&page| self.pages.try_optimistic(page).is_none());
         if !pages.is_empty() {
+            self.misses
+                .store(MAX_MISSES.min(self.misses.load(Relaxed) + pages.len() as u32), Relaxed);
             self.pages.load(&pages);
         }
+    }
+
+    /// Whether `count` pages had to be loaded lately. If so, they do not count again.
+    pub fn take_misses(&self, count: u32) -> bool {
+        self.misses.fetch_update(Relaxed, Relaxed, |misses| misses.checked_sub(count)).is_ok()
     }
 
     /// Reads many records in order, with group prefetch.

@@ -2,8 +2,9 @@
 
 use crate::data::normal;
 use crate::{build_in, labels, pool, recall, search};
-use calico_pool::{File, Pool};
-use calico_vector::{Config, Index, Walk};
+use calico_pool::storage::SimDisk;
+use calico_pool::{File, Options, Pool};
+use calico_vector::{Config, Index, Lead, Walk};
 
 const DIM: usize = 128;
 
@@ -55,14 +56,38 @@ fn walks_that_take_turns_find_what_each_finds_alone() {
             .iter()
             .map(|query| (index.route(query, &search).unwrap(), &query[..]))
             .collect();
-        let before = pool.stats().prefetched;
         let leads = index.leads(&routed, &search).unwrap();
-        assert!(pool.stats().prefetched > before + 64, "they did not walk");
+        assert!(leads.iter().all(Lead::has_walked));
         for (query, lead) in queries.iter().zip(leads) {
             let alone = index.search(query, &search, None).unwrap();
             assert_eq!(index.search_on(lead, query, &search, None).unwrap(), alone);
         }
     }
+}
+
+#[test]
+fn walks_stop_taking_turns_once_what_they_need_is_resident() {
+    let (disk, queries) = (std::sync::Arc::new(SimDisk::new()), flat_cloud(32, 2));
+    let open = || Pool::with_storage(disk.clone(), Options::new().huge_pages(false)).unwrap();
+    let pool = open();
+    build_in(&pool, Config::new(DIM), &flat_cloud(6000, 1));
+    pool.checkpoint().unwrap();
+
+    let (pool, search) = (open(), search(1, 10));
+    let index = Index::open(|part| Ok(pool.file(part.name()).unwrap())).unwrap();
+    let take_turns = |_| {
+        let route = |query| index.route(query, &search).unwrap();
+        let routed: Vec<_> = queries.iter().map(|query| (route(query), &query[..])).collect();
+        let leads = index.leads(&routed, &search).unwrap();
+        let walked = leads.iter().all(Lead::has_walked);
+        for (query, lead) in queries.iter().zip(leads) {
+            index.search_on(lead, query, &search, None).unwrap();
+        }
+        walked
+    };
+    // Most exact vectors stay on disk throughout. The second round has all its lists.
+    let rounds: Vec<_> = (0..20).map(take_turns).collect();
+    assert!(rounds[0] && rounds[1] && !rounds[19], "{rounds:?}");
 }
 
 #[test]
