@@ -52,6 +52,8 @@ def test_a_lock_dies_with_its_process(script, tmp_path):
 def test_ctrl_c_stops_a_build_and_leaves_a_valid_database(script, tmp_path, rows, dim, atomic):
     printed = script(f"""
         import signal
+        # A shell starts its background jobs with this signal ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         reports = []
         def interrupt_once(done, total):
             reports.append(done)
