@@ -6,7 +6,7 @@ import numpy as np
 from huggingface_hub import hf_hub_download
 from numpy.typing import NDArray
 from onnxruntime import InferenceSession
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, Truncation
 
 MODEL, DIM = "Xenova/all-MiniLM-L6-v2", 384
 MAX_TOKENS = 24
@@ -17,9 +17,9 @@ def embed(texts: list[str]) -> NDArray[np.float32]:
     """A vector of length one for each text."""
     model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    tokenizer.no_padding()
-    tokenizer.enable_truncation(MAX_TOKENS)
-    tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
+    tokenizer.padding = None
+    tokenizer.truncation = Truncation(max_length=MAX_TOKENS)
+    tokens = [encoding.ids for encoding in tokenizer.compile().encode_batch(texts)]
 
     vectors = np.empty((len(texts), DIM), np.float32)
     # Texts of one length go together, so that none needs padding.
