@@ -5,7 +5,8 @@
 //! 2. Only clean pages leave. Dirty victims gather until they make a batch worth writing.
 //! 3. Use is one bit in the entry. The hand turns it into heat, so a page that is used turn after
 //!    turn, or whose file has priority, outlives one that was touched once.
-//! 4. Pages that a scan brought in leave first, oldest first, unless something else used them.
+//! 4. Retired pages leave first, and then those that a scan brought in: the oldest first, unless
+//!    something has used them since.
 
 use crate::error::{Error, Result};
 use crate::file::{FileState, Priority};
@@ -25,12 +26,33 @@ const MAX_HEAT: u8 = 16;
 const PATIENCE: u32 = if cfg!(shuttle) { 20 } else { 1000 };
 const PAUSE: Duration = Duration::from_micros(200);
 
+/// Frames that are to leave before their turn, each with the page that it held then.
+#[derive(Default)]
+struct Queue(Mutex<VecDeque<(u32, PageId)>>);
+
+impl Queue {
+    fn push(&self, frames: &Frames, frame: u32, id: PageId) {
+        let mut queue = self.0.lock();
+        if queue.len() >= frames.count() {
+            queue.pop_front();
+        }
+        queue.push_back((frame, id));
+    }
+
+    /// The oldest, unless it is among the newest `keep`.
+    fn pop(&self, keep: usize) -> Option<(u32, PageId)> {
+        let mut queue = self.0.lock();
+        if queue.len() > keep { queue.pop_front() } else { None }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Clock {
     hand: AtomicUsize,
     /// Counts the victims that could not be written before the running checkpoint ends.
     held_back: AtomicU64,
-    scanned: Mutex<VecDeque<(u32, PageId)>>,
+    retired: Queue,
+    scanned: Queue,
     dirty_victims: Mutex<Vec<u32>>,
 }
 
@@ -38,11 +60,7 @@ impl Clock {
     pub fn admit(&self, frames: &Frames, frame: u32, id: PageId, scan: bool) {
         frames.descriptor(frame).heat.store(1, Relaxed);
         if scan {
-            let mut scanned = self.scanned.lock();
-            if scanned.len() >= frames.count() {
-                scanned.pop_front();
-            }
-            scanned.push_back((frame, id));
+            self.scanned.push(frames, frame, id);
         }
     }
 }
@@ -100,7 +118,12 @@ impl Core {
         self.check_not_stopped().or_else(|error| self.carry_on_despite(error))?;
         let batch = (self.frames.count() / 32).clamp(1, 64);
         let mut dirty = Vec::new();
-        let mut evicted = self.evict_scanned(batch, &mut dirty);
+        let mut evicted = self.evict_queued(&self.clock.retired, 0, batch, &mut dirty);
+        if evicted + dirty.len() == 0 {
+            // The newest stay: they are read-ahead that the scans have yet to reach.
+            let keep = (self.frames.count() / 8).min(1024);
+            evicted = self.evict_queued(&self.clock.scanned, keep, batch, &mut dirty);
+        }
         if evicted + dirty.len() == 0 {
             evicted = self.sweep(batch, Some(&mut dirty));
         }
@@ -135,15 +158,27 @@ impl Core {
         clean.nth((self.frames.count() / 2).min(16)).map(drop).ok_or(error)
     }
 
-    fn evict_scanned(&self, batch: usize, dirty: &mut Vec<u32>) -> usize {
-        // The newest stay: they are read-ahead that the scans have yet to reach.
-        let keep = (self.frames.count() / 8).min(1024);
+    pub fn retire(&self, file: &FileState, pages: &[u32]) {
+        for &page in pages {
+            let Some(entry) = file.array.entry(page) else { continue };
+            let word = entry.load();
+            if !word.is_evicted() && !word.is_latched() {
+                entry.set_referenced(word, false);
+                self.clock.retired.push(&self.frames, word.frame(), PageId { file: file.id, page });
+            }
+        }
+    }
+
+    fn evict_queued(
+        &self,
+        queue: &Queue,
+        keep: usize,
+        batch: usize,
+        dirty: &mut Vec<u32>,
+    ) -> usize {
         let mut evicted = 0;
         while evicted + dirty.len() < batch {
-            let mut scanned = self.clock.scanned.lock();
-            let oldest = if scanned.len() > keep { scanned.pop_front() } else { None };
-            drop(scanned);
-            let Some((frame, id)) = oldest else { break };
+            let Some((frame, id)) = queue.pop(keep) else { break };
             match self.try_evict(frame, Some(id), Mercy::IfUsed) {
                 Verdict::Evicted => evicted += 1,
                 Verdict::Dirty => dirty.push(frame),

@@ -292,6 +292,10 @@ impl Pages for File {
         self.path().load(pages.iter().copied());
     }
 
+    fn retire(&self, pages: &[u32]) {
+        self.core.retire(&self.state, pages);
+    }
+
     fn for_scan(&self) -> Self {
         Self { scan: true, ..self.clone() }
     }

@@ -18,6 +18,7 @@ pub struct Options {
     pub(crate) huge_pages: bool,
     pub(crate) io_engine: IoEngine,
     pub(crate) format: u64,
+    pub(crate) earlier_formats: Vec<u64>,
     pub(crate) create: bool,
 }
 
@@ -30,6 +31,7 @@ impl Default for Options {
             huge_pages: true,
             io_engine: IoEngine::Uring,
             format: 0,
+            earlier_formats: Vec::new(),
             create: true,
         }
     }
@@ -72,6 +74,13 @@ impl Options {
     /// before anything in it is touched.
     pub fn format(self, format: u64) -> Self {
         Self { format, ..self }
+    }
+
+    /// Also opens a pool that has this earlier [`format`](Self::format). Its next checkpoint gives
+    /// it the present one, together with whatever you have converted by then.
+    pub fn upgrade_from(mut self, format: u64) -> Self {
+        self.earlier_formats.push(format);
+        self
     }
 
     /// Whether to make a new pool in an empty directory, as is the default.

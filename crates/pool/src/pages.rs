@@ -65,6 +65,12 @@ pub trait Pages: Clone + Send + Sync {
     /// them. This is a hint: a page that cannot be read reports its error when it is used.
     fn load(&self, pages: &[u32]);
 
+    /// Says that `pages` were wanted only once. Unless they are used again, they leave before all
+    /// others when room is needed. This is a hint.
+    fn retire(&self, pages: &[u32]) {
+        let _ = pages;
+    }
+
     /// A handle to the same pages for a scan: pages read through it do not count as used, and are
     /// the first to be evicted.
     #[must_use]

@@ -39,6 +39,8 @@ pub(crate) struct Core {
     pub catalog: Mutex<Catalog>,
     pub segments: Segments,
     pub counters: CachePadded<Counters>,
+    /// The format that checkpoints are given.
+    pub format: u64,
     process: u32,
     /// Last, so that it is dropped after everything that points into it.
     pub frames: Frames,
@@ -108,6 +110,7 @@ impl Pool {
             catalog: Mutex::default(),
             segments: Segments::new(storage, page_size),
             counters: CachePadded::default(),
+            format: options.format,
             process: std::process::id(),
             frames: Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?,
         };

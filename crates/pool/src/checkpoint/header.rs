@@ -161,7 +161,7 @@ impl Headers {
                 return Err(Error::DamagedFile { file: storage.describe(NAMES[0]), reason });
             }
         };
-        if last.format != options.format {
+        if last.format != options.format && !options.earlier_formats.contains(&last.format) {
             let (found, wanted) = (last.format, options.format);
             return Err(foreign(format!(
                 "its format is {found:#018x}, and this program reads {wanted:#018x}"

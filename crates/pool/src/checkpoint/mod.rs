@@ -192,6 +192,7 @@ impl Core {
             next_file: catalog.next_file,
             files: catalog.records(),
             note: Vec::new(),
+            format: self.format,
             ..*last
         };
         self.counters.longest_pause.fetch_max(start.elapsed().as_nanos() as u64, Relaxed);

@@ -166,6 +166,18 @@ fn what_is_not_ours_is_refused_untouched() {
 }
 
 #[test]
+fn an_earlier_format_stays_until_the_next_checkpoint() {
+    let (directory, pool) = on_disk(Options::new().format(1));
+    drop(pool);
+    let open = |options: Options| Pool::open(directory.path(), options);
+    drop(open(Options::new().format(2).upgrade_from(1)).unwrap());
+    drop(open(Options::new().format(1)).unwrap());
+    open(Options::new().format(2).upgrade_from(1)).unwrap().checkpoint().unwrap();
+    assert!(matches!(open(Options::new().format(1)), Err(Error::Foreign { .. })));
+    open(Options::new().format(2)).unwrap();
+}
+
+#[test]
 fn a_header_whose_sync_failed_is_not_trusted_after_reopening() {
     for seed in 0..60 {
         let (disk, pool) = simulated(4);

@@ -41,6 +41,20 @@ fn a_scan_reads_ahead_and_leaves_the_hot_set() {
 }
 
 #[test]
+fn retired_pages_make_way_for_one_another_unless_they_are_used_again() {
+    let (_, pool) = simulated(128);
+    let (cold, kept) = (numbered(&pool, "cold", 2000), numbered(&pool, "kept", 100));
+    pool.checkpoint().unwrap();
+    (0..3).for_each(|_| touch(&kept, 0..100));
+    for first in (0..2000).step_by(10) {
+        touch(&cold, first..first + 10);
+        cold.retire(&Vec::from_iter(first..first + 10));
+        touch(&cold, 3..4);
+    }
+    assert_eq!(reads(&pool, || touch(&kept, 0..100)) + reads(&pool, || touch(&cold, 3..4)), 0);
+}
+
+#[test]
 fn a_file_with_priority_outlasts_one_without() {
     let (_, pool) = simulated(128);
     let [cold, normal, high] = [("cold", 400), ("normal", 16), ("high", 16)]
