@@ -9,6 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,6 @@ Searcher = Callable[[Request], Search]
 Library = Callable[[Request, Floats], Searcher]
 
 K, M, EF_CONSTRUCTION = 10, 16, 100
-# The reads that DiskANN issues together. Of 2, 4, 8 and 16, this is its fastest on one thread.
-DISKANN_BEAM = 8
 
 
 def selector(request: Request, rows: int) -> Any:
@@ -36,6 +35,14 @@ def selector(request: Request, rows: int) -> Any:
         return None
     passing = np.arange(rows, dtype=np.uint64) * 7919 % 1000 < request["below"]
     return faiss.IDSelectorBitmap(np.packbits(passing, bitorder="little"))
+
+
+def lists_for(rows: int) -> int:
+    return int(2 * rows**0.5)
+
+
+def sample(base: Floats, count: int) -> Floats:
+    return base[np.random.default_rng(0).permutation(len(base))[:count]]
 
 
 def faiss_index(settings: Request, base: Floats) -> Any:
@@ -53,9 +60,9 @@ def faiss_index(settings: Request, base: Floats) -> Any:
     if system == "faiss":
         index = faiss.IndexHNSWFlat(dim, M)
         index.hnsw.efConstruction = EF_CONSTRUCTION
-    elif system == "faiss-ivf":
-        index = faiss.index_factory(dim, f"IVF{4 * int(rows**0.5)},Flat")
-        index.train(base[: 40 * index.nlist])
+    elif system == "faiss fastscan":
+        index = faiss.index_factory(dim, f"IVF{lists_for(rows)},PQ{dim // 2}x4fs,RFlat")
+        index.train(sample(base, 40 * lists_for(rows)))
     else:
         index = faiss.IndexFlatL2(dim)
     index.add(base)
@@ -73,8 +80,9 @@ def build_faiss(settings: Request, base: Floats) -> Searcher:
     def searcher(request: Request) -> Search:
         faiss.omp_set_num_threads(request["threads"])
         passing, ef = selector(request, rows), request["ef"]
-        if system == "faiss-ivf":
-            params = faiss.SearchParametersIVF(nprobe=ef, sel=passing)
+        if system == "faiss fastscan":
+            faiss.extract_index_ivf(index).nprobe, index.k_factor = ef, request["depth"]
+            params = None
         elif system == "faiss-flat":
             params = faiss.SearchParameters(sel=passing)
         else:
@@ -126,12 +134,46 @@ def build_caliby(settings: Request, base: Floats) -> Searcher:
     return searcher
 
 
+def build_scann(settings: Request, base: Floats) -> Searcher:
+    import scann
+
+    lists = lists_for(len(base))
+    builder = scann.scann_ops_pybind.builder(base, K, "squared_l2")
+    builder = builder.tree(lists, 1, training_sample_size=40 * lists, quantize_centroids=True)
+    builder.set_n_training_threads(settings["threads"])
+    index = builder.score_ah(2).reorder(10 * K).build()
+
+    def searcher(request: Request) -> Search:
+        index.set_num_threads(request["threads"])
+        search = index.search_batched if request["threads"] == 1 else index.search_batched_parallel
+        return lambda queries: search(queries, K, K * request["depth"], request["ef"])[0]
+
+    return searcher
+
+
+def build_rabitq(settings: Request, base: Floats) -> Searcher:
+    """With exact vectors at depth 1, and with eight bits a component at any other."""
+    from rabitqlib import IvfIndex
+
+    (rows, dim), threads = base.shape, settings["threads"]
+    indexes = [IvfIndex(dim, 2 * lists_for(rows), nbits=bits, seed=0) for bits in (32, 8)]
+    for index in indexes:
+        index.train(sample(base, 80 * lists_for(rows)), num_threads=threads)
+        index.add(base, num_threads=threads, fast_quantization=True)
+
+    def searcher(request: Request) -> Search:
+        index, ef, threads = indexes[request["depth"] > 1], request["ef"], request["threads"]
+        return lambda queries: index.search(queries, K, ef, num_threads=threads)[0]
+
+    return searcher
+
+
 def build_diskann(settings: Request, base: Floats) -> Searcher:
-    """Up to 70% of the least memory goes to codes, and the rest caches the most used nodes."""
+    """The memory goes to its codes, and what they leave caches the most used nodes."""
     import diskannpy
 
     rows, dim = base.shape
-    code_bytes = max(1, min(dim, settings["least_memory"] * 7 // 10 // rows // 4 * 4))
+    code_bytes = max(1, min(dim, settings["memory"] // rows // 4 * 4))
     folder = Path(settings["data"]) / f"diskann-{code_bytes}"
     if not (folder / "done").exists():
         folder.mkdir(exist_ok=True)
@@ -141,11 +183,43 @@ def build_diskann(settings: Request, base: Floats) -> Searcher:
         )
         (folder / "done").touch()
     cached = max(0, settings["memory"] - code_bytes * rows) // (4 * dim + 16 * M + 4)
-    index = diskannpy.StaticDiskIndex(str(folder), 8, cached)
+    index = diskannpy.StaticDiskIndex(str(folder), 16, cached)
 
     def searcher(request: Request) -> Search:
-        ef, threads = request["ef"], request["threads"]
-        return lambda queries: index.batch_search(queries, K, ef, threads, DISKANN_BEAM)[0]
+        ef, threads, beam = max(K, request["ef"]), request["threads"], request["depth"]
+        return lambda queries: index.batch_search(queries, K, ef, threads, beam)[0]
+
+    return searcher
+
+
+def build_lancedb(settings: Request, base: Floats) -> Searcher:
+    """Its codes fill the memory. It has no direct I/O, so the system caches its vectors besides."""
+    import lancedb
+    import pyarrow as pa
+    from lancedb.index import IvfPq, IvfRq
+
+    rows, dim = base.shape
+    session = lancedb.Session(index_cache_size_bytes=2 * settings["memory"])
+    vectors = pa.FixedSizeListArray.from_arrays(pa.array(base.ravel()), dim)
+    db = lancedb.connect(settings["scratch"], session=session)
+    table = db.create_table("bench", pa.table({"vector": vectors}))
+    code_bytes, lists = settings["memory"] // rows, lists_for(rows) // 4
+    common = {"num_partitions": lists, "sample_rate": 64, "max_iterations": 20}
+    if settings["system"] == "lancedb pq":
+        parts = max(count for count in range(1, code_bytes + 1) if dim % count == 0)
+        table.create_index("vector", config=IvfPq(num_sub_vectors=parts, **common))
+    else:
+        table.create_index("vector", config=IvfRq(num_bits=8 * code_bytes // dim, **common))
+
+    def searcher(request: Request) -> Search:
+        def search(query: Floats) -> Any:
+            found = table.search(query).nprobes(request["ef"]).refine_factor(request["depth"])
+            # With one fragment, a row's id is its position.
+            ids = found.select(["_distance"]).with_row_id(True).limit(K).to_arrow()["_rowid"]
+            return np.pad(ids.to_numpy(), (0, K - len(ids)))
+
+        threads = ThreadPoolExecutor(request["threads"])
+        return lambda queries: list(threads.map(search, queries))
 
     return searcher
 
@@ -169,7 +243,11 @@ LIBRARIES: dict[str, Library] = {
     "hnswlib": build_hnswlib,
     "usearch": build_usearch,
     "caliby": build_caliby,
+    "scann": build_scann,
+    "rabitq": build_rabitq,
     "diskann": build_diskann,
+    "lancedb pq": build_lancedb,
+    "lancedb rq": build_lancedb,
     "calicodb": open_calicodb,
 }
 

@@ -143,7 +143,10 @@ fn recovery(bench: &Bench<'_>) -> Result<()> {
         let db = Database::open(folder.path(), Options::new())?;
         match records {
             0 => add_vectors(
-                &db.create_collection("bench", Schema::new(DIM))?,
+                &db.create_collection(
+                    "bench",
+                    Schema::new(DIM).with_index(calicodb::IndexKind::Hnsw),
+                )?,
                 bench.size(200_000, 1000),
                 &mut fastrand::Rng::new(),
             )?,

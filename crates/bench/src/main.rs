@@ -26,12 +26,18 @@ enum Experiment {
     Ablation,
     /// Filtered search
     Filters,
-    /// The inverted-file index
+    /// Lists wholly in memory
     Ivf,
+    /// Lists with memory for a tenth and a thirtieth of the vectors
+    Disk,
+    /// Lists after every row has been replaced ten times
+    Churn,
     /// What the Python module adds
     Python,
-    /// The command line with a quarter of the index in memory
-    Memory,
+    /// Loading with room and without, and the command's peak memory
+    Import,
+    /// A set of ten million rows beside its first million
+    Scale,
     /// YCSB A to F, point reads and scans
     Ycsb,
     /// Reads from a table ten times the pool
@@ -59,12 +65,15 @@ struct Args {
     /// The data sets to use
     #[arg(long, value_delimiter = ',', default_value = "fashion,text,sift")]
     sets: Vec<String>,
-    /// A Python that has faiss-cpu, hnswlib, usearch, caliby and calicodb. Without one, they are left out
+    /// A Python that has the peers that docs/benchmarks.md names, and calicodb. Without one, they are left out
     #[arg(long)]
     python: Option<PathBuf>,
     /// A Python that has diskannpy, which needs an older NumPy. Its index is kept with the data set
     #[arg(long)]
     diskann_python: Option<PathBuf>,
+    /// Only these peers, by the start of their names
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
     /// How many turns each contender gets. The median counts
     #[arg(long, default_value_t = 5, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=30))]
     rounds: usize,
@@ -83,6 +92,10 @@ impl Args {
             self.experiments.iter().any(|&one| one == experiment || one == Experiment::All);
         let name = experiment.to_possible_value().filter(|_| wanted)?;
         Some(Bench { args: self, experiment: name.get_name().to_owned() })
+    }
+
+    fn wants_peer(&self, name: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|start| name.starts_with(start))
     }
 
     fn run(

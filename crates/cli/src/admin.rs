@@ -1,15 +1,17 @@
-//! `calico info`, `check`, `compact` and `backup`.
+//! `calico info`, `check`, `compact`, `reindex` and `backup`.
 
-use crate::args::Common;
-use crate::{note, progress};
+use crate::args::{Common, Reindex};
+use crate::{note, progress, warn};
 use anyhow::Result;
 use calicodb::{Database, json};
 use indicatif::HumanBytes;
 use std::io::Write;
 use std::path::Path;
+use std::time::Instant;
 
 pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
     let (db, mut out) = (common.read(path)?, std::io::stdout().lock());
+    warn(&db);
     let describe = |name: &str| {
         db.collection(name)
             .and_then(|collection| Ok((collection.len()?, collection.schema().clone())))
@@ -45,10 +47,11 @@ pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
         };
         let graph = format!(" (m {}, ef_construction {})", schema.m, schema.ef_construction);
         let graph = if schema.index == calicodb::IndexKind::Hnsw { &graph[..] } else { "" };
+        let chosen = if schema.is_automatic() { ", index chosen automatically" } else { "" };
         writeln!(
             out,
-            "collection {name:?}: {rows} rows, {} dimensions, {}, {}{graph}, {} ids",
-            schema.dim, schema.metric, schema.index, schema.id_type
+            "collection {name:?}: {rows} rows, {} dimensions, {}, {}{graph}, {} ids, {}{chosen}",
+            schema.dim, schema.metric, schema.index, schema.id_type, schema.dtype
         )?;
     }
     for name in db.table_names() {
@@ -82,6 +85,20 @@ pub fn compact(common: &Common, path: &Path) -> Result<()> {
     db.compact().and_then(|()| db.close())?;
     spinner.finish_and_clear();
     note!("compacted {} to {}", HumanBytes(before), HumanBytes(db.stats().stored_bytes));
+    Ok(())
+}
+
+pub fn reindex(common: &Common, args: &Reindex) -> Result<()> {
+    let (start, db) = (Instant::now(), Database::open(&args.db, common.options().create(false))?);
+    let collection = db.collection(&args.collection)?;
+    collection.reindex_with_progress(
+        args.indexing.apply(collection.schema().clone()),
+        progress::shares("indexing"),
+    )?;
+    let (rows, kind) = (collection.len()?, collection.schema().index);
+    db.close()?;
+    warn(&db);
+    note!("indexed {rows} rows as {kind} in {:.1?}", start.elapsed());
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! The arguments, and the options that they stand for.
 
 use calico_formats::{Format, ReadOptions};
-use calicodb::{Database, Filter, IdType, IndexKind, Metric, Options};
+use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Metric, Options, Schema};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, Parser, Subcommand};
 use std::ffi::OsString;
@@ -49,12 +49,14 @@ impl Common {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Index vectors in a temporary database, and search them in memory and from disk
+    /// Index and search vectors in temporary databases, with plenty of memory and with little
     Demo(Demo),
     /// Add a file's vectors to a collection, creating the database and the collection if need be
     Import(Import),
     /// Find the nearest rows to each vector of a file
     Search(Search),
+    /// Build a collection's index anew, as the same kind or another
+    Reindex(Reindex),
     /// Write a collection to a file
     Export(Export),
     /// Read and write a table's keys
@@ -133,6 +135,52 @@ pub struct Demo {
     pub reading: Reading,
 }
 
+/// A kind of index, or none to leave it to the database.
+#[derive(Clone, Copy)]
+struct Choice(Option<IndexKind>);
+
+fn choice(name: &str) -> Result<Choice, String> {
+    let named = (name != "auto").then(|| name.parse()).transpose();
+    named
+        .map(Choice)
+        .map_err(|_| format!("the index is one of auto, hnsw, ivf, flat, not {name:?}"))
+}
+
+#[derive(Args)]
+pub struct Indexing {
+    /// hnsw, ivf or flat; or auto, for a graph while it fits in memory and then lists [at first: auto]
+    #[arg(long, value_parser = choice)]
+    index: Option<Choice>,
+    /// Links for each node of the graph [at first: 16]
+    #[arg(long, value_parser = within(2..=128))]
+    m: Option<usize>,
+    /// The width of the search for a new node's links [at first: 100]
+    #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
+    ef_construction: Option<usize>,
+}
+
+impl Indexing {
+    pub fn apply(&self, schema: Schema) -> Schema {
+        let schema = match self.index {
+            Some(Choice(Some(kind))) => schema.with_index(kind),
+            Some(Choice(None)) if !schema.is_automatic() => schema.with_automatic_index(),
+            _ => schema,
+        };
+        let schema = self.m.into_iter().fold(schema, Schema::with_m);
+        self.ef_construction.into_iter().fold(schema, Schema::with_ef_construction)
+    }
+}
+
+#[derive(Args)]
+pub struct Reindex {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+    #[command(flatten)]
+    pub indexing: Indexing,
+}
+
 #[derive(Args)]
 pub struct Import {
     /// The database's directory
@@ -144,15 +192,11 @@ pub struct Import {
     /// l2, cosine or ip [default: l2]
     #[arg(long)]
     pub metric: Option<Metric>,
-    /// hnsw, ivf or flat [default: hnsw]
+    #[command(flatten)]
+    pub indexing: Indexing,
+    /// How vectors are stored: float32 or float16 [default: float32]
     #[arg(long)]
-    pub index: Option<IndexKind>,
-    /// Links for each node of the graph [default: 16]
-    #[arg(long, value_parser = within(2..=128))]
-    pub m: Option<usize>,
-    /// The width of the search for a new node's links [default: 100]
-    #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
-    pub ef_construction: Option<usize>,
+    pub dtype: Option<Dtype>,
     /// int or str [default: int if every id is one]
     #[arg(long, value_name = "TYPE")]
     pub id_type: Option<IdType>,
@@ -171,7 +215,7 @@ pub struct Search {
     /// Hits for each query
     #[arg(short, long, default_value_t = 10, value_parser = within(1..=65_536))]
     pub k: usize,
-    /// The effort: candidates kept by hnsw, or lists scanned by ivf [default: 64]
+    /// The effort: candidates kept by hnsw, or about the lists scanned by ivf [default: 64]
     #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
     pub ef: Option<usize>,
     /// A condition on metadata, such as '{"year": {"$gte": 2020}}'

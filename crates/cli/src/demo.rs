@@ -4,16 +4,16 @@ use crate::args::{Common, Demo};
 use crate::progress;
 use anyhow::{Result, ensure};
 use calico_formats::{Input, Reader};
-use calicodb::{Database, Hit, Id, IndexKind, Rows, Schema, Search};
+use calicodb::{Collection, Database, Hit, Id, IndexKind, Options, Rows, Schema, Search};
 use indicatif::{HumanBytes, HumanCount};
 use std::io::Write;
 use std::time::Instant;
 
-const QUERIES: usize = 500;
+const QUERIES: usize = 1000;
 const K: usize = 10;
 
 /// Like embeddings, the rows vary in far fewer directions than they have components.
-fn generate() -> impl Iterator<Item = Result<Vec<f32>>> {
+fn generate() -> impl Iterator<Item = Vec<f32>> {
     const DIM: usize = 128;
     let mut rng = fastrand::Rng::with_seed(1);
     let mut noise = move |count: usize| {
@@ -25,108 +25,152 @@ fn generate() -> impl Iterator<Item = Result<Vec<f32>>> {
         for (weight, axis) in noise(24).into_iter().zip(axes.chunks(DIM)) {
             vector.iter_mut().zip(axis).for_each(|(value, along)| *value += 0.6 * weight * along);
         }
-        Ok(vector)
+        vector
     })
 }
 
-fn source(args: &Demo) -> Result<Box<dyn Iterator<Item = Result<Vec<f32>>>>> {
-    let Some(path) = &args.file else { return Ok(Box::new(generate())) };
-    let mut reader = Reader::new(&Input::open(path)?, &args.reading.options())?;
-    Ok(Box::new(std::iter::from_fn(move || {
-        reader.read().map(|row| Some(row?.vector().collect())).map_err(Into::into).transpose()
-    })))
+/// The demo's rows and queries, which are read as often as needed.
+struct Data<'a> {
+    args: &'a Demo,
+    input: Option<Input>,
+    rows: usize,
+    dim: usize,
+    /// The first half only warms the pool up.
+    queries: Vec<f32>,
 }
 
-/// Indexes the rows, and gives the queries that were held out with their true neighbours.
-fn build(
-    db: &Database,
-    exact: &Database,
-    args: &Demo,
-    out: &mut impl Write,
-) -> Result<(Vec<f32>, Vec<Vec<Hit>>)> {
-    let (mut rows, bar, start) =
-        (source(args)?.enumerate(), progress::rows("indexing", args.rows as u64), Instant::now());
-    let (mut queries, mut count, mut collections) = (Vec::new(), 0, None);
-    while count < args.rows {
-        let (mut piece, mut ids) = (Vec::new(), Vec::new());
-        while piece.len() < 1 << 19
-            && count + ids.len() < args.rows
-            && let Some((position, row)) = rows.next()
-        {
-            if position % 10 == 1 && position < 10 * QUERIES {
-                queries.extend(row?);
+impl<'a> Data<'a> {
+    fn new(args: &'a Demo) -> Result<Self> {
+        let input = args.file.as_deref().map(Input::open).transpose()?;
+        let (mut data, mut queries) =
+            (Self { args, input, rows: args.rows, dim: 0, queries: Vec::new() }, Vec::new());
+        let (mut rows, mut dim) = (0, 0);
+        data.read(
+            |vector| queries.extend(vector),
+            |_, vector| {
+                (rows, dim) = (rows + 1, vector.len());
+                Ok(())
+            },
+        )?;
+        ensure!(!queries.is_empty(), "the demo needs at least two rows");
+        (data.rows, data.dim, data.queries) = (rows, dim, queries);
+        Ok(data)
+    }
+
+    /// Some of the first rows are held out as queries.
+    fn read(
+        &self,
+        mut query: impl FnMut(Vec<f32>),
+        mut row: impl FnMut(Id, Vec<f32>) -> Result<()>,
+    ) -> Result<()> {
+        let mut reader = self
+            .input
+            .as_ref()
+            .map(|input| Reader::new(input, &self.args.reading.options()))
+            .transpose()?;
+        let (mut generated, mut left) = (generate(), self.rows);
+        for position in 0.. {
+            let vector = match &mut reader {
+                Some(reader) => reader.read()?.map(|row| row.vector().collect()),
+                None => generated.next(),
+            };
+            let Some(vector) = vector.filter(|_| left > 0) else { break };
+            if position % 10 == 1 && position < 10 * QUERIES as u64 {
+                query(vector);
             } else {
-                piece.extend(row?);
-                ids.push(Id::Int(position as u64));
+                row(Id::Int(position), vector)?;
+                left -= 1;
             }
         }
-        let Some(dim) = piece.len().checked_div(ids.len()) else { break };
-        if collections.is_none() {
-            collections = Some([
-                db.create_collection("demo", Schema::new(dim))?,
-                exact.create_collection("demo", Schema::new(dim).with_index(IndexKind::Flat))?,
-            ]);
-        }
-        collections
-            .iter()
-            .flatten()
-            .try_for_each(|collection| collection.add(Rows::new(&ids, &piece)))?;
-        count += ids.len();
-        bar.set_position(count as u64);
+        Ok(())
     }
-    bar.finish_and_clear();
-    ensure!(!queries.is_empty(), "the demo needs at least two rows");
-    let (dim, size) = (db.collection("demo")?.schema().dim, HumanBytes(db.stats().stored_bytes));
-    writeln!(
-        out,
-        "Indexed {} vectors of {dim} dimensions in {:.1?}: {size} on disk.\n",
-        HumanCount(count as u64),
-        start.elapsed()
-    )?;
-    let truth = exact.collection("demo")?.search_many(&queries, &Search::new(K))?;
-    Ok((queries, truth))
+
+    /// Loads a new database as `calico import` would.
+    fn load(&self, db: &Database, schema: Schema) -> Result<Collection> {
+        let (collection, bar) =
+            (db.create_collection("demo", schema)?, progress::rows("adding", self.rows as u64));
+        let (load, mut ids, mut vectors) = (collection.load(self.rows)?, Vec::new(), Vec::new());
+        self.read(drop, |id, vector| {
+            ids.push(id);
+            vectors.extend(vector);
+            if vectors.len() >= 1 << 19 {
+                bar.inc(ids.len() as u64);
+                load.add(Rows::new(&std::mem::take(&mut ids), &std::mem::take(&mut vectors)))?;
+            }
+            Ok(())
+        })?;
+        load.add(Rows::new(&ids, &vectors))?;
+        bar.finish_and_clear();
+        load.finish_with_progress(progress::shares("indexing"))?;
+        Ok(collection)
+    }
 }
 
 pub fn run(common: &Common, args: &Demo) -> Result<()> {
-    let (directory, mut out) = (tempfile::tempdir()?, std::io::stdout().lock());
-    let open = |name| Database::open(directory.path().join(name), common.options().sync(false));
-    let db = open("index")?;
-    let (queries, truth) = build(&db, &open("exact")?, args, &mut out)?;
-    let size = db.stats().stored_bytes as usize;
-    db.close()?;
-    drop(db);
+    let (data, directory, mut out) =
+        (Data::new(args)?, tempfile::tempdir()?, std::io::stdout().lock());
+    let open = |name: &str, options: Options| {
+        Database::open(directory.path().join(name), options.sync(false))
+    };
+    let (raw, (warming, queries)) = (
+        4 * data.rows * data.dim,
+        data.queries.split_at(data.queries.len() / data.dim / 2 * data.dim),
+    );
+    let exact = data.load(
+        &open("exact", common.options())?,
+        Schema::new(data.dim).with_index(IndexKind::Flat),
+    )?;
+    let truth = exact.search_many(queries, &Search::new(K))?;
+    drop(exact);
+    writeln!(
+        out,
+        "{} vectors of {} dimensions take {}. Each index below is chosen and built within its memory.\n",
+        HumanCount(data.rows as u64),
+        data.dim,
+        HumanBytes(raw as u64)
+    )?;
 
     writeln!(
         out,
-        "{:<32} {:>9} {:>10} {:>12}",
-        "index in memory", "recall@10", "queries/s", "reads/query"
+        "{:<28} {:>6} {:>9} {:>9} {:>10} {:>12}",
+        "memory", "index", "built in", "recall@10", "queries/s", "reads/query"
     )?;
-    for (label, memory) in
-        [("all", size + size / 16 + (1 << 20)), ("a quarter", (size / 4).max(1 << 20))]
-    {
-        let db = Database::open(
-            directory.path().join("index"),
-            common.options().memory(memory).read_only(true),
-        )?;
-        let (collection, search) =
-            (db.collection("demo")?, Search::new(K).threads(common.threads.unwrap_or(1)));
-        collection.search_many(&queries, &search)?;
+    let room = common.memory.unwrap_or(3 * raw + 512 * data.rows);
+    for (label, memory) in [
+        (if common.memory.is_some() { "as given" } else { "plenty" }, room),
+        ("a tenth", raw / 10),
+        ("a thirtieth", raw / 30),
+    ] {
+        let (memory, start) = (memory.max(1 << 20), Instant::now());
+        let db = open(label, common.options().memory(memory))?;
+        let collection = data.load(&db, Schema::new(data.dim))?;
+        db.checkpoint()?;
+        let (built, search) =
+            (start.elapsed(), Search::new(K).threads(common.threads.unwrap_or(1)));
+        collection.search_many(warming, &search)?;
+
         let (reads, start) = (db.stats().reads, Instant::now());
-        let results = collection.search_many(&queries, &search)?;
+        let results = collection.search_many(queries, &search)?;
         let (count, seconds) = (results.len() as f64, start.elapsed().as_secs_f64());
-        // A hit that ties with the true last counts too.
-        let good = |(hits, truth): (&Vec<Hit>, &Vec<Hit>)| {
-            hits.iter()
-                .filter(|hit| truth.iter().any(|other| hit.distance <= other.distance))
-                .count()
-        };
-        let recall = results.iter().zip(&truth).map(good).sum::<usize>() as f64
-            / truth.iter().map(Vec::len).sum::<usize>() as f64;
         let (label, reads) = (
             format!("{label} ({})", HumanBytes(memory as u64)),
             (db.stats().reads - reads) as f64 / count,
         );
-        writeln!(out, "{label:<32} {recall:>9.3} {:>10.0} {reads:>12.1}", count / seconds)?;
+        let (kind, recall) = (collection.schema().index, recall(&results, &truth));
+        writeln!(
+            out,
+            "{label:<28} {kind:>6} {built:>9.1?} {recall:>9.3} {:>10.0} {reads:>12.1}",
+            count / seconds
+        )?;
     }
     Ok(())
+}
+
+/// A hit that ties with the true last counts too.
+fn recall(results: &[Vec<Hit>], truth: &[Vec<Hit>]) -> f64 {
+    let good = |(hits, truth): (&Vec<Hit>, &Vec<Hit>)| {
+        hits.iter().filter(|hit| truth.iter().any(|other| hit.distance <= other.distance)).count()
+    };
+    results.iter().zip(truth).map(good).sum::<usize>() as f64
+        / truth.iter().map(Vec::len).sum::<usize>() as f64
 }

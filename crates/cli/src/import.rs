@@ -1,7 +1,7 @@
 //! `calico import`. The file is read twice, so that a bad one is found out before anything is stored.
 
 use crate::args::{Common, Import};
-use crate::{note, progress};
+use crate::{note, progress, warn};
 use anyhow::{Result, bail};
 use calico_formats::{Input, Reader, Row, RowId};
 use calicodb::{Collection, Database, ErrorKind, Id, IdType, Rows, Schema};
@@ -27,10 +27,16 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
     } else {
         db.create_collection(&args.collection, schema.clone())?
     };
+    let wanted = args.indexing.apply(collection.schema().clone());
+    if wanted.is_automatic() != collection.schema().is_automatic() {
+        // The flag names the kind that was chosen, or leaves the one that was named to us.
+        collection.reindex_with_progress(wanted, progress::shares("indexing"))?;
+    }
     let before = collection.len()?;
     store(&mut Reader::new(&input, &args.reading.options())?, &collection, count)?;
     let after = collection.len()?;
     db.close()?;
+    warn(&db);
 
     let replaced = match count - (after - before) as u64 {
         0 => String::new(),
@@ -47,9 +53,7 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
 
 fn with_flags(schema: Schema, args: &Import) -> Schema {
     let schema = args.metric.into_iter().fold(schema, Schema::with_metric);
-    let schema = args.index.into_iter().fold(schema, Schema::with_index);
-    let schema = args.m.into_iter().fold(schema, Schema::with_m);
-    let schema = args.ef_construction.into_iter().fold(schema, Schema::with_ef_construction);
+    let schema = args.dtype.into_iter().fold(args.indexing.apply(schema), Schema::with_dtype);
     args.id_type.into_iter().fold(schema, Schema::with_id_type)
 }
 
@@ -65,7 +69,7 @@ fn id_of(row: &Row, id_type: IdType) -> Option<Id> {
 fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Schema, u64)> {
     if let Some(schema) = existing.filter(|&schema| with_flags(schema.clone(), args) != *schema) {
         bail!(
-            "{:?} exists with other settings, which cannot be changed: {}",
+            "{:?} exists with other settings, which an import cannot change: {}",
             args.collection,
             schema.to_json()
         );
@@ -104,7 +108,8 @@ fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Sc
 
 fn store(reader: &mut Reader, collection: &Collection, count: u64) -> Result<()> {
     let (id_type, mut next_id, bar) =
-        (collection.schema().id_type, collection.next_id()?, progress::rows("indexing", count));
+        (collection.schema().id_type, collection.next_id()?, progress::rows("adding", count));
+    let load = collection.load(count as usize)?;
     loop {
         let (mut ids, mut vectors, mut metadata, mut bytes) =
             (Vec::new(), Vec::new(), Vec::new(), 0);
@@ -121,9 +126,11 @@ fn store(reader: &mut Reader, collection: &Collection, count: u64) -> Result<()>
                 + if row.metadata.is_null() { 0 } else { 8 * row.metadata.to_string().len() };
         }
         if ids.is_empty() {
-            return Ok(());
+            bar.finish_and_clear();
+            return Ok(load.finish_with_progress(progress::shares("indexing"))?);
         }
-        collection.add(Rows::new(&ids, &vectors).metadata(&metadata))?;
+        load.add(Rows::new(&ids, &vectors).metadata(&metadata))?;
+        bar.suspend(|| warn(collection.database()));
         bar.inc(ids.len() as u64);
     }
 }

@@ -24,11 +24,17 @@ macro_rules! note {
 }
 use note;
 
+/// Passes on the database's advice.
+fn warn(db: &calicodb::Database) {
+    db.take_warnings().iter().for_each(|warning| note!("calico: warning: {warning}"));
+}
+
 fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(&common, &args),
         Command::Import(args) => import::run(&common, &args),
         Command::Search(args) => search::run(&common, &args),
+        Command::Reindex(args) => admin::reindex(&common, &args),
         Command::Export(args) => export::run(&common, &args),
         Command::Kv(command) => kv::run(&common, command),
         Command::Info { db, json } => admin::info(&common, &db, json),

@@ -1,7 +1,7 @@
 //! `calico search`.
 
 use crate::args::{self, Common};
-use crate::{note, progress};
+use crate::{note, progress, warn};
 use anyhow::{Context, Result};
 use calico_formats::{Input, ReadOptions, Reader};
 use calicodb::{Hit, Search, Value};
@@ -15,6 +15,7 @@ pub fn run(common: &Common, args: &args::Search) -> Result<()> {
     let (db, input) = (common.read(&args.db)?, Input::open(&args.queries)?);
     let (collection, mut reader) =
         (db.collection(&args.collection)?, Reader::new(&input, &args.reading.options())?);
+    warn(&db);
     let mut truth = args.truth.as_ref().map(|path| Truth::open(path)).transpose()?;
     let search =
         args.ef.into_iter().fold(Search::new(args.k).exact_walk(args.exact_walk), Search::ef);

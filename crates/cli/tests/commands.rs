@@ -206,3 +206,39 @@ fn the_example_in_the_manual_runs() {
     let script = manual.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
     assert!(Shell::new().out(script).contains(r#"{"query":0,"ids":[2],"distances":[20.0]}"#));
 }
+
+#[test]
+fn an_import_chooses_its_index_and_reindex_changes_it() {
+    let shell = Shell::new();
+    let settings = || shell.json("calico info db --json").remove(0)["collections"][0].take();
+    shell.out("for n in 1 2 3 4; do cat base.csv; done > many.csv; head -3 base.csv > queries.csv");
+    shell.out("calico import db c many.csv --memory 1MiB --dtype float16");
+    assert_eq!(
+        (&settings()["index"], &settings()["dtype"], &settings()["rows"]),
+        (&json!("ivf"), &json!("float16"), &json!(12_000))
+    );
+    for (flags, kind) in [
+        ("--index flat", "flat"),
+        ("", "flat"),
+        ("--index auto --m 8", "hnsw"),
+        ("--memory 1MiB", "ivf"),
+    ] {
+        shell.out(&format!("calico reindex db c {flags} && calico check db"));
+        assert_eq!(settings()["index"], kind);
+        assert_eq!(
+            shell.json("calico search db c queries.csv -k 4 --json")[2]["ids"],
+            json!([2, 3002, 6002, 9002])
+        );
+    }
+    shell.fails("calico reindex db c --index tree", 2, "one of auto, hnsw, ivf, flat");
+    shell.fails("calico reindex db other", 1, "no collection named");
+    shell.fails(
+        "echo 1,2,3,4,5,6,7,70000 | calico import db c -",
+        1,
+        "line 1 (row 0): the row has 70000 as component 7",
+    );
+
+    shell.out("calico import named c queries.csv");
+    let (code, _, errors) = shell.run("calico import named c many.csv --memory 1MiB --index hnsw");
+    assert_eq!((code, errors.matches("has outgrown its memory").count()), (0, 1), "{errors}");
+}

@@ -15,6 +15,9 @@ use std::time::{Duration, Instant};
 /// What replaying a change costs beyond the time measured here, as its page is then not in memory.
 const COLD_PAGE: Duration = Duration::from_micros(3);
 
+/// The rows to remove whose pages are read together.
+const REMOVALS_AHEAD: usize = 128;
+
 pub(crate) fn text(name: &[u8]) -> Result<&str> {
     std::str::from_utf8(name).map_err(|_| malformed())
 }
@@ -26,6 +29,7 @@ impl State {
         let mut collection: Option<Arc<Object<Contents>>> = None;
         let (start, mut count, mut deleted, mut ops) =
             (Instant::now(), 0, 0, Op::decode(changes).peekable());
+        let mut removals = 0;
         while let Some(op) = ops.next() {
             let tree = || table.as_deref().map(Object::current).ok_or_else(malformed);
             let contents = || collection.as_deref().map(Object::current).ok_or_else(malformed);
@@ -44,7 +48,16 @@ impl State {
                     collection = Some(self.catalog.collections.get(text(name)?)?)
                 }
                 Op::Remove { id } => {
-                    deleted += usize::from(self.operation(|| contents()?.remove(id))?)
+                    if removals % REMOVALS_AHEAD == 0 {
+                        let later = ops.clone().map_while(|op| {
+                            if let Ok(Op::Remove { id }) = op { Some(id) } else { None }
+                        });
+                        contents()?
+                            .load_for_removal([id].into_iter().chain(later).take(REMOVALS_AHEAD))?;
+                    }
+                    removals += 1;
+                    deleted += usize::from(self.operation(|| contents()?.remove(id))?);
+                    self.tend(contents()?)?;
                 }
                 Op::Create { name, schema } => {
                     let schema = Schema::decode(schema).ok_or_else(malformed)?;
@@ -61,7 +74,12 @@ impl State {
                     while let Some(op) = ops.next_if(continues) {
                         rows.extend(if let Op::Add(row) = op? { Some(row) } else { None });
                     }
-                    self.add_rows(contents()?, rows, threads, watch)?;
+                    self.add_rows(
+                        collection.as_deref().ok_or_else(malformed)?,
+                        rows,
+                        threads,
+                        watch,
+                    )?;
                 }
             }
         }
@@ -72,7 +90,7 @@ impl State {
     /// Adds rows in parallel. Of several with one id, only the last is needed.
     pub fn add_rows(
         &self,
-        contents: &Contents,
+        object: &Object<Contents>,
         mut rows: Vec<NewRow<'_>>,
         threads: usize,
         watch: &Watch,
@@ -83,14 +101,37 @@ impl State {
             rows.retain(|row| seen.insert(row.id));
             rows.reverse();
         }
+        let contents = object.current();
         self.operation(|| contents.prepare_for(&rows))?;
-        parallel::for_each(rows.len(), threads, |at| {
-            if watch.abandoned.load(SeqCst) && self.closing.load(SeqCst) {
-                return Err(interrupted());
+        // Rows that are only stored keep their order, and gain nothing from threads.
+        let threads = if contents.index.is_unlisted() { 1 } else { threads };
+        for some in rows.chunks(contents.rows_between_tending()) {
+            contents.load_for_removal(some.iter().map(|row| row.id))?;
+            parallel::for_each(some.len(), threads, |at| {
+                if watch.abandoned.load(SeqCst) && self.closing.load(SeqCst) {
+                    return Err(interrupted());
+                }
+                self.operation(|| contents.add(some[at]))?;
+                watch.rows.fetch_add(1, SeqCst);
+                Ok(())
+            })?;
+            self.tend(contents)?;
+        }
+        if !self.replaying && !watch.abandoned.load(SeqCst) {
+            let warning = self.operation(|| {
+                contents.note_growth(&object.identity.name, rows.len(), self.catalog.memory)
+            })?;
+            warning.into_iter().for_each(|warning| self.warn(warning));
+            if contents.growth.is_due(true) {
+                self.lists_due.store(true, SeqCst);
             }
-            self.operation(|| contents.add(rows[at]))?;
-            watch.rows.fetch_add(1, SeqCst);
-            Ok(())
-        })
+        }
+        Ok(())
+    }
+
+    /// Does what changes have left for lists to do. A checkpoint may come between any two steps.
+    fn tend(&self, contents: &Contents) -> Result<()> {
+        while self.operation(|| Ok(contents.index.tend()?))? {}
+        Ok(())
     }
 }

@@ -85,6 +85,11 @@ impl Batch {
         })
     }
 
+    /// The database that it is for.
+    pub fn database(&self) -> &Database {
+        &self.db
+    }
+
     /// The bytes that the batch takes, towards [`MAX_BATCH`].
     pub fn size(&self) -> usize {
         self.record.body().len()

@@ -42,7 +42,7 @@ impl Identity {
 
 /// A table or a collection.
 ///
-/// Compacting replaces its content. Earlier generations are a few empty handles, and are kept so
+/// Compacting or reindexing replaces its content. Earlier generations are a few empty handles, and are kept so
 /// that a reader needs neither a lock nor a reference count.
 pub(crate) struct Object<T> {
     pub identity: Arc<Identity>,
@@ -97,6 +97,17 @@ impl<T> Registry<T> {
 
     pub fn all(&self) -> Result<Vec<Arc<Object<T>>>> {
         self.objects.read().values().cloned().collect()
+    }
+
+    /// All but those that cannot be opened or were withdrawn.
+    pub fn readable(&self) -> Vec<Arc<Object<T>>> {
+        let objects = self.objects.read();
+        objects
+            .values()
+            .flatten()
+            .filter(|object| object.identity.check_exists().is_ok())
+            .cloned()
+            .collect()
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -159,13 +170,16 @@ pub(crate) fn collection_of(file: &str) -> Option<&str> {
 pub(crate) struct Catalog {
     pub tables: Registry<Tree>,
     pub collections: Registry<Contents>,
+    /// The pool's budget, which each index is told.
+    pub memory: usize,
 }
 
 impl Catalog {
-    pub fn load(pool: &Pool) -> Result<Self> {
+    pub fn load(pool: &Pool, memory: usize) -> Result<Self> {
         let catalog = Self {
             tables: Registry { kind: "table", objects: RwLock::default() },
             collections: Registry { kind: "collection", objects: RwLock::default() },
+            memory,
         };
         for file in pool.files() {
             if let Some(name) = file.name().strip_prefix(&table_file("")) {
@@ -176,7 +190,9 @@ impl Catalog {
                     let file = collection_file(name, part);
                     pool.file(&file).ok_or(calico_pool::Error::NoSuchFile(file))
                 };
-                match catalog.collections.get_or_add(name, || Contents::open(part)) {
+                match catalog.collections.get_or_add(name, || {
+                    Contents::open(part).inspect(|new| new.index.set_memory(memory))
+                }) {
                     Err(damage) if matches!(damage.kind(), ErrorKind::Damaged | ErrorKind::Io) => {
                         catalog.collections.objects.write().insert(name.to_owned(), Err(damage));
                     }
@@ -199,6 +215,7 @@ impl Catalog {
     ) -> Result<Arc<Object<Contents>>> {
         self.collections.get_or_add(name, || {
             Contents::create(schema, |part| pool.create_file(&collection_file(name, part)))
+                .inspect(|new| new.index.set_memory(self.memory))
         })
     }
 }

@@ -34,14 +34,20 @@ impl Pace {
     }
 }
 
-/// Starts the threads, which end when the engine closes or fails. There are two, since a
-/// checkpoint may take much longer than a write should stay unsynced.
+/// Starts the threads, which end when the engine closes or fails. Each job has its own, since a
+/// checkpoint may take much longer than a write should stay unsynced, and building lists longer still.
 pub(crate) fn start(engine: &Arc<Engine>) -> Result<Vec<JoinHandle<()>>> {
     let mut threads = vec![every(engine, TICK, |engine| {
         let due = engine.state.pace.is_due() || engine.log.position().1 >= MAX_LOG_BYTES;
         let held = due.then(|| engine.checkpoints.try_lock()).flatten();
         held.map_or(Ok(()), |held| engine.checkpoint_if_changed(&held))
     })?];
+    threads.push(every(engine, TICK, |engine| {
+        if engine.state.lists_due.swap(false, SeqCst) {
+            engine.build_due_lists(false);
+        }
+        Ok(())
+    })?);
     if !engine.options.sync {
         threads.push(every(engine, FLUSH_EVERY, |engine| {
             engine.state.critical(|| engine.log.flush())

@@ -43,6 +43,10 @@ impl Open {
 
     fn close(&self) -> Result<()> {
         self.check_process()?;
+        if self.engine.check_writable().is_ok() {
+            // A program that writes a little each time it runs would otherwise never get its lists.
+            self.engine.build_due_lists(true);
+        }
         self.engine.state.closing.store(true, std::sync::atomic::Ordering::SeqCst);
         for thread in self.threads.lock().drain(..) {
             thread.thread().unpark();
@@ -90,6 +94,7 @@ impl Database {
         pool: calico_pool::Options,
     ) -> Result<Self> {
         let engine = Arc::new(contain(|| Engine::open(storage, options, pool))?);
+        engine.see_to_missing_lists();
         Ok(Self(Arc::new(Open { engine, threads: Mutex::default(), process: std::process::id() })))
     }
 
@@ -200,13 +205,23 @@ impl Database {
         engine.backup(Arc::new(Directory::open(destination)?))
     }
 
+    /// Advice that has come up since the last call, such as that an index has outgrown its memory.
+    /// Each is given once, and also goes to the [`log`](::log) crate as a warning.
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.engine_for_writing().map_or_else(
+            |_| Vec::new(),
+            |engine| std::mem::take(&mut *engine.state.warnings.lock()),
+        )
+    }
+
     /// The database's figures.
     pub fn stats(&self) -> Stats {
         Stats::of(self.engine())
     }
 
     /// Takes a last checkpoint and unlocks the directory. All handles then give errors. Unlike
-    /// dropping them, this reports a failure.
+    /// dropping them, this reports a failure. It first completes a change from a graph to lists, if
+    /// one is under way.
     pub fn close(&self) -> Result<()> {
         self.0.close()
     }

@@ -14,12 +14,17 @@ use crate::options::Options;
 use crate::parallel::contain;
 use calico_pool::Pool;
 use calico_pool::storage::Storage;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 /// Covers the layouts of the log, the trees and the vector indexes. The last digit is the version.
-const FORMAT: u64 = u64::from_be_bytes(*b"calico01");
+const FORMAT: u64 = u64::from_be_bytes(*b"calico02");
+/// Whatever format 1 stores means the same in format 2, but for its lists, which are rebuilt.
+const FORMAT_1: u64 = u64::from_be_bytes(*b"calico01");
+/// Warnings beyond these are only logged, until someone takes the others.
+const MAX_WARNINGS: usize = 100;
 
 /// The stored state, which is all that applying a batch needs.
 pub(crate) struct State {
@@ -27,10 +32,23 @@ pub(crate) struct State {
     pub catalog: Catalog,
     pub pace: Pace,
     pub closing: AtomicBool,
+    /// Changes come from the log, not from a writer.
+    pub replaying: bool,
+    /// A write may have made some collection's lists due.
+    pub lists_due: AtomicBool,
+    pub warnings: Mutex<Vec<String>>,
     failure: OnceLock<Error>,
 }
 
 impl State {
+    pub fn warn(&self, warning: String) {
+        ::log::warn!("{warning}");
+        let mut warnings = self.warnings.lock();
+        if warnings.len() < MAX_WARNINGS {
+            warnings.push(warning);
+        }
+    }
+
     pub fn check_running(&self) -> Result<()> {
         self.failure.get().map_or_else(
             || Ok(self.pool.check_writable()?),
@@ -62,13 +80,15 @@ impl State {
     }
 }
 
-/// Locks are taken in this order: `creating`, `writers`, `checkpoints`, stripes.
+/// Locks are taken in this order: `creating` or `rebuilding`, `writers`, `checkpoints`, stripes.
 pub(crate) struct Engine {
     pub state: State,
     pub log: Log,
     pub options: Options,
     /// Held to create a collection.
     pub creating: Mutex<()>,
+    /// Held while there are unfinished files.
+    pub rebuilding: Mutex<()>,
     /// Shared by commits, and exclusive for maintenance.
     pub writers: RwLock<()>,
     /// Held to take a checkpoint, or to keep one from being taken.
@@ -85,28 +105,41 @@ impl Engine {
     ) -> Result<Self> {
         let pool = Pool::with_storage(
             storage.clone(),
-            pool.format(FORMAT).create(options.create && !options.read_only),
+            pool.format(FORMAT).upgrade_from(FORMAT_1).create(options.create && !options.read_only),
         )?;
         let start = Start::from_note(&pool.note())?;
-        let catalog = Catalog::load(&pool)?;
-        let state = State {
+        crate::unfinished::drop_all(&pool)?;
+        let catalog = Catalog::load(&pool, options.memory)?;
+        let mut state = State {
             pool,
             catalog,
             pace: Pace::default(),
             closing: false.into(),
+            replaying: true,
+            lists_due: false.into(),
+            warnings: Mutex::default(),
             failure: OnceLock::new(),
         };
         if let Some(start) = start {
             log::replay(&*storage, start, |changes| state.replay(changes, options.threads))?;
         }
+        state.replaying = false;
         let log = Log::start(
             storage,
             start.map_or_else(|| fastrand::u64(..), |start| start.salt),
             options.sync,
         )?;
-        let (creating, writers, checkpoints) = Default::default();
-        let engine =
-            Self { state, log, options, creating, writers, checkpoints, closed: false.into() };
+        let (creating, rebuilding, writers, checkpoints) = Default::default();
+        let engine = Self {
+            state,
+            log,
+            options,
+            creating,
+            rebuilding,
+            writers,
+            checkpoints,
+            closed: false.into(),
+        };
         if engine.state.failure.get().is_none() {
             engine.checkpoint_at_current_file()?;
         }
@@ -128,6 +161,17 @@ impl Engine {
             return Err(Error::new(ErrorKind::ReadOnly, "the database is open read-only"));
         }
         self.state.check_running()
+    }
+
+    /// Keeps writers and checkpoints out. Writers go on while this waits for a long checkpoint or a backup.
+    pub fn alone(&self) -> (RwLockWriteGuard<'_, ()>, MutexGuard<'_, ()>) {
+        loop {
+            drop(self.checkpoints.lock());
+            let writers = self.writers.write();
+            if let Some(checkpoints) = self.checkpoints.try_lock_for(Duration::from_millis(50)) {
+                return (writers, checkpoints);
+            }
+        }
     }
 
     /// Takes a checkpoint, unless nothing has been logged since the last.
@@ -161,7 +205,7 @@ impl Engine {
 
     pub fn close(&self) -> Result<()> {
         self.state.closing.store(true, SeqCst);
-        let (_alone, checkpoints) = (self.writers.write(), self.checkpoints.lock());
+        let (_writers, checkpoints) = self.alone();
         let outcome = match self.state.failure.get().map(Error::kind) {
             _ if self.closed.load(SeqCst) => return Ok(()),
             // An interrupted batch was left unfinished. The next opening completes it.

@@ -42,8 +42,10 @@ mod op;
 mod options;
 mod parallel;
 mod recovery;
+mod reindex;
 mod stats;
 mod table;
+mod unfinished;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/python.md")]
@@ -51,8 +53,10 @@ struct Manual;
 
 pub use batch::Batch;
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
-pub use calico_vector::{Kind as IndexKind, MAX_DIM, Metric, ParseError};
-pub use collection::{Collection, Filter, Hit, Id, IdType, Row, RowIter, Rows, Schema, Search};
+pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
+pub use collection::{
+    Collection, Filter, Hit, Id, IdType, Load, Row, RowIter, Rows, Schema, Search,
+};
 pub use database::Database;
 pub use error::{Error, ErrorKind, Result};
 pub use options::{Options, parse_memory};

@@ -3,28 +3,21 @@
 //! Compacting and dropping are not logged. They keep writers and other checkpoints out, and end
 //! with a checkpoint of their own. A crash before that leaves everything as it was.
 
-use crate::catalog::{Object, collection_file, collection_of, table_file};
-use crate::collection::Contents;
+use crate::catalog::{Object, collection_of, table_file};
+use crate::collection::{Contents, Heir};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::options::Options;
-use crate::parallel::contain;
+use crate::parallel::{Workers, contain};
+use crate::unfinished::{Workshop, is_unfinished};
 use calico_pool::storage::Storage;
 use calico_pool::{File, Pages};
-use parking_lot::{MutexGuard, RwLockWriteGuard};
+use parking_lot::MutexGuard;
 use std::sync::Arc;
 
-/// Starts the names of the files that a compaction is filling.
-const UNFINISHED: &str = "new/";
-/// A file that is gone again before the next checkpoint.
-const SCRATCH: &str = "scratch";
 const BACKUP_MEMORY: usize = 8 << 20;
 
 impl Engine {
-    fn alone(&self) -> (RwLockWriteGuard<'_, ()>, MutexGuard<'_, ()>) {
-        (self.writers.write(), self.checkpoints.lock())
-    }
-
     pub fn check(&self) -> Result<()> {
         let (_writers, checkpoints) = self.alone();
         self.checkpoint_if_changed(&checkpoints)?;
@@ -41,7 +34,13 @@ impl Engine {
     }
 
     fn verify_pages(&self) -> Result<()> {
-        Ok(self.state.pool.files().iter().try_for_each(File::verify)?)
+        Ok(self
+            .state
+            .pool
+            .files()
+            .iter()
+            .filter(|file| !is_unfinished(file))
+            .try_for_each(File::verify)?)
     }
 
     pub fn drop_table(&self, name: &str) -> Result<()> {
@@ -68,76 +67,63 @@ impl Engine {
     }
 
     pub fn compact(&self) -> Result<()> {
-        let (_writers, checkpoints) = self.alone();
+        let (_rebuilding, (_writers, checkpoints)) = (self.rebuilding.lock(), self.alone());
         self.check_writable()?;
-        let (pool, threads) = (&self.state.pool, self.options.threads);
         for table in self.state.catalog.tables.all()? {
             let (old, name) = (table.current(), table_file(&table.identity.name));
-            let build = || {
-                let new = old.copy(pool.create_file(&format!("{UNFINISHED}{name}"))?)?;
-                Ok(Some(new).filter(|new| new.pages().page_count() < old.pages().page_count()))
-            };
-            self.rebuild(&table, build, &checkpoints)?;
+            let shop = Workshop::new(&self.state, &table.identity.name);
+            let new = contain(|| Ok(old.copy(shop.file(&name)?)?))?;
+            if new.pages().page_count() < old.pages().page_count() {
+                table.replace(new);
+                self.state.critical(|| shop.install(|file| file.name() == name))?;
+                self.checkpoint(&checkpoints)?;
+            }
         }
-        for collection in self.state.catalog.collections.all()? {
-            let part = |part: &str| {
-                pool.create_file(&format!(
-                    "{UNFINISHED}{}",
-                    collection_file(&collection.identity.name, part)
-                ))
-            };
-            let old: &Contents = collection.current();
-            self.rebuild(
-                &collection,
-                || old.has_slack().then(|| old.copy(part, threads)).transpose(),
-                &checkpoints,
-            )?;
-            old.forget_filters();
-            let old: &Contents = collection.current();
-            let renumber = || {
-                let scratch = pool.create_file(SCRATCH)?;
-                let new = contain(|| old.renumber(part, scratch));
-                self.state.critical(|| Ok(pool.drop_file(SCRATCH)?)).and(new)
-            };
-            self.rebuild(
-                &collection,
-                || old.is_scattered().then(renumber).transpose(),
-                &checkpoints,
-            )?;
-            old.forget_filters();
+        for object in self.state.catalog.collections.all()? {
+            let shop = || Workshop::new(&self.state, &object.identity.name);
+            if object.current().has_slack() || object.current().index.is_unlisted() {
+                let (old, shop, mut workers) =
+                    (object.current(), shop(), Workers::new(self.options.threads, |_| Ok(())));
+                self.swap_collection(
+                    &object,
+                    contain(|| old.copy(&old.schema, &shop, &mut workers))?.into(),
+                    shop,
+                    &checkpoints,
+                )?;
+            }
+            if object.current().is_scattered() {
+                let shop = shop();
+                self.swap_collection(
+                    &object,
+                    contain(|| object.current().renumber(&shop))?.into(),
+                    shop,
+                    &checkpoints,
+                )?;
+            }
         }
         Ok(())
     }
 
-    /// Swaps in what `build` makes, if it makes anything. A failure to build harms nothing.
-    fn rebuild<T>(
+    /// Puts `heir` in the collection's place, and takes a checkpoint. Writers are kept out.
+    pub fn swap_collection(
         &self,
-        object: &Object<T>,
-        build: impl FnOnce() -> Result<Option<T>>,
+        object: &Object<Contents>,
+        heir: Heir,
+        shop: Workshop<'_>,
         checkpoints: &MutexGuard<'_, ()>,
     ) -> Result<()> {
-        let (pool, built) = (&self.state.pool, contain(build));
-        let names: Vec<_> = pool
-            .files()
-            .iter()
-            .map(File::name)
-            .filter(|name| name.starts_with(UNFINISHED))
-            .collect();
-        let content = match built {
-            Ok(Some(content)) => content,
-            other => {
-                self.state
-                    .critical(|| Ok(names.iter().try_for_each(|name| pool.drop_file(name))?))?;
-                return other.map(drop);
-            }
+        let old = object.current();
+        object.replace(heir.contents);
+        old.retire();
+        let new = object.current();
+        let obsolete = |file: &File| {
+            collection_of(&file.name()) == Some(&object.identity.name)
+                && new.files.iter().all(|kept| kept.id() != file.id())
         };
-        object.replace(content);
         self.state.critical(|| {
-            for name in &names {
-                pool.drop_file(&name[UNFINISHED.len()..])?;
-                pool.rename_file(name, &name[UNFINISHED.len()..])?;
-            }
-            Ok(())
+            shop.install(obsolete).and_then(|()| {
+                Ok(heir.ghosts.iter().try_for_each(|ghost| new.index.release(ghost))?)
+            })
         })?;
         self.checkpoint(checkpoints)
     }

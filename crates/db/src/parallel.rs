@@ -4,9 +4,14 @@
 //! each call. That suits scoped threads better than a shared work-stealing pool.
 
 use crate::error::{Error, ErrorKind, Result};
+use calico_vector::Crew;
+use std::ops::{ControlFlow, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
 
+const REPORT_EVERY: Duration = Duration::from_millis(50);
 const MAX_THREADS: usize = 1024;
 /// Starting a thread is not worth fewer jobs than this.
 const JOBS_PER_THREAD: usize = 4;
@@ -66,4 +71,95 @@ pub(crate) fn for_each_watched(
         work(&mut watch);
     });
     failure.into_inner().map_or(Ok(()), Err)
+}
+
+/// Is told what share of the work is done, and may stop it.
+pub(crate) type Progress<'a> = &'a mut dyn FnMut(f32) -> ControlFlow<()>;
+
+/// Runs `work` on another thread, and passes its progress on: at the start, and now and then. So the
+/// user's code runs under none of its locks, and may call the database.
+pub(crate) fn watched<T: Send>(
+    progress: Progress<'_>,
+    work: impl FnOnce(Progress<'_>) -> Result<T> + Send,
+) -> Result<T> {
+    let (share, stopped) = (&AtomicU32::new(0), &AtomicBool::new(progress(0.0).is_break()));
+    let (running, ended) = channel::<()>();
+    std::thread::scope(|scope| {
+        let worker = std::thread::Builder::new().spawn_scoped(scope, move || {
+            let _running = running;
+            work(&mut |done| {
+                share.fetch_max(done.to_bits(), Relaxed);
+                if stopped.load(Relaxed) {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            })
+        });
+        let worker = worker.map_err(|cause| calico_pool::Error::io("start", "a thread", cause))?;
+        while ended.recv_timeout(REPORT_EVERY) == Err(RecvTimeoutError::Timeout)
+            && !stopped.load(Relaxed)
+        {
+            stopped.store(progress(f32::from_bits(share.load(Relaxed))).is_break(), Relaxed);
+        }
+        contain(|| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+/// Threads for a long job in several parts, with one watcher of its progress.
+pub(crate) struct Workers<'a> {
+    threads: usize,
+    /// Is told the share that is done, and may stop the work with an error.
+    watch: Box<dyn FnMut(f32) -> Result<()> + 'a>,
+    /// The shares of the parts to come are of what is left from here.
+    start: f32,
+    /// Why the work stopped, while that passes through code that knows only the pool's errors.
+    failure: Option<Error>,
+}
+
+impl<'a> Workers<'a> {
+    pub fn new(threads: usize, watch: impl FnMut(f32) -> Result<()> + 'a) -> Self {
+        Self { threads, watch: Box::new(watch), start: 0.0, failure: None }
+    }
+
+    pub fn begin_at(&mut self, share: f32) {
+        self.start = share;
+    }
+
+    /// As [`for_each`]. The jobs are this `share` of all.
+    pub fn for_each(
+        &mut self,
+        share: Range<f32>,
+        count: usize,
+        job: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<()> {
+        for_each_watched(count, self.threads, job, |number| {
+            let done = share.start + (share.end - share.start) * number as f32 / count as f32;
+            (self.watch)(self.start + (1.0 - self.start) * done)
+        })
+    }
+
+    /// Lends these workers to `work`.
+    pub fn directing(
+        &mut self,
+        work: impl FnOnce(&mut dyn Crew) -> calico_pool::Result<()>,
+    ) -> Result<()> {
+        work(self).map_err(|error| self.failure.take().unwrap_or(error.into()))
+    }
+}
+
+impl Crew for Workers<'_> {
+    fn run(
+        &mut self,
+        share: Range<f32>,
+        count: usize,
+        job: &(dyn Fn(usize) -> calico_pool::Result<()> + Sync),
+    ) -> calico_pool::Result<()> {
+        let outcome = self.for_each(share, count, &|number| Ok(job(number)?));
+        outcome.map_err(|error| calico_pool::Error::Invalid(self.failure.insert(error).to_string()))
+    }
+
+    fn threads(&self) -> usize {
+        self.threads
+    }
 }

@@ -216,6 +216,19 @@ fn a_checkpoint_holds_whole_operations() {
 }
 
 #[test]
+fn a_change_outside_an_operation_is_whole_in_the_next_checkpoint() {
+    explore(1500, || {
+        let (disk, pool, file) = setup(3, 1);
+        pool.checkpoint().unwrap();
+        let writer = spawn(move || (0..2).for_each(|_| bump(&mut retry(|| file.exclusive(0)))));
+        pool.checkpoint().unwrap();
+        writer.join().unwrap();
+        pool.checkpoint().unwrap();
+        assert_eq!(count(&open(&disk.after_power_cut(1), 4).file("f").unwrap(), 0), 2);
+    });
+}
+
+#[test]
 fn dropping_a_file_under_its_readers_frees_every_frame() {
     explore(500, || {
         let (_, pool, file) = setup(2, 3);

@@ -177,6 +177,7 @@ impl Pool {
     ///
     /// Every change that may overlap a checkpoint belongs in one. Begin it before taking any latch,
     /// keep it short, and neither nest it nor call [`checkpoint`](Self::checkpoint) inside it.
+    /// Of a change outside one, a checkpoint that overlaps it may hold any part, and the next has all.
     #[inline]
     pub fn operation(&self) -> Operation<'_> {
         self.core.epochs.operation()

@@ -2,7 +2,7 @@
 
 use crate::collection::{Collection, interruptible};
 use crate::convert::{NewRows, bytes, ids};
-use crate::errors::convert;
+use crate::errors::{convert, warn};
 use crate::handle::Handle;
 use crate::table::Table;
 use pyo3::exceptions::PyTypeError;
@@ -78,6 +78,7 @@ impl Batch {
             return Ok(());
         }
         let batch = batch?;
+        let db = batch.database().clone();
         // Watching for Ctrl-C takes a thread, which a small batch is not worth.
         interruptible(kind.py(), None, |progress| {
             if batch.size() < 1 << 16 {
@@ -85,6 +86,7 @@ impl Batch {
             } else {
                 batch.commit_with_progress(progress)
             }
-        })
+        })?;
+        warn(kind.py(), &db)
     }
 }

@@ -1,9 +1,9 @@
 //! `Collection` and its rows.
 
 use crate::convert::{self, Count, NewRows, helper, id_to_python, to_python};
-use crate::errors::{convert, run};
+use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
-use calicodb::{Filter, Hit, Id, IdType, RowIter, Search};
+use calicodb::{Filter, Hit, Id, IdType, ParseError, RowIter, Schema, Search};
 use numpy::ndarray::{ArrayD, IxDyn};
 use numpy::{Element, IntoPyArray, PyArray1, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -26,11 +26,36 @@ pub fn interruptible<T: Send>(
                     .iter()
                     .try_for_each(|(report, total)| report.call1(py, (done, total)).map(drop))
             };
-            raised = Python::attach(|py| py.check_signals().and_then(|()| tell(py))).err();
+            raised = raised
+                .take()
+                .or_else(|| Python::attach(|py| py.check_signals().and_then(|()| tell(py))).err());
             if raised.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })
     });
     raised.map_or_else(|| outcome.map_err(convert), Err)
+}
+
+/// The function that a `progress` argument stands for.
+fn reporter(progress: Option<Bound<'_, PyAny>>) -> PyResult<Option<Py<PyAny>>> {
+    match progress {
+        Some(flag) if flag.is_instance_of::<PyBool>() => flag
+            .is_truthy()?
+            .then(|| helper(flag.py(), "show_progress").map(Bound::unbind))
+            .transpose(),
+        Some(other) if !other.is_callable() => {
+            Err(PyTypeError::new_err("progress is True, False or a function"))
+        }
+        function => Ok(function.map(Bound::unbind)),
+    }
+}
+
+/// `schema` with what an `index` argument says.
+pub fn with_index(schema: Schema, index: Option<&str>) -> Result<Schema, ParseError> {
+    Ok(match index {
+        None => schema,
+        Some("auto") => schema.with_automatic_index(),
+        Some(kind) => schema.with_index(kind.parse()?),
+    })
 }
 
 /// Vectors of one dimension, each with an id and optional metadata, indexed for search.
@@ -67,7 +92,7 @@ impl Collection {
         Ok(self.0.get()?.schema().metric.to_string())
     }
 
-    /// All the settings that the collection was created with, as keywords of `create_collection`.
+    /// Its settings, as keywords of `create_collection`. "index" is the kind that it has now.
     #[getter]
     fn settings<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         to_python(py, &self.0.get()?.schema().to_json())
@@ -88,26 +113,47 @@ impl Collection {
         progress: Option<Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let (py, collection) = (ids.py(), self.0.get()?);
-        let report = match progress {
-            Some(flag) if flag.is_instance_of::<PyBool>() => {
-                flag.is_truthy()?.then(|| helper(py, "show_progress")).transpose()?
-            }
-            Some(other) if !other.is_callable() => {
-                return Err(PyTypeError::new_err("progress is True, False or a function"));
-            }
-            function => function,
-        };
+        let report = reporter(progress)?;
         let new = NewRows::new(collection.schema(), ids, vectors, metadata)?;
         let rows = threads.into_iter().fold(new.rows()?, |rows, threads| rows.threads(threads.0));
-        interruptible(py, report.map(|report| (report.unbind(), new.ids.len())), |progress| {
+        interruptible(py, report.map(|report| (report, new.ids.len())), |progress| {
             collection.add_with_progress(rows, progress)
+        })?;
+        warn(py, collection.database())
+    }
+
+    /// Build the index anew: as "hnsw", "ivf" or "flat", or as "auto" to leave the kind to Calico.
+    ///
+    /// What is not given stays. Reads go on meanwhile, and so do writes if the new index is "ivf".
+    /// After Ctrl-C or a crash the old index is still there. `progress` is as for `add`.
+    #[pyo3(signature = (index=None, *, m=None, ef_construction=None, progress=None))]
+    fn reindex(
+        &self,
+        py: Python<'_>,
+        index: Option<&str>,
+        m: Option<Count>,
+        ef_construction: Option<Count>,
+        progress: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let (collection, report) = (self.0.get()?, reporter(progress)?);
+        let schema = with_index(collection.schema().clone(), index)
+            .map_err(|error| convert(error.into()))?;
+        let schema = m.into_iter().fold(schema, |schema, m| schema.with_m(m.0));
+        let schema = ef_construction
+            .into_iter()
+            .fold(schema, |schema, ef| schema.with_ef_construction(ef.0));
+        let rows = collection.len().map_err(convert)?;
+        interruptible(py, report.map(|report| (report, rows)), |progress| {
+            collection.reindex_with_progress(schema, |share| {
+                progress((rows as f64 * f64::from(share)) as usize)
+            })
         })
     }
 
     /// The ids and exact distances of the `k` nearest rows that pass `where`, nearest first.
     ///
     /// One query gives arrays of min(k, matches). A matrix gives arrays of (n, k), padded with -1
-    /// or None, and infinity. `ef` is the effort: candidates kept by HNSW, or lists scanned by IVF.
+    /// or None, and infinity. `ef` is the effort: candidates kept by HNSW, or about the lists scanned by IVF.
     #[pyo3(signature = (queries, k=Count(10), ef=None, r#where=None, *, threads=None, exact_walk=false))]
     fn search<'py>(
         &self,
@@ -202,7 +248,7 @@ fn arrays<'py>(
 pub struct Row {
     /// Its id.
     id: Py<PyAny>,
-    /// Its vector, as it was added.
+    /// Its vector, as it was added, or rounded if the collection stores float16.
     vector: Py<PyArray1<f32>>,
     /// Its metadata, or None.
     metadata: Py<PyAny>,

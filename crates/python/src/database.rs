@@ -1,9 +1,9 @@
 //! `calicodb.open` and `Database`.
 
 use crate::batch::Batch;
-use crate::collection::Collection;
-use crate::convert::{Count, to_python};
-use crate::errors::{convert, run};
+use crate::collection::{Collection, with_index};
+use crate::convert::{Count, helper, to_python};
+use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
 use crate::table::Table;
 use calicodb::{Options, Schema};
@@ -37,7 +37,8 @@ pub fn open(
         .into_iter()
         .fold(Options::new().read_only(read_only).sync(sync), Options::memory);
     let options = threads.into_iter().fold(options, |options, threads| options.threads(threads.0));
-    Ok(Database(Handle::new(run(py, || calicodb::Database::open(path, options))?)))
+    let db = run(py, || calicodb::Database::open(path, options))?;
+    warn(py, &db).map(|()| Database(Handle::new(db)))
 }
 
 /// An open database. Threads may share it, and a forked child must open its own.
@@ -59,9 +60,10 @@ impl Database {
 impl Database {
     /// Create a collection of vectors with `dim` components.
     ///
-    /// `metric` is "l2", "cosine" or "ip", `index` is "hnsw", "ivf" or "flat", and `id_type` is
-    /// "int" or "str". `m` and `ef_construction` shape an HNSW graph.
-    #[pyo3(signature = (name, dim, metric="l2", *, index="hnsw", m=Count(16), ef_construction=Count(100), id_type="int"))]
+    /// `metric` is "l2", "cosine" or "ip", `id_type` is "int" or "str", and `dtype` is "float32" or
+    /// "float16". `index` is "hnsw", "ivf" or "flat". Without one, it is a graph while that fits in
+    /// memory, and becomes lists as it grows. `m` and `ef_construction` shape an HNSW graph.
+    #[pyo3(signature = (name, dim, metric="l2", *, index=None, m=Count(16), ef_construction=Count(100), id_type="int", dtype=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn create_collection(
         &self,
@@ -69,18 +71,23 @@ impl Database {
         name: &str,
         dim: Count,
         metric: &str,
-        index: &str,
+        index: Option<&str>,
         m: Count,
         ef_construction: Count,
         id_type: &str,
+        dtype: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Collection> {
+        let dtype = dtype
+            .map(|dtype| helper(py, "dtype_name")?.call1((dtype,))?.extract::<String>())
+            .transpose()?;
         let named = || {
             Ok(Schema::new(dim.0)
                 .with_metric(metric.parse()?)
-                .with_index(index.parse()?)
+                .with_dtype(dtype.as_deref().unwrap_or("float32").parse()?)
                 .with_id_type(id_type.parse()?))
         };
         let schema = named()
+            .and_then(|schema| with_index(schema, index))
             .map_err(|error: calicodb::ParseError| PyValueError::new_err(error.to_string()))?
             .with_m(m.0)
             .with_ef_construction(ef_construction.0);
@@ -153,9 +160,9 @@ impl Database {
         run(py, move || {
             let outcome = db.close();
             self.0.release_all();
-            drop(db);
-            outcome
+            outcome.map(|()| db)
         })
+        .and_then(|db| warn(py, &db).map(|()| py.detach(move || drop(db))))
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {

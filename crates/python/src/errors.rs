@@ -39,3 +39,11 @@ where
 {
     py.detach(call).map_err(convert)
 }
+
+/// Passes the database's advice on to Python's `warnings`.
+pub fn warn(py: Python<'_>, db: &calicodb::Database) -> PyResult<()> {
+    db.take_warnings().into_iter().try_for_each(|warning| {
+        let category = py.import("calicodb._errors")?.getattr("PerformanceWarning")?;
+        py.import("warnings")?.call_method1("warn", (warning, category)).map(drop)
+    })
+}

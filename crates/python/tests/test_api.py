@@ -192,7 +192,7 @@ def test_the_examples_run():
     assert ratio >= 10 and recall >= 0.98
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/indexes.md"])
 def test_the_code_in_the_docs_runs(script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks and script("\n".join(blocks) + "\nprint('done')").endswith("done\n")

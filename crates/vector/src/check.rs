@@ -13,7 +13,7 @@ impl<P: Pages> Store<P> {
         let (mut stored, mut free) = (0, 0);
         rows.scan(
             0..meta.slots,
-            |row| (row::state(row), row::to_vector(row)),
+            |row| (row::state(row), self.vector_of(row)),
             |slot, (state, vector)| {
                 stored += u32::from(state.is_stored());
                 free += u32::from(state == State::Free);

@@ -9,7 +9,7 @@
 //! removes what vectors have in common, such as the outlier dimensions of embeddings.
 
 use crate::config::Metric;
-use crate::kernels::{CODE_LANES, squared_length};
+use crate::kernels::{CODE_LANES, round, squared_length};
 use crate::row::State;
 use calico_pool::View;
 
@@ -30,13 +30,6 @@ pub(crate) fn step_for(prepared: &[f32], levels: f32) -> f32 {
     // Magnitudes order like their bits, and integer maxima vectorise.
     let largest = prepared.iter().map(|value| value.to_bits() & !(1 << 31)).max().unwrap_or(0);
     (f32::from_bits(largest) / levels).max(f32::MIN_POSITIVE)
-}
-
-/// Rounds a value of at most 2^22 to the nearest integer, in a way that vectorises.
-#[inline]
-pub(crate) fn round(value: f32) -> i32 {
-    const SHIFT: f32 = 12_582_912.0;
-    (value + SHIFT).to_bits().wrapping_sub(SHIFT.to_bits()) as i32
 }
 
 pub(crate) fn encode(prepared: &[f32], state: State) -> Vec<u8> {

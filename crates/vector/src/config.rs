@@ -1,6 +1,8 @@
 //! The settings of an index and of a search, and what makes a vector acceptable.
 
+use crate::row;
 use calico_pool::{Error, Result};
+use std::borrow::Cow;
 
 /// The most components that a vector may have.
 pub const MAX_DIM: usize = 16_384;
@@ -26,13 +28,31 @@ pub enum Metric {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Kind {
-    /// It walks a layered graph. This is the fastest to search.
+    /// It walks a layered graph. This is the fastest to search while it fits in memory.
     #[default]
     Hnsw,
-    /// It scans the lists of the nearest centroids. This is faster to build.
+    /// It scans the lists of the nearest centroids. This is the fastest on data larger than memory.
     Ivf,
     /// It scans everything, and is exact.
     Flat,
+}
+
+/// The type of number in which vectors are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Dtype {
+    /// Exactly as they are given.
+    #[default]
+    Float32,
+    /// In half the space, rounded to 11 significant bits. No component may exceed 65,504.
+    Float16,
+}
+
+impl Dtype {
+    /// The bytes of a component.
+    pub fn size(self) -> usize {
+        if self == Self::Float16 { 2 } else { 4 }
+    }
 }
 
 /// A name that is not one of a setting's values.
@@ -80,6 +100,7 @@ macro_rules! named {
 }
 
 named!(Metric, "metric", 0 "l2" L2, 1 "cosine" Cosine, 2 "ip" InnerProduct);
+named!(Dtype, "dtype", 0 "float32" Float32, 1 "float16" Float16);
 named!(Kind, "index", 0 "hnsw" Hnsw, 1 "ivf" Ivf, 2 "flat" Flat);
 
 /// The settings of an index, fixed when it is created.
@@ -92,6 +113,10 @@ pub struct Config {
     pub metric: Metric,
     /// The kind of index.
     pub kind: Kind,
+    /// Whether the kind was left to the database, which may then change it.
+    pub automatic: bool,
+    /// How vectors are stored.
+    pub dtype: Dtype,
     /// HNSW: the links that a new node makes. A node keeps twice as many on the bottom layer.
     pub m: usize,
     /// HNSW: the width of the search for a new node's neighbours.
@@ -111,12 +136,24 @@ pub enum BadVector {
     TooLong(f64),
     #[error("has length {0:e}, and cosine needs at least 1e-15")]
     TooShort(f64),
+    #[error("has {value} as component {component}, and float16 holds at most 65504: use float32")]
+    TooLargeForFloat16 { component: usize, value: f32 },
+    #[error("is all zeros in float16, and cosine needs a direction: scale it up, or use float32")]
+    TooSmallForFloat16,
 }
 
 impl Config {
     /// An HNSW index under L2, with `m` 16 and `ef_construction` 100.
     pub fn new(dim: usize) -> Self {
-        Self { dim, metric: Metric::L2, kind: Kind::Hnsw, m: 16, ef_construction: 100 }
+        Self {
+            dim,
+            metric: Metric::L2,
+            kind: Kind::Hnsw,
+            automatic: false,
+            dtype: Dtype::Float32,
+            m: 16,
+            ef_construction: 100,
+        }
     }
 
     /// Checks that every setting is within its limits.
@@ -126,7 +163,25 @@ impl Config {
         within("ef_construction", self.ef_construction, 1, MAX_EF)
     }
 
-    /// Checks that an index with these settings can take `vector`.
+    /// Checks that an index with these settings can store `vector`, and gives it as it would be stored.
+    pub fn as_stored<'v>(&self, vector: &'v [f32]) -> Result<Cow<'v, [f32]>, BadVector> {
+        self.check_vector(vector)?;
+        if self.dtype == Dtype::Float32 {
+            return Ok(vector.into());
+        }
+        let (mut halves, mut rounded) = (vec![0; 2 * self.dim], vec![0.0; self.dim]);
+        row::narrow(vector, &mut halves);
+        row::widen(halves[..].into(), &mut rounded);
+        match self.check_vector(&rounded) {
+            Ok(()) => Ok(rounded.into()),
+            Err(BadVector::NotFinite { component, .. }) => {
+                Err(BadVector::TooLargeForFloat16 { component, value: vector[component] })
+            }
+            Err(_) => Err(BadVector::TooSmallForFloat16),
+        }
+    }
+
+    /// Checks that an index with these settings can be searched for `vector`.
     pub fn check_vector(&self, vector: &[f32]) -> Result<(), BadVector> {
         if vector.len() != self.dim {
             return Err(BadVector::Dimension { found: vector.len(), expected: self.dim });
@@ -175,8 +230,8 @@ pub enum Walk {
 pub struct Search {
     /// How many hits to return.
     pub k: usize,
-    /// The effort: HNSW keeps this many candidates, or `k` if that is more. IVF scans this many
-    /// lists, or more if they hold fewer than `k` vectors.
+    /// The effort: HNSW keeps this many candidates, or `k` if that is more. IVF scans about
+    /// this many lists, and more in a large collection or for a large `k`.
     pub ef: usize,
     /// What HNSW measures.
     pub walk: Walk,

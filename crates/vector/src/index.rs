@@ -1,44 +1,54 @@
 //! The index as its users see it.
 
-use crate::config::{Config, Kind, Search};
-use crate::hnsw::{Graph, Lead, Route};
-use crate::ivf::Lists;
-use crate::meta::Meta;
+use crate::config::{BadVector, Config, Kind, Search};
+use crate::hnsw::{self, Graph, Route};
+use crate::ivf::{Finalists, Lists};
+use crate::meta::{Meta, Stage};
+use crate::part::Part;
 use crate::renumbering::Renumbering;
-use crate::row::{self, Header, State};
+use crate::row::{Header, State};
 use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
 use crate::shortlist::{Hit, Shortlist};
 use crate::store::{META, Store};
 use calico_pool::{Error, Pages, Result};
 use roaring::RoaringBitmap;
 
-/// One of the sets of pages that an index is made of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Part {
-    name: &'static str,
-    hot: bool,
-}
-
-impl Part {
-    pub(crate) const fn new(name: &'static str, hot: bool) -> Self {
-        Self { name, hot }
-    }
-
-    /// A short name that is stable, and unique within an index.
-    pub fn name(self) -> &'static str {
-        self.name
-    }
-
-    /// Whether these pages should be the last to leave memory.
-    pub fn is_hot(self) -> bool {
-        self.hot
-    }
-}
-
-enum Structure<P> {
+pub(crate) enum Structure<P> {
     Hnsw(Graph<P>),
     Ivf(Lists<P>),
+    /// A flat index, or rows that wait for their lists.
     Flat,
+}
+
+/// The part of a query's search that is done already. By default that is nothing.
+pub struct Lead<'a, P: Pages> {
+    walk: hnsw::Lead,
+    finalists: Option<Finalists<'a, P>>,
+}
+
+impl<P: Pages> Default for Lead<'_, P> {
+    fn default() -> Self {
+        hnsw::Lead::default().into()
+    }
+}
+
+impl<P: Pages> From<hnsw::Lead> for Lead<'_, P> {
+    fn from(walk: hnsw::Lead) -> Self {
+        Self { walk, finalists: None }
+    }
+}
+
+impl<P: Pages> From<Route> for Lead<'_, P> {
+    fn from(route: Route) -> Self {
+        hnsw::Lead::from(route).into()
+    }
+}
+
+impl<P: Pages> Lead<'_, P> {
+    /// Whether a graph's walk was made, in turns with others.
+    pub fn has_walked(&self) -> bool {
+        self.walk.has_walked()
+    }
 }
 
 /// A vector index. Any number of threads may insert, remove and search at once.
@@ -46,21 +56,39 @@ enum Structure<P> {
 /// Each insert or removal leaves the pages consistent when it succeeds. After one fails for any
 /// reason but its arguments, do not make the pages durable.
 pub struct Index<P> {
-    store: Store<P>,
-    structure: Structure<P>,
+    pub(crate) store: Store<P>,
+    pub(crate) structure: Structure<P>,
 }
 
 /// A search whose candidates are changed under it is tried this often.
 const ATTEMPTS: usize = 8;
+/// Lists are of no use in finding the nearest of so few rows.
+const FEW_ROWS: usize = 32;
 
 impl<P: Pages> Index<P> {
     /// Creates an index on the empty sets of pages that `parts` provides.
-    pub fn create(config: Config, mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+    pub fn create(config: Config, parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
         config.validate()?;
-        let meta = parts(META)?;
-        drop(meta.create(0)?);
-        Meta::new(&config).save(&meta)?;
-        Self::open(|part| if part == META { Ok(meta.clone()) } else { parts(part) })
+        Self::with_meta(
+            &Meta::new(
+                &config,
+                if config.kind == Kind::Ivf { Stage::Listed } else { Stage::Coded },
+            ),
+            parts,
+        )
+    }
+
+    /// As [`create`](Self::create), for rows that will be [given their lists](Self::rebuild) together.
+    pub fn create_unlisted(config: Config, parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+        config.validate()?;
+        Self::with_meta(&Meta::new(&Config { kind: Kind::Ivf, ..config }, Stage::Unlisted), parts)
+    }
+
+    pub(crate) fn with_meta(meta: &Meta, mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+        let pages = parts(META)?;
+        drop(pages.create(0)?);
+        meta.save(&pages)?;
+        Self::open(|part| if part == META { Ok(pages.clone()) } else { parts(part) })
     }
 
     /// Opens the index whose pages `parts` provides.
@@ -68,8 +96,10 @@ impl<P: Pages> Index<P> {
         let store = Store::open(&mut parts)?;
         let structure = match store.config.kind {
             Kind::Hnsw => Structure::Hnsw(Graph::open(&store.config, parts)?),
-            Kind::Ivf => Structure::Ivf(Lists::open(&store.config, parts)?),
-            Kind::Flat => Structure::Flat,
+            Kind::Ivf if store.stage == Stage::Listed => {
+                Structure::Ivf(Lists::open(&store, parts)?)
+            }
+            Kind::Ivf | Kind::Flat => Structure::Flat,
         };
         Ok(Self { store, structure })
     }
@@ -77,6 +107,51 @@ impl<P: Pages> Index<P> {
     /// The settings that the index was created with.
     pub fn config(&self) -> &Config {
         &self.store.config
+    }
+
+    /// Tells the index the pool's budget, within which lists plan their searches and their upkeep.
+    pub fn set_memory(&self, bytes: usize) {
+        self.store.set_memory(bytes as u64);
+    }
+
+    /// The budget that the index was told.
+    pub fn memory(&self) -> usize {
+        self.store.memory() as usize
+    }
+
+    /// Whether these are rows that wait for their lists, so that a search scans them all.
+    pub fn is_unlisted(&self) -> bool {
+        self.config().kind == Kind::Ivf && self.store.stage != Stage::Listed
+    }
+
+    /// Whether those rows had format 1's lists.
+    pub fn has_retired_lists(&self) -> bool {
+        self.config().kind == Kind::Ivf && self.store.stage == Stage::Coded
+    }
+
+    /// The memory that searches would want of an index of that `kind`, with `more` vectors added.
+    /// Lists make do with any.
+    pub fn appetite(&self, kind: Kind, more: usize) -> u64 {
+        let (store, slots) =
+            (&self.store, (self.len().saturating_add(more)).min(i32::MAX as usize) as u32);
+        let links = u64::from(slots) * 8 * self.config().m as u64;
+        match kind {
+            Kind::Hnsw => store.rows.bytes_for(slots) + store.sketches.bytes_for(slots) + links,
+            Kind::Flat => store.codes.bytes_for(slots),
+            Kind::Ivf => 0,
+        }
+    }
+
+    /// Counts vectors that were added while the index was too large for its budget, and gives how
+    /// many there have been. Nothing starts the count again.
+    pub fn count_overgrowth(&self, added: Option<usize>) -> Result<usize> {
+        if added.is_none() && self.store.meta().overgrown == 0 {
+            return Ok(0);
+        }
+        self.store.change(|meta| {
+            meta.overgrown = added.map_or(0, |added| meta.overgrown.saturating_add(added as u32));
+            Ok(meta.overgrown as usize)
+        })
     }
 
     /// The number of vectors.
@@ -95,9 +170,7 @@ impl<P: Pages> Index<P> {
     }
 
     fn accept(&self, vector: &[f32]) -> Result<()> {
-        self.config()
-            .check_vector(vector)
-            .map_err(|problem| Error::Invalid(format!("the vector {problem}")))
+        self.config().check_vector(vector).map_err(refused)
     }
 
     /// Centres the codes on the mean of `sample`, which makes them finer. This has an effect only
@@ -107,16 +180,22 @@ impl<P: Pages> Index<P> {
     }
 
     /// Adds a vector and returns its slot. A search returns each label once, so give every vector
-    /// its own, except while one replaces another.
+    /// its own, except while one replaces another. Lists then want [tending](Self::tend).
     pub fn insert(&self, label: u64, vector: &[f32]) -> Result<u32> {
-        self.accept(vector)?;
+        let vector = &*self.config().as_stored(vector).map_err(refused)?;
         self.store.prime([vector].into_iter())?;
-        let prepared = self.store.prepare(vector).unwrap_or_default();
+        let prepared = (self.store.stage == Stage::Coded)
+            .then(|| self.store.prepare(vector))
+            .flatten()
+            .unwrap_or_default();
         let origin = Origin { metric: self.config().metric, vector, prepared: &prepared };
         let (header, new) = (Header::new(label, State::Live), self.store.encode(origin));
         match &self.structure {
             Structure::Hnsw(graph) => graph.on(&self.store).insert(header, &new),
-            Structure::Ivf(lists) => lists.insert(&self.store, header, &new),
+            Structure::Ivf(lists) => {
+                let slot = self.store.add(header, &new, |_, _| Ok(()))?;
+                lists.insert(&self.store, slot, vector).map(|()| slot)
+            }
             Structure::Flat => self.store.add(header, &new, |_, _| Ok(())),
         }
     }
@@ -129,19 +208,45 @@ impl<P: Pages> Index<P> {
         }
         match &self.structure {
             Structure::Hnsw(graph) => graph.on(&self.store).remove(slot)?,
-            Structure::Ivf(lists) => lists.remove(&self.store, slot)?,
+            Structure::Ivf(lists) => {
+                lists.remove(&self.store, slot).and_then(|()| self.store.release(slot))?
+            }
             Structure::Flat => self.store.release(slot)?,
         }
         self.store.forget_one()
     }
 
-    /// The label and the vector in `slot`, exactly as they were inserted.
+    /// Takes one short step of the work that inserts and removals have left, and says whether there
+    /// was any. Each writer calls it until there is none, at least after every thousand changes. Each step leaves
+    /// the pages consistent, as an insert does.
+    pub fn tend(&self) -> Result<bool> {
+        match &self.structure {
+            Structure::Ivf(lists) => lists.tend(&self.store),
+            _ => Ok(false),
+        }
+    }
+
+    /// Frees one of a [`Successor`](crate::Successor)'s ghosts.
+    pub fn release(&self, ghost: u32) -> Result<()> {
+        self.store.release(ghost)
+    }
+
+    /// Starts reading what removing or replacing the vectors in `slots` will change.
+    pub fn load_for_removal(&self, slots: &[u32]) -> Result<()> {
+        self.store.rows.load(slots.iter().copied());
+        match &self.structure {
+            Structure::Ivf(lists) => lists.load_for_removal(slots),
+            _ => Ok(()),
+        }
+    }
+
+    /// The label and the vector in `slot`, as they are stored.
     pub fn get(&self, slot: u32) -> Result<Option<(u64, Vec<f32>)>> {
         if slot >= self.slots() {
             return Ok(None);
         }
         let (header, vector) =
-            self.store.rows.read(slot, |row| (Header::read(row), row::to_vector(row)))?;
+            self.store.rows.read(slot, |row| (Header::read(row), self.store.vector_of(row)))?;
         Ok(header.state.is_stored().then_some((header.label, vector)))
     }
 
@@ -166,7 +271,7 @@ impl<P: Pages> Index<P> {
     /// As [`search`](Self::search), going on from what this index has done for the same query and settings.
     pub fn search_on(
         &self,
-        mut lead: Lead,
+        mut lead: Lead<'_, P>,
         query: &[f32],
         search: &Search,
         filter: Option<&RoaringBitmap>,
@@ -174,9 +279,10 @@ impl<P: Pages> Index<P> {
         self.accept(query)?;
         search.validate()?;
         let matches = filter.map_or(self.len(), |filter| self.len().min(filter.len() as usize));
-        let Some(prepared) = self.store.prepare(query).filter(|_| matches > 0) else {
+        if matches == 0 {
             return Ok(Vec::new());
-        };
+        }
+        let prepared = self.store.prepare(query).unwrap_or_default();
         let origin = Origin { metric: self.config().metric, vector: query, prepared: &prepared };
         let exact = ExactRuler::new(origin);
         let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
@@ -185,18 +291,21 @@ impl<P: Pages> Index<P> {
             let indexed = match &self.structure {
                 Structure::Hnsw(graph) if !scan => graph.on(&self.store).search(
                     origin,
-                    std::mem::take(&mut lead),
+                    std::mem::take(&mut lead.walk),
                     search,
                     matches,
                     &mut shortlist,
                 )?,
-                Structure::Ivf(lists) if !scan => lists.search(
-                    &self.store,
-                    &CodeRuler::new(origin),
-                    search,
-                    matches,
-                    &mut shortlist,
-                )?,
+                Structure::Ivf(lists) if !scan && matches > search.k.max(FEW_ROWS) => {
+                    let find = |crowd| {
+                        lists.search(&self.store, &prepared, search, (filter, matches), crowd)
+                    };
+                    let finalists = lead.finalists.take().map_or_else(|| find(false), Ok)?;
+                    shortlist.decide(&finalists.rows, finalists.crowded)? || {
+                        let finalists = find(true)?;
+                        shortlist.decide(&finalists.rows, finalists.crowded)?
+                    }
+                }
                 _ => false,
             };
             if !indexed {
@@ -214,34 +323,55 @@ impl<P: Pages> Index<P> {
         }
     }
 
-    /// The first part of a graph's search, which makes a [`Lead`].
+    /// The first part of a search, by which a batch is sorted.
     pub fn route(&self, query: &[f32], search: &Search) -> Result<Route> {
-        let Structure::Hnsw(graph) = &self.structure else { return Ok(Route::UNKNOWN) };
         self.accept(query)?;
         let Some(prepared) = self.store.prepare(query) else { return Ok(Route::UNKNOWN) };
         let origin = Origin { metric: self.config().metric, vector: query, prepared: &prepared };
-        graph.on(&self.store).route(origin, search.walk)
+        match &self.structure {
+            Structure::Hnsw(graph) => graph.on(&self.store).route(origin, search.walk),
+            Structure::Ivf(lists) => lists.route(&self.store, prepared).map(Route::to_list),
+            Structure::Flat => Ok(Route::UNKNOWN),
+        }
     }
 
-    /// Leads for unfiltered searches. If those would wait for the disk, their walks are made here,
-    /// with their reads overlapping. The pool should have room for `k` vectors for each.
-    pub fn leads(&self, queries: &[(Route, &[f32])], search: &Search) -> Result<Vec<Lead>> {
+    /// Leads for unfiltered searches, made so that their reads overlap. The pool should have room for
+    /// a few times `k` vectors for each.
+    pub fn leads(&self, queries: &[(Route, &[f32])], search: &Search) -> Result<Vec<Lead<'_, P>>> {
         let routes = queries.iter().map(|&(route, _)| route);
+        let prepare = |&(_, query)| {
+            self.accept(query).map(|()| self.store.prepare(query).unwrap_or_default())
+        };
         let graph = match &self.structure {
             Structure::Hnsw(graph) if graph.on(&self.store).would_wait(routes.clone(), search) => {
                 graph
             }
+            Structure::Ivf(lists) if queries.len() > 1 && self.len() > search.k.max(FEW_ROWS) => {
+                let find = |query| {
+                    let finalists = lists.search(
+                        &self.store,
+                        &prepare(query)?,
+                        search,
+                        (None, self.len()),
+                        false,
+                    )?;
+                    Ok(Lead { finalists: Some(finalists), ..Lead::default() })
+                };
+                return queries.iter().map(find).collect();
+            }
             _ => return Ok(routes.map(Lead::from).collect()),
-        };
-        let prepare = |&(_, query)| {
-            self.accept(query).map(|()| self.store.prepare(query).unwrap_or_default())
         };
         let (prepared, metric) =
             (queries.iter().map(prepare).collect::<Result<Vec<_>>>()?, self.config().metric);
         let origins: Vec<_> = (queries.iter().zip(&prepared))
             .map(|(&(route, vector), prepared)| (route, Origin { metric, vector, prepared }))
             .collect();
-        graph.on(&self.store).walk_together(&origins, search)
+        Ok(graph
+            .on(&self.store)
+            .walk_together(&origins, search)?
+            .into_iter()
+            .map(Lead::from)
+            .collect())
     }
 
     /// Whether this is a graph to which enough was added for [`renumber`](Self::renumber) to pay.
@@ -278,4 +408,8 @@ impl<P: Pages> Index<P> {
             Structure::Flat => Ok(()),
         }
     }
+}
+
+fn refused(problem: BadVector) -> Error {
+    Error::Invalid(format!("the vector {problem}"))
 }

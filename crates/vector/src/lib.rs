@@ -1,9 +1,8 @@
 //! Vector indexes that live wholly on pages: HNSW, IVF and flat.
 //!
-//! Every vector has a *slot* number, from which arithmetic finds its parts: the exact vector, a
-//! code of a quarter the size, in a graph a sketch of an eighth, and its place in the index. A search
-//! measures sketches or codes, and then reads the exact vectors of those that may be among the
-//! nearest. Distances returned are exact.
+//! Every vector has a *slot* number, from which arithmetic finds its parts: the exact vector, its
+//! smaller forms, and its place in the index. A search measures the smaller forms, and then reads the
+//! exact vectors of those that may be among the nearest. Distances returned are exact.
 //!
 //! This crate is a part of `calicodb`, and its API may change in any release.
 //!
@@ -33,6 +32,8 @@ mod index;
 mod ivf;
 mod kernels;
 mod meta;
+mod part;
+mod rebuild;
 mod records;
 mod renumbering;
 mod row;
@@ -41,9 +42,12 @@ mod shortlist;
 mod sketch;
 mod store;
 
-pub use config::{BadVector, Config, Kind, MAX_DIM, Metric, ParseError, Search, Walk};
-pub use hnsw::{Lead, Route};
-pub use index::{Index, Part};
+pub use config::{BadVector, Config, Dtype, Kind, MAX_DIM, Metric, ParseError, Search, Walk};
+pub use hnsw::Route;
+pub use index::{Index, Lead};
+pub use ivf::Crew;
 pub use kernels::kernel_name;
+pub use part::Part;
+pub use rebuild::{Rebuild, Successor};
 pub use renumbering::Renumbering;
 pub use shortlist::Hit;

@@ -1,11 +1,22 @@
 //! The one record that describes an index: its settings, its counters, and then the centre.
 
-use crate::config::{Config, Kind, Metric};
+use crate::config::{Config, Dtype, Kind, Metric};
 use crate::row::NONE;
 use bytemuck::{Pod, Zeroable};
 use calico_pool::{Pages, Result};
 
 const MAGIC: [u8; 8] = *b"CalicoV1";
+
+/// What an index has beside its rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// A code for each slot: a graph, a flat index, or format 1's lists, which are searched as a flat
+    /// index until they are rebuilt.
+    Coded = 0,
+    /// Nothing yet. Lists will be built for the rows.
+    Unlisted = 1,
+    Listed = 2,
+}
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -23,19 +34,32 @@ pub(crate) struct Meta {
     pub first_free: u32,
     /// HNSW: the node where searches start.
     pub entry: u32,
-    /// IVF: the lists, the extents, and the first extent that is free.
-    pub lists: u32,
-    pub extents: u32,
-    pub first_free_extent: u32,
+    /// The counts of format 1's lists, which are not read.
+    retired: [u32; 3],
     /// HNSW: the share of recent inserts for which sketches were too coarse, out of 2^16.
     pub coarse_share: u32,
     /// The vectors that were added since the slots were last renumbered.
     pub scattered: u32,
-    reserved: [u32; 15],
+    // Format 1 has zeros from here on.
+    dtype: u32,
+    automatic: u32,
+    stage: u32,
+    /// Whether rows are laid out by [`Records::unsplit`](crate::records::Records::unsplit).
+    pub unsplit_rows: u32,
+    /// The vectors that were added while the index was too large for its budget.
+    pub overgrown: u32,
+    /// IVF: the numbers that lists have had, the lists, their groups, the end of their positions in
+    /// the planes, and the records in the file of pending rows.
+    pub list_numbers: u32,
+    pub lists: u32,
+    pub groups: u32,
+    pub positions: u32,
+    pub appended: u32,
+    reserved: [u32; 5],
 }
 
 impl Meta {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, stage: Stage) -> Self {
         Self {
             magic: MAGIC,
             dim: config.dim as u32,
@@ -45,24 +69,40 @@ impl Meta {
             ef_construction: config.ef_construction as u32,
             first_free: NONE,
             entry: NONE,
-            first_free_extent: NONE,
+            dtype: config.dtype.number(),
+            automatic: config.automatic.into(),
+            stage: stage as u32,
+            // Reads matter more than room only to lists, and to what may become lists.
+            unsplit_rows: u32::from(config.automatic || config.kind == Kind::Ivf),
             ..Self::zeroed()
         }
     }
 
     pub fn load(pages: &impl Pages) -> Result<(Self, Config)> {
         let meta: Self = bytemuck::pod_read_unaligned(&pages.shared(0)?[..size_of::<Self>()]);
-        let config = Metric::from_number(meta.metric).zip(Kind::from_number(meta.kind)).map(
-            |(metric, kind)| Config {
-                dim: meta.dim as usize,
-                metric,
-                kind,
-                m: meta.m as usize,
-                ef_construction: meta.ef_construction as usize,
-            },
-        );
+        let config = meta.config();
         let config = config.filter(|config| meta.magic == MAGIC && config.validate().is_ok());
         Ok((meta, config.ok_or_else(|| pages.damaged(0, "it does not describe a vector index"))?))
+    }
+
+    fn config(&self) -> Option<Config> {
+        Some(Config {
+            dim: self.dim as usize,
+            metric: Metric::from_number(self.metric)?,
+            kind: Kind::from_number(self.kind)?,
+            automatic: self.automatic != 0,
+            dtype: Dtype::from_number(self.dtype)?,
+            m: self.m as usize,
+            ef_construction: self.ef_construction as usize,
+        })
+    }
+
+    pub fn stage(&self) -> Stage {
+        match self.stage {
+            0 => Stage::Coded,
+            1 => Stage::Unlisted,
+            _ => Stage::Listed,
+        }
     }
 
     pub fn save(&self, pages: &impl Pages) -> Result<()> {

@@ -1,10 +1,12 @@
 //! The record that holds a slot's exact vector.
 //!
 //! ```text
-//! 0 label: u64 | 8 state: u32 | 12 next: u32 | 16 previous: u32 | 20 components: f32 ...
+//! 0 label: u64 | 8 state: u32 | 12 next: u32 | 16 previous: u32 | 20 components: f32 or f16 ...
 //! ```
 
 use calico_pool::View;
+use half::f16;
+use half::slice::HalfFloatSliceExt;
 
 pub(crate) const HEADER: usize = 20;
 /// Stands for no slot.
@@ -96,8 +98,26 @@ pub(crate) fn components(row: View<'_>) -> View<'_> {
     row.slice(HEADER, row.len().saturating_sub(HEADER))
 }
 
-pub(crate) fn to_vector(row: View<'_>) -> Vec<f32> {
-    let mut vector = vec![0.0; components(row).len() / 4];
-    row.copy_to(HEADER, bytemuck::cast_slice_mut(&mut vector));
-    vector
+/// Fills `out` from stored `components`, whose type shows in their length.
+#[inline]
+pub(crate) fn widen(components: View<'_>, out: &mut [f32]) {
+    if components.len() != 2 * out.len() {
+        return components.copy_to(0, bytemuck::cast_slice_mut(out));
+    }
+    let mut halves = [f16::ZERO; 128];
+    for (at, out) in (0..).step_by(size_of_val(&halves)).zip(out.chunks_mut(halves.len())) {
+        let halves = &mut halves[..out.len()];
+        components.copy_to(at, bytemuck::cast_slice_mut(halves));
+        halves.convert_to_f32_slice(out);
+    }
+}
+
+/// The reverse of [`widen`].
+pub(crate) fn narrow(vector: &[f32], components: &mut [u8]) {
+    if components.len() == size_of_val(vector) {
+        return components.copy_from_slice(bytemuck::cast_slice(vector));
+    }
+    let mut halves = vec![f16::ZERO; vector.len()];
+    halves.convert_from_f32_slice(vector);
+    components.copy_from_slice(bytemuck::cast_slice(&halves));
 }

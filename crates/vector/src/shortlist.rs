@@ -3,6 +3,7 @@
 //! Each candidate comes with an interval for its distance. One whose interval starts beyond the
 //! ends of `k` others is never read.
 
+use crate::meta::Stage;
 use crate::records::Records;
 use crate::row::{self, Header, NONE, State};
 use crate::ruler::{CodeRuler, ExactRuler, Ruler};
@@ -115,24 +116,70 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             if slots.is_empty() {
                 break;
             }
-            let (exact, hits, disturbed) = (self.exact, &mut self.hits, &mut self.disturbed);
             let plausible = group
                 .iter()
                 .map(|&(low, high, _)| high + 4.0 * (high - low) + high.abs() * 1e-4 + 1e-6)
                 .fold(f32::MIN, f32::max);
-            self.store.rows.visit(
-                &slots,
-                |row| (Header::read(row), exact.distance(row::components(row))),
-                |slot, (header, distance)| {
-                    *disturbed |= !header.state.is_stored() || distance > plausible;
-                    if header.state.is_stored() {
-                        hits.push(Hit { label: header.label, distance, slot });
-                    }
-                },
-            )?;
-            self.trim();
+            self.measure(&slots, std::iter::repeat(plausible))?;
         }
         Ok(())
+    }
+
+    /// Reads the exact vectors of `rows`, each a slot with the most that its distance can be. If they
+    /// were picked from a `crowd` that estimates could not tell apart, that settles the search only if
+    /// they prove to be equally near. Otherwise this forgets them, and gives false.
+    pub fn decide(&mut self, rows: &[(u32, f32)], crowd: bool) -> Result<bool> {
+        let slots: Vec<_> = rows.iter().map(|&(slot, _)| slot).collect();
+        self.measure(&slots, rows.iter().map(|&(_, most)| most))?;
+        let mut ties = 0;
+        if crowd {
+            let distance = |row: View<'_>| self.exact.distance(row::components(row));
+            self.store.rows.visit(&slots, distance, |_, distance| {
+                ties += usize::from(distance <= self.bound)
+            })?;
+        }
+        let settled = !crowd || 2 * ties >= slots.len();
+        if !settled {
+            self.clear();
+        }
+        Ok(settled)
+    }
+
+    /// Reads the exact vectors of `slots`. One that is further than is `plausible` has been replaced.
+    fn measure(&mut self, slots: &[u32], mut plausible: impl Iterator<Item = f32>) -> Result<()> {
+        let (exact, hits, disturbed) = (self.exact, &mut self.hits, &mut self.disturbed);
+        self.store.rows.visit(
+            slots,
+            |row| (Header::read(row), exact.distance(row::components(row))),
+            |slot, (header, distance)| {
+                *disturbed |= plausible.next().is_some_and(|most| distance > most)
+                    || !header.state.is_stored();
+                if header.state.is_stored() {
+                    hits.push(Hit { label: header.label, distance, slot });
+                }
+            },
+        )?;
+        self.trim();
+        Ok(())
+    }
+
+    /// Reads the exact vector of every row that passes the filter.
+    fn measure_all(&mut self) -> Result<()> {
+        let (rows, slots) = (&self.store.rows, self.store.slots());
+        let mut passing: Box<dyn Iterator<Item = u32>> = match self.filter {
+            Some(filter) => Box::new(filter.range(..slots)),
+            None => Box::new(0..slots),
+        };
+        loop {
+            let group: Vec<_> = passing.by_ref().take(self.k.max(256)).collect();
+            if group.is_empty() {
+                // Nothing was passed over for the sake of a row that has gone.
+                self.disturbed = false;
+                return Ok(());
+            }
+            let _loaded = rows.load_once(group.iter().copied());
+            self.measure(&group, std::iter::empty())?;
+        }
     }
 
     fn trim(&mut self) {
@@ -170,8 +217,11 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     }
 
     /// Offers every stored vector that passes the filter, with errors that are never exceeded. So
-    /// the result is exact, though only codes are scanned.
+    /// the result is exact, though only codes are scanned where there are any.
     pub fn offer_all(&mut self, ruler: &CodeRuler) -> Result<()> {
+        if self.store.stage != Stage::Coded {
+            return self.measure_all();
+        }
         let measure = |code: View<'_>| {
             let measure = ruler.measure(code);
             (measure, ruler.worst_error(measure, code))

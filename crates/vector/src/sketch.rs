@@ -8,8 +8,8 @@
 //! the first half of the components, and the high halves the rest. `square` is the squared length of
 //! that, less the squared length of its error, which takes the bias out of a Euclidean distance.
 
-use crate::code::{HEADER, round};
-use crate::kernels::{CODE_LANES, squared_length};
+use crate::code::HEADER;
+use crate::kernels::{CODE_LANES, round, squared_length};
 use crate::row::State;
 use calico_pool::View;
 

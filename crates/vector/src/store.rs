@@ -1,17 +1,19 @@
 //! The slots that every kind of index shares: rows, codes, sketches, and handing them out.
 
 use crate::config::{Config, Kind, Metric};
-use crate::index::Part;
-use crate::meta::Meta;
+use crate::kernels::squared_length;
+use crate::meta::{Meta, Stage};
+use crate::part::Part;
 use crate::records::Records;
 use crate::row::{self, Header, NONE, State};
 use crate::ruler::Origin;
 use crate::{code, sketch};
 use calico_pool::{Error, Pages, Result, View};
 use parking_lot::Mutex;
+use roaring::RoaringBitmap;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 /// The upper layers of a graph number their records with 32 bits too.
 const MAX_SLOTS: u64 = 1 << 31;
@@ -27,7 +29,9 @@ pub(crate) struct Encoded<'a> {
 
 pub(crate) struct Store<P> {
     pub config: Config,
+    pub stage: Stage,
     pub rows: Records<P>,
+    /// Lists have none.
     pub codes: Records<P>,
     /// Only a graph has any.
     pub sketches: Records<P>,
@@ -39,15 +43,22 @@ pub(crate) struct Store<P> {
     stored: AtomicU32,
     entry: AtomicU32,
     coarse_share: AtomicU32,
+    appended: AtomicU32,
+    /// The pool's budget in bytes.
+    memory: AtomicU64,
+    /// While a rebuild runs, the slots whose rows have changed since it last asked.
+    changed: Mutex<Option<RoaringBitmap>>,
 }
 
 impl<P: Pages> Store<P> {
     pub fn open(mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
         let meta_pages = parts(META)?;
         let (meta, config) = Meta::load(&meta_pages)?;
+        let layout = if meta.unsplit_rows == 0 { Records::new } else { Records::unsplit };
         Ok(Self {
             config,
-            rows: Records::new(parts(Part::new("rows", false))?, row::HEADER + 4 * config.dim),
+            stage: meta.stage(),
+            rows: layout(parts(Part::ROWS)?, row::HEADER + config.dtype.size() * config.dim),
             codes: Records::new(parts(Part::new("codes", true))?, code::size(config.dim)),
             sketches: Records::new(parts(Part::new("sketches", true))?, sketch::size(config.dim)),
             centre: meta.load_centre(&meta_pages)?.map(OnceLock::from).unwrap_or_default(),
@@ -56,6 +67,9 @@ impl<P: Pages> Store<P> {
             stored: meta.stored.into(),
             entry: meta.entry.into(),
             coarse_share: meta.coarse_share.into(),
+            appended: meta.appended.into(),
+            memory: u64::MAX.into(),
+            changed: Mutex::default(),
             meta: meta.into(),
         })
     }
@@ -77,11 +91,23 @@ impl<P: Pages> Store<P> {
         self.coarse_share.load(Acquire)
     }
 
-    /// The codes, and the sketches if there are any. Both start with the slot's state.
+    pub fn appended(&self) -> u32 {
+        self.appended.load(Acquire)
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.memory.load(Relaxed)
+    }
+
+    pub fn set_memory(&self, bytes: u64) {
+        self.memory.store(bytes, Relaxed);
+    }
+
+    /// The codes and the sketches, as far as there are any. Both start with the slot's state.
     pub fn compact_forms(&self) -> impl Iterator<Item = &Records<P>> {
-        [&self.codes, &self.sketches]
-            .into_iter()
-            .take(1 + usize::from(self.config.kind == Kind::Hnsw))
+        [&self.codes, &self.sketches].into_iter().take(
+            usize::from(self.stage == Stage::Coded) + usize::from(self.config.kind == Kind::Hnsw),
+        )
     }
 
     pub fn meta(&self) -> Meta {
@@ -99,19 +125,30 @@ impl<P: Pages> Store<P> {
         self.stored.store(meta.stored, Release);
         self.entry.store(meta.entry, Release);
         self.coarse_share.store(meta.coarse_share, Release);
+        self.appended.store(meta.appended, Release);
         Ok(result)
     }
 
-    /// Fixes the centre as the mean of `sample`, unless it is fixed already. A dot product has no
+    /// Fixes the centre as the mean of `sample` without its outliers, unless it is fixed already. A dot product has no
     /// use for one.
-    pub fn prime<'v>(&self, sample: impl Iterator<Item = &'v [f32]>) -> Result<()> {
+    pub fn prime(&self, sample: impl Iterator<Item = impl AsRef<[f32]>>) -> Result<()> {
         if self.centre.get().is_some() {
             return Ok(());
         }
         let (zero, metric) = (vec![0.0; self.config.dim], self.config.metric);
         let mut centre = zero.clone();
-        for (count, vector) in (1..).zip(sample).filter(|_| metric != Metric::InnerProduct) {
-            for (mean, value) in centre.iter_mut().zip(code::prepare(metric, &zero, vector)) {
+        let mut sample: Vec<_> = sample.filter(|_| metric != Metric::InnerProduct).collect();
+        // Far from the centre, floats and codes cannot tell ordinary rows apart.
+        let mut squares: Vec<_> =
+            sample.iter().map(|vector| squared_length(vector.as_ref())).collect();
+        squares.sort_unstable_by(f32::total_cmp);
+        sample.retain(|vector| {
+            squared_length(vector.as_ref()) <= 1e4 * squares[(squares.len() - 1) / 2]
+        });
+        for (count, vector) in (1..).zip(sample) {
+            for (mean, value) in
+                centre.iter_mut().zip(code::prepare(metric, &zero, vector.as_ref()))
+            {
                 *mean += (value - *mean) / count as f32;
             }
         }
@@ -141,11 +178,14 @@ impl<P: Pages> Store<P> {
     pub fn encode<'a>(&self, origin: Origin<'a>) -> Encoded<'a> {
         let sketch =
             (self.config.kind == Kind::Hnsw).then(|| sketch::encode(origin.prepared, State::Live));
-        Encoded {
-            origin,
-            code: code::encode(origin.prepared, State::Live),
-            sketch: sketch.unwrap_or_default(),
-        }
+        let code = (self.stage == Stage::Coded).then(|| code::encode(origin.prepared, State::Live));
+        Encoded { origin, code: code.unwrap_or_default(), sketch: sketch.unwrap_or_default() }
+    }
+
+    pub fn vector_of(&self, row: View<'_>) -> Vec<f32> {
+        let mut vector = vec![0.0; self.config.dim];
+        row::widen(row::components(row), &mut vector);
+        vector
     }
 
     /// Adds pages until there are records for `slots`. Callers take turns.
@@ -179,8 +219,9 @@ impl<P: Pages> Store<P> {
             reset(slot, meta)?;
             self.rows.update(slot, |row| {
                 header.write(row);
-                row[row::HEADER..].copy_from_slice(bytemuck::cast_slice(new.origin.vector));
+                row::narrow(new.origin.vector, &mut row[row::HEADER..]);
             })?;
+            self.note_change(slot);
             for (records, bytes) in self.compact_forms().zip([&new.code, &new.sketch]) {
                 records.update(slot, |record| {
                     record.copy_from_slice(bytes);
@@ -204,6 +245,7 @@ impl<P: Pages> Store<P> {
             header.write(row);
             (before, header.state)
         })?;
+        self.note_change(slot);
         for records in self.compact_forms().filter(|_| before != after) {
             records.update(slot, |record| code::set_state(record, after))?;
         }
@@ -225,6 +267,33 @@ impl<P: Pages> Store<P> {
             self.update_header(slot, |header| {
                 *header = Header { next, ..Header::new(0, State::Free) }
             })
+        })
+    }
+
+    /// Starts noting the slots that change. Gives the slots and the rows that there are by then.
+    pub fn note_changes(&self) -> (u32, u32) {
+        let meta = self.meta.lock();
+        *self.changed.lock() = Some(RoaringBitmap::new());
+        (meta.slots, meta.stored)
+    }
+
+    fn note_change(&self, slot: u32) {
+        self.changed.lock().as_mut().map(|changed| changed.insert(slot));
+    }
+
+    pub fn take_changes(&self) -> RoaringBitmap {
+        self.changed.lock().as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub fn forget_changes(&self) {
+        *self.changed.lock() = None;
+    }
+
+    /// For a store whose rows are still another's: how many it will have.
+    pub fn expect(&self, rows: u32) -> Result<()> {
+        self.change(|meta| {
+            meta.stored = rows;
+            Ok(())
         })
     }
 

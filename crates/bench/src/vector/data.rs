@@ -37,6 +37,20 @@ fn read<T>(path: &Path, convert: impl Fn(f64) -> T) -> Result<(Vec<T>, usize)> {
     Ok((values, dim))
 }
 
+fn write(path: &Path, vectors: &[f32], dim: usize) -> Result<()> {
+    let format = "npy".parse().map_err(anyhow::Error::msg)?;
+    let mut writer = Writer::create(path, format, (vectors.len() / dim) as u64, dim)?;
+    vectors
+        .chunks(dim)
+        .try_for_each(|vector| writer.write(&RowId::Number(0), vector, &serde_json::Value::Null))?;
+    Ok(writer.finish()?)
+}
+
+pub fn read_truth(path: &Path) -> Result<Vec<Vec<i64>>> {
+    read(path, |id| id as i64)
+        .map(|(ids, width)| ids.chunks(width).map(|ids| ids[..K].to_vec()).collect())
+}
+
 /// Vectors that vary in 16 directions.
 pub fn generate(rows: usize, dim: usize, rng: &mut fastrand::Rng) -> Vec<f32> {
     let mut fixed = fastrand::Rng::with_seed(0);
@@ -59,17 +73,11 @@ impl Dataset {
         for (file, rows) in
             [("base.npy", 20_000), ("queries.npy", 200)].into_iter().filter(|_| bench.args.quick)
         {
-            let mut writer = Writer::create(
+            write(
                 &folder.join(file),
-                "npy".parse().map_err(anyhow::Error::msg)?,
-                rows as u64,
+                &generate(rows, 64, &mut fastrand::Rng::with_seed(rows as u64)),
                 64,
             )?;
-            let vectors = generate(rows, 64, &mut fastrand::Rng::with_seed(rows as u64));
-            vectors.chunks(64).try_for_each(|vector| {
-                writer.write(&RowId::Number(0), vector, &serde_json::Value::Null)
-            })?;
-            writer.finish()?;
         }
         let ((base, dim), (queries, _)) = (
             read(&folder.join("base.npy"), |value| value as f32)?,
@@ -86,14 +94,41 @@ impl Dataset {
         };
         data.truth = match bench.args.quick {
             true => data.exact(200, 1000),
-            false => read(&data.folder.join("truth.npy"), |id| id as i64)
-                .map(|(ids, width)| ids.chunks(width).map(|ids| ids[..K].to_vec()).collect())?,
+            false => read_truth(&data.folder.join("truth.npy"))?,
         };
         Ok(data)
     }
 
     pub fn rows(&self) -> usize {
         self.base.len() / self.dim
+    }
+
+    /// The bytes of the vectors as 32-bit floats.
+    pub fn raw_bytes(&self) -> usize {
+        4 * self.base.len()
+    }
+
+    /// The same queries among other rows, whose nearest are in `truth`.
+    pub fn with_rows(
+        &self,
+        bench: &Bench<'_>,
+        name: &str,
+        base: Vec<f32>,
+        truth: Vec<Vec<i64>>,
+    ) -> Result<Self> {
+        let (folder, queries) = (bench.scratch()?, self.queries[..truth.len() * self.dim].to_vec());
+        write(&folder.path().join("base.npy"), &base, self.dim)?;
+        write(&folder.path().join("queries.npy"), &queries, self.dim)?;
+        let (name, dim) = (name.to_owned(), self.dim);
+        Ok(Self {
+            name,
+            folder: folder.path().to_owned(),
+            dim,
+            base,
+            queries,
+            truth,
+            generated: Some(folder),
+        })
     }
 
     /// Whether its index is far larger than the processor's caches and a pool's minimum. A quick

@@ -1,10 +1,10 @@
-//! The database's graph beside other libraries, in memory and from disk.
+//! The database's graph beside other libraries in memory, and from disk.
 
 use super::data::{Dataset, K};
 use super::peer::Peer;
 use super::race::{self, Entrant, enter};
 use super::systems::{Calico, Request};
-use super::{RECALL, SHARES};
+use super::{HIGH_RECALL, RECALL, SHARES};
 use crate::measure::{Bench, MIB};
 use anyhow::Result;
 use calicodb::IndexKind;
@@ -24,7 +24,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
     let mut own = [calico.clone(), calico.compacted(bench)?, calico.clone().one_at_a_time()];
     let mut peers =
         Peer::build(bench, data, data.rows(), &["faiss", "hnswlib", "usearch", "caliby"])?;
-    if let Some(python) = &bench.args.python {
+    if let Some(python) = bench.args.python.as_ref().filter(|_| bench.args.wants_peer("faiss")) {
         let graph = json!({"graph": peers[0].folder.path()});
         peers.push(Peer::start(bench, data, python, "faiss sq8", graph)?.0);
     }
@@ -33,7 +33,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
     let mut entrants: Vec<_> = enter(&mut own, request).chain(enter(&mut peers, request)).collect();
     race::curves(bench, data, &mut entrants)?;
     let mut tuned = None;
-    for (recall, threads) in [(RECALL, &[1, 2][..]), (0.99, &[1])] {
+    for (recall, threads) in [(RECALL, &[1, 2][..]), (HIGH_RECALL, &[1])] {
         let case = format!("{name}, recall {recall}");
         race::tune_all(bench, &case, &mut entrants, &data.truth, recall)?;
         race::in_memory(bench, &case, &mut entrants, threads)?;
@@ -59,25 +59,12 @@ fn from_disk(
     let stats = own[0].stats();
     bench.report("calico", "direct I/O", f64::from(u8::from(stats.direct_io)), "(1 is yes)");
     let budget = |share: usize| (stats.stored_bytes as usize / share).max(1 << 20);
-    let mut diskann_request = None;
     for share in SHARES {
         let case = format!("{}, pool of 1/{share}", data.name);
         let small = |at: usize| own[at].with_memory(budget(share));
         let mut own = [small(0)?.one_at_a_time(), small(0)?, small(1)?];
         let mut entrants: Vec<Entrant<'_>> =
             enter(&mut own, Request { threads: 1, ..tuned }).collect();
-        // Its codes are sized once, for the least memory. What it is given beyond them caches nodes.
-        let settings = json!({"memory": budget(share), "least_memory": budget(10)});
-        let start = |python| Peer::start(bench, data, python, "diskann", settings);
-        let mut diskann = bench.args.diskann_python.as_deref().map(start).transpose()?;
-        if let Some((peer, _)) = &mut diskann {
-            let untuned = Request { ef: K, threads: 8, ..tuned };
-            let request = diskann_request.map_or_else(
-                || race::tune(peer, untuned, &data.truth, RECALL).map(|tuned| tuned.0),
-                Ok,
-            )?;
-            entrants.push((peer, Request { threads: 1, ..*diskann_request.insert(request) }));
-        }
         race::from_disk(bench, &case, data, &mut entrants)?;
         if share == 10 {
             entrants.remove(0);

@@ -1,11 +1,14 @@
 //! The vector experiments. They share each data set's indexes, which take minutes to build.
 
 mod bare;
+mod churn;
 pub mod data;
+mod disk;
 mod filters;
 mod graph;
 mod handicap;
-mod memory;
+mod import;
+mod lists;
 mod paper;
 mod peer;
 mod race;
@@ -18,18 +21,18 @@ use bare::Bare;
 use calicodb::IndexKind;
 use data::Dataset;
 use peer::Peer;
-use race::enter;
 use serde_json::json;
 use systems::{AMPLE, Calico, Request, Searcher};
 
 const RECALL: f64 = 0.95;
+const HIGH_RECALL: f64 = 0.99;
 const BUILD_THREADS: usize = 2;
 /// The pools that are too small hold these fractions of an index.
 const SHARES: [usize; 3] = [2, 4, 10];
 
 pub fn run(args: &Args) -> Result<()> {
     use Experiment::*;
-    let Some(any) = [Hnsw, Ablation, Filters, Ivf, Python, Memory, Durability]
+    let Some(any) = [Hnsw, Ablation, Filters, Ivf, Disk, Churn, Python, Import, Scale, Durability]
         .into_iter()
         .find_map(|one| args.bench(one))
     else {
@@ -38,14 +41,12 @@ pub fn run(args: &Args) -> Result<()> {
     for name in any.size(&args.sets[..], &["generated".to_owned()]) {
         let data = &Dataset::load(&any, name)?;
         let (mut faiss, mut durable_seconds) = (Vec::new(), None);
-        if let Some(bench) =
-            [Hnsw, Python, Memory, Durability].into_iter().find_map(|one| args.bench(one))
+        if let Some(bench) = [Hnsw, Python, Durability].into_iter().find_map(|one| args.bench(one))
         {
             let mut calico = Calico::build(&bench, data, data.rows(), IndexKind::Hnsw, false)?;
             durable_seconds = Some(calico.build_seconds);
             args.run(Hnsw, |bench| graph::run(bench, data, &calico).map(|peers| faiss = peers))?;
             args.run(Python, |bench| python_overhead(bench, data, &mut calico))?;
-            args.run(Memory, |bench| memory::run(bench, data, &calico))?;
         }
         args.run(Filters, |bench| filters::run(bench, data, faiss))?;
         if data.is_large()
@@ -59,18 +60,16 @@ pub fn run(args: &Args) -> Result<()> {
             args.run(Hnsw, |bench| paper::buffer_managers(bench, data, &bare))?;
             args.run(Ablation, |bench| paper::ablation(bench, data, &bare))?;
         }
-        args.run(Ivf, |bench| inverted_file(bench, data))?;
+        if let Some(bench) = [Ivf, Disk].into_iter().find_map(|one| args.bench(one)) {
+            let calico = Calico::build(&bench, data, data.rows(), IndexKind::Ivf, false)?;
+            args.run(Ivf, |bench| lists::run(bench, data, &calico))?;
+            args.run(Disk, |bench| disk::run(bench, data, &calico))?;
+        }
+        args.run(Churn, |bench| churn::run(bench, data))?;
+        args.run(Import, |bench| import::run(bench, data))?;
+        args.run(Scale, |bench| import::scale(bench, data))?;
     }
     Ok(())
-}
-
-fn inverted_file(bench: &Bench<'_>, data: &Dataset) -> Result<()> {
-    let mut calico = [Calico::build(bench, data, data.rows(), IndexKind::Ivf, false)?];
-    let mut peers = Peer::build(bench, data, data.rows(), &["faiss-ivf"])?;
-    let mut entrants: Vec<_> =
-        enter(&mut calico, data.request()).chain(enter(&mut peers, data.request())).collect();
-    race::tune_all(bench, &data.name, &mut entrants, &data.truth, RECALL)?;
-    race::in_memory(bench, &data.name, &mut entrants, &[1])
 }
 
 fn python_overhead(bench: &Bench<'_>, data: &Dataset, calico: &mut Calico<'_>) -> Result<()> {

@@ -119,5 +119,5 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
     ];
     let mut entrants: Vec<_> =
         steps.iter_mut().map(|(step, request)| (step as &mut dyn Searcher, *request)).collect();
-    race::from_disk(bench, &format!("{}, pool of 1/10", data.name), data, &mut entrants)
+    race::from_disk(bench, &format!("{}, pool of 1/10", data.name), data, &mut entrants).map(drop)
 }

@@ -28,7 +28,11 @@ impl<'a> Peer<'a> {
         names: &[&'static str],
     ) -> Result<Vec<Self>> {
         let mut peers = Vec::new();
-        for (&name, python) in names.iter().zip(bench.args.python.iter().cycle()) {
+        for (&name, python) in names
+            .iter()
+            .filter(|name| bench.args.wants_peer(name))
+            .zip(bench.args.python.iter().cycle())
+        {
             let (peer, seconds) = Self::start(bench, data, python, name, json!({"rows": rows}))?;
             bench.report(name, &format!("{}, build {rows} rows", data.name), seconds, "s");
             peers.push(peer);
@@ -85,9 +89,9 @@ impl Searcher for Peer<'_> {
 
     fn search(
         &mut self,
-        Request { first, count, ef, threads, below, singly }: Request,
+        Request { first, count, ef, depth, threads, below, singly }: Request,
     ) -> Result<Answer> {
-        self.ask(&json!({"first": first, "count": count, "ef": ef, "threads": threads, "below": below, "singly": singly}))
+        self.ask(&json!({"first": first, "count": count, "ef": ef, "depth": depth, "threads": threads, "below": below, "singly": singly}))
     }
 }
 

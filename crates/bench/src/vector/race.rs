@@ -32,6 +32,27 @@ pub fn tune(
     Ok((Request { ef: high, ..request }, found))
 }
 
+/// Of the `depths` at which a system reaches `recall`, the fastest, with its least effort.
+pub fn tune_depth(
+    system: &mut dyn Searcher,
+    (request, depths): (Request, &[usize]),
+    truth: &[Vec<i64>],
+    recall: f64,
+) -> Result<Option<Request>> {
+    let mut best: Option<(f64, Request)> = None;
+    for &depth in depths {
+        let (request, found) = tune(system, Request { depth, ..request }, truth, recall)?;
+        let seconds = system.search(Request { threads: 1, ..request })?.seconds;
+        match best {
+            _ if found < recall => {}
+            Some((least, _)) if least * 1.2 < seconds => break,
+            Some((least, _)) if least < seconds => {}
+            _ => best = Some((seconds, request)),
+        }
+    }
+    Ok(best.map(|(_, request)| request))
+}
+
 /// A system with the request that is to be timed.
 pub type Entrant<'a> = (&'a mut dyn Searcher, Request);
 
@@ -72,12 +93,13 @@ pub fn in_memory(
 }
 
 /// Each entrant's queries are divided over the rounds, and others warm it up, so none is asked twice.
+/// Gives their queries a second.
 pub fn from_disk(
     bench: &Bench<'_>,
     case: &str,
     data: &Dataset,
     entrants: &mut [Entrant<'_>],
-) -> Result<()> {
+) -> Result<Vec<f64>> {
     let rounds = bench.size(bench.args.rounds, 1);
     let mut tallies = vec![(Vec::new(), 0); entrants.len()];
     for (system, request) in &mut *entrants {
@@ -98,7 +120,8 @@ pub fn from_disk(
         *reads += answer.reads;
         Ok(count as f64 / answer.seconds)
     })?;
-    for (((system, request), (ids, reads)), rate) in entrants.iter().zip(tallies).zip(rates) {
+    for (((system, request), (ids, reads)), rate) in entrants.iter().zip(tallies).zip(rates.clone())
+    {
         let case = format!("{case}, {} threads", request.threads);
         bench.report(
             system.name(),
@@ -109,7 +132,7 @@ pub fn from_disk(
         bench.report(system.name(), &case, rate, "queries/s");
         bench.report(system.name(), &case, reads as f64 / ids.len() as f64, "reads/query");
     }
-    Ok(())
+    Ok(rates)
 }
 
 /// Recall and throughput at a range of efforts.

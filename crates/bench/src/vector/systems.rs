@@ -18,6 +18,8 @@ pub struct Request {
     pub first: usize,
     pub count: usize,
     pub ef: usize,
+    /// A peer's second setting: the rows that it reranks for each hit, or the width of its beam.
+    pub depth: usize,
     pub threads: usize,
     /// Only rows whose bucket is below this may be returned.
     pub below: Option<usize>,
@@ -27,7 +29,15 @@ pub struct Request {
 
 impl Request {
     pub fn new(count: usize) -> Self {
-        Self { first: 0, count, ef: 1, threads: BUILD_THREADS, below: None, singly: false }
+        Self {
+            first: 0,
+            count,
+            ef: 1,
+            depth: 1,
+            threads: BUILD_THREADS,
+            below: None,
+            singly: false,
+        }
     }
 
     pub fn queries(self, data: &Dataset) -> &[f32] {
@@ -114,6 +124,11 @@ impl<'a> Calico<'a> {
     /// The same database with a pool of its own.
     pub fn with_memory(&self, memory: usize) -> Result<Self> {
         Self::open(self.name, self.data, self.folder.clone(), memory, self.build_seconds)
+    }
+
+    /// A database that is there already.
+    pub fn at(data: &'a Dataset, folder: Rc<TempDir>, memory: usize) -> Result<Self> {
+        Self::open("calico", data, folder, memory, 0.0)
     }
 
     fn open(

@@ -10,6 +10,7 @@
 //! A label is the id itself if that is an integer, and otherwise a number that the row keeps for
 //! life. The empty key of `docs` holds the type of the ids and the next unused integer id.
 
+use super::growth::Growth;
 use super::rows::{Id, Row};
 use super::schema::{IdType, Schema};
 use super::search::Cache;
@@ -20,10 +21,11 @@ use crate::error::{Error, Result};
 use crate::op::NewRow;
 use calico_btree::{BTree, Change, Cursor};
 use calico_pool::{File, Pages, Priority, View};
-use calico_vector::{Index, Part};
+use calico_vector::{Index, Kind, Part};
 use parking_lot::RwLock;
 use serde_json::Value;
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const HEADER: &[u8] = b"";
@@ -31,15 +33,17 @@ const HEADER: &[u8] = b"";
 const READ_AHEAD: usize = 256;
 
 pub(crate) struct Contents {
-    pub(super) schema: Schema,
-    pub(super) index: Index<File>,
+    pub schema: Schema,
+    pub index: Index<File>,
     pub(super) ids: Tree,
     pub(super) docs: Tree,
     pub(super) fields: Tree,
     pub files: Vec<File>,
+    pub(super) rows_file: File,
+    pub growth: Growth,
     next_label: AtomicU64,
     /// Makes a row's parts change together, as `get` sees them.
-    rows: Box<[RwLock<()>]>,
+    rows: Arc<[RwLock<()>]>,
     pub(super) cache: Cache,
 }
 
@@ -47,6 +51,13 @@ pub(crate) struct Contents {
 pub(super) struct Place {
     pub slot: u32,
     pub label: u64,
+}
+
+type IndexParts<'a> = &'a mut dyn FnMut(Part) -> calico_pool::Result<File>;
+
+fn prioritised(part: Part, file: File) -> File {
+    file.set_priority(if part.is_hot() { Priority::High } else { Priority::Normal });
+    file
 }
 
 fn floats(bytes: &[u8]) -> Vec<f32> {
@@ -66,18 +77,28 @@ impl Contents {
         schema: &Schema,
         parts: impl Fn(&str) -> calico_pool::Result<File>,
     ) -> Result<Self> {
-        Self::assemble(Some(schema), parts)
+        Self::create_with(schema, parts, |part| Index::create(schema.config(), part))
+    }
+
+    pub(super) fn create_with(
+        schema: &Schema,
+        parts: impl Fn(&str) -> calico_pool::Result<File>,
+        index: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<Index<File>>,
+    ) -> Result<Self> {
+        Self::assemble(Some(schema.id_type), parts, index)
     }
 
     pub fn open(parts: impl Fn(&str) -> calico_pool::Result<File>) -> Result<Self> {
-        Self::assemble(None, parts)
+        Self::assemble(None, parts, |part| Index::open(part))
     }
 
+    /// `new` has the type of the ids, if the trees are yet to be made.
     fn assemble(
-        new: Option<&Schema>,
+        new: Option<IdType>,
         parts: impl Fn(&str) -> calico_pool::Result<File>,
+        index: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<Index<File>>,
     ) -> Result<Self> {
-        let mut files = Vec::new();
+        let (mut files, mut rows_file) = (Vec::new(), None);
         let mut part = |name: &str| parts(name).inspect(|file| files.push(file.clone()));
         let mut tree = |name| {
             part(name).and_then(|file| {
@@ -85,21 +106,14 @@ impl Contents {
             })
         };
         let (ids, docs, fields) = (tree(Self::IDS)?, tree(Self::DOCS)?, tree(Self::FIELDS)?);
-        let index_part = |of: Part| {
-            part(of.name()).inspect(|file| {
-                file.set_priority(if of.is_hot() { Priority::High } else { Priority::Normal })
-            })
-        };
-        let index = match new {
-            Some(schema) => {
-                docs.put(
-                    HEADER,
-                    &[&[u8::from(schema.id_type == IdType::Str)][..], &[0; 8]].concat(),
-                )?;
-                Index::create(schema.config(), index_part)?
-            }
-            None => Index::open(index_part)?,
-        };
+        if let Some(id_type) = new {
+            docs.put(HEADER, &[&[u8::from(id_type == IdType::Str)][..], &[0; 8]].concat())?;
+        }
+        let index = index(&mut |of| {
+            let file = prioritised(of, part(of.name())?);
+            rows_file = rows_file.take().or((of == Part::ROWS).then(|| file.clone()));
+            Ok(file)
+        })?;
         let id_type = if View::from(&docs.get(HEADER)?.unwrap_or_default()[..]).u8(0) == 0 {
             IdType::Int
         } else {
@@ -113,10 +127,57 @@ impl Contents {
             docs,
             fields,
             files,
+            rows_file: rows_file
+                .ok_or_else(|| calico_pool::Error::NoSuchFile(Part::ROWS.name().into()))?,
+            growth: Growth::default(),
             next_label: AtomicU64::new(last_label + 1),
             rows: (0..STRIPES).map(|_| RwLock::default()).collect(),
             cache: Cache::default(),
         })
+    }
+
+    /// The same trees and rows under another index, which is made of `parts`.
+    pub(super) fn with_index(&self, index: Index<File>, parts: Vec<(Part, File)>) -> Self {
+        let trees = [&self.ids, &self.docs, &self.fields].map(|tree| tree.pages().clone());
+        Self {
+            schema: Schema::of(index.config(), self.schema.id_type),
+            index,
+            ids: self.ids.clone(),
+            docs: self.docs.clone(),
+            fields: self.fields.clone(),
+            files: trees
+                .into_iter()
+                .chain(parts.into_iter().map(|(of, file)| prioritised(of, file)))
+                .collect(),
+            rows_file: self.rows_file.clone(),
+            growth: Growth::default(),
+            next_label: self.next_label.load(SeqCst).into(),
+            // A reader may still be in these contents while a writer is in the new.
+            rows: self.rows.clone(),
+            cache: Cache::default(),
+        }
+    }
+
+    /// Lists want tending after so many changes, which may all fall into one list.
+    pub fn rows_between_tending(&self) -> usize {
+        match self.schema.index {
+            Kind::Ivf => {
+                ((1 << 19) / self.schema.dim).min(self.index.memory() >> 13).clamp(32, 1024)
+            }
+            _ => usize::MAX,
+        }
+    }
+
+    /// Starts reading what replacing or removing these rows will change in lists.
+    pub fn load_for_removal<'i>(&self, ids: impl Iterator<Item = &'i [u8]>) -> Result<()> {
+        if self.schema.index != Kind::Ivf || self.index.is_unlisted() {
+            return Ok(());
+        }
+        let (ids, mut slots): (Vec<_>, _) = (ids.collect(), Vec::new());
+        if ids.len() > 1 {
+            self.ids.get_many(&ids, |_, place| slots.push(View::from(place).u32(0)))?;
+        }
+        Ok(self.index.load_for_removal(&slots)?)
     }
 
     pub(super) fn next_id(&self) -> Result<u64> {

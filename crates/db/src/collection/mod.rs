@@ -1,10 +1,12 @@
 //! Collections of vectors with ids and metadata.
 
 mod check;
-mod compact;
 mod contents;
 mod filter;
+mod growth;
+mod load;
 mod postings;
+mod rebuild;
 mod rows;
 mod schema;
 mod search;
@@ -13,6 +15,8 @@ mod terms;
 
 pub(crate) use contents::Contents;
 pub use filter::Filter;
+pub use load::Load;
+pub(crate) use rebuild::{Heir, Parts};
 pub use rows::{Id, Row, Rows};
 pub use schema::{IdType, Schema};
 pub use search::{Hit, Search};
@@ -21,7 +25,7 @@ use crate::catalog::Object;
 use crate::commit::interrupted;
 use crate::database::Database;
 use crate::error::{Error, Result};
-use crate::parallel::{check_threads, contain};
+use crate::parallel::{contain, watched};
 use calico_btree::Cursor;
 use search_many::Queries;
 use std::collections::VecDeque;
@@ -31,8 +35,6 @@ use std::time::{Duration, Instant};
 
 /// An `add` that is too large for one batch commits in pieces of this size.
 const PIECE: usize = 4 << 20;
-/// Fewer rows than this are added before anyone would want to interrupt them.
-const FEW_ROWS: usize = 32;
 /// How often a search reports its progress.
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
@@ -49,7 +51,7 @@ impl Collection {
         &self.object.identity.name
     }
 
-    /// The settings that it was created with.
+    /// Its settings, with the kind of index that it has now.
     pub fn schema(&self) -> &Schema {
         &self.object.current().schema
     }
@@ -57,6 +59,11 @@ impl Collection {
     fn read<R>(&self, read: impl FnMut(&Contents) -> Result<R>) -> Result<R> {
         self.db.engine().check_open()?;
         contain(|| self.object.read(read))
+    }
+
+    /// The database that it belongs to.
+    pub fn database(&self) -> &Database {
+        &self.db
     }
 
     /// The number of rows. A row that another thread is replacing may count twice.
@@ -74,51 +81,23 @@ impl Collection {
         self.read(Contents::next_id)
     }
 
-    /// Inserts rows, or replaces those with the same ids. Of several with one id, the last wins.
-    ///
-    /// Every row is checked before any is stored. Up to [`MAX_BATCH`](crate::MAX_BATCH) bytes this
-    /// is one batch. More are committed in order, so a crash leaves the first so many rows.
-    pub fn add(&self, rows: Rows<'_>) -> Result<()> {
-        self.add_in_pieces(rows, None)
+    /// Builds the index anew, with the `index`, `m` and `ef_construction` of `schema`. Its other
+    /// settings must be the collection's. Reads go on meanwhile, and so do writes if the new index is
+    /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, the old index is still there.
+    pub fn reindex(&self, schema: Schema) -> Result<()> {
+        self.reindex_with_progress(schema, |_| ControlFlow::Continue(()))
     }
 
-    /// As [`add`](Self::add), calling `progress` now and then with the rows added so far. If it
-    /// breaks, this stops as [`Batch::commit_with_progress`](crate::Batch::commit_with_progress) does.
-    pub fn add_with_progress(
+    /// As [`reindex`](Self::reindex), calling `progress` now and then with the share that is done, from
+    /// 0 to 1. If it breaks, this returns [`Interrupted`](crate::ErrorKind::Interrupted).
+    pub fn reindex_with_progress(
         &self,
-        rows: Rows<'_>,
-        mut progress: impl FnMut(usize) -> ControlFlow<()>,
+        schema: Schema,
+        mut progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.add_in_pieces(rows, Some(&mut progress))
-    }
-
-    fn add_in_pieces(
-        &self,
-        rows: Rows<'_>,
-        mut progress: Option<&mut dyn FnMut(usize) -> ControlFlow<()>>,
-    ) -> Result<()> {
-        self.db.engine().check_writable()?;
-        let threads = rows.threads.map(check_threads).transpose()?;
-        let bytes = rows.check(self.schema())?;
-        let piece = if bytes + 1024 <= crate::MAX_BATCH { usize::MAX } else { PIECE };
-        let mut first = 0;
-        while first < rows.len() {
-            let (mut batch, mut end) = (self.db.batch(), first);
-            while end < rows.len() && batch.size() < piece {
-                batch.add_checked(self, &rows, end..end + 1)?;
-                end += 1;
-            }
-            match progress.as_mut().filter(|_| rows.len() > FEW_ROWS) {
-                Some(progress) => {
-                    batch.finish(threads, Some(&mut |done| progress(first + done)))?
-                }
-                None => batch.finish(threads, None)?,
-            };
-            first = end;
-            if progress.as_mut().is_some_and(|progress| progress(first).is_break()) {
-                return Err(interrupted());
-            }
-        }
+        let engine = self.db.engine_for_writing()?;
+        watched(&mut progress, |progress| engine.reindex(&self.object, &schema, progress))?;
+        let _ = progress(1.0);
         Ok(())
     }
 
@@ -146,11 +125,13 @@ impl Collection {
     pub fn search(&self, query: &[f32], search: &Search) -> Result<Vec<Hit>> {
         self.schema().check_query(query)?;
         search.validate()?;
-        self.read(|contents| contents.search(query, search))
+        self.read(|contents| {
+            contents.search(query, search).and_then(|hits| contents.check_current().map(|()| hits))
+        })
     }
 
     /// As [`search`](Self::search) for each of the queries, which lie one after another. The hits
-    /// are the same. They are spread over threads, and from disk a graph overlaps their reads.
+    /// are the same. They are spread over threads, and from disk their reads overlap.
     pub fn search_many(&self, queries: &[f32], search: &Search) -> Result<Vec<Vec<Hit>>> {
         self.search_many_with_progress(queries, search, |_| ControlFlow::Continue(()))
     }

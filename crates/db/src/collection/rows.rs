@@ -5,6 +5,7 @@ use super::terms::MAX_FIELD;
 use crate::error::{Error, Result};
 use calico_btree::MAX_KEY;
 use serde_json::Value;
+use std::borrow::Cow;
 
 const MAX_METADATA: usize = 1 << 20;
 const MAX_METADATA_DEPTH: usize = 32;
@@ -98,7 +99,7 @@ impl Id {
 pub struct Row {
     /// Its id.
     pub id: Id,
-    /// Its vector, exactly as it was added.
+    /// Its vector, exactly as it was added, or rounded if the collection stores float16.
     pub vector: Vec<f32>,
     /// Its metadata: an object, or null for none.
     pub metadata: Value,
@@ -168,10 +169,11 @@ impl<'a> Rows<'a> {
         schema: &Schema,
     ) -> Result<(Vec<u8>, Vec<f32>, Vec<u8>)> {
         let vector = self.vectors[at * schema.dim..][..schema.dim].to_vec();
-        schema
+        let stored = schema
             .config()
-            .check_vector(&vector)
+            .as_stored(&vector)
             .map_err(|problem| Error::invalid(format!("row {at} {problem}")))?;
+        let vector = if let Cow::Owned(rounded) = stored { rounded } else { vector };
         Ok((self.ids[at].to_key(), vector, encode_metadata(self.metadata_of(at))))
     }
 }

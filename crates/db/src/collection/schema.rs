@@ -2,7 +2,7 @@
 
 use super::rows::{Id, check_metadata};
 use crate::error::{Error, Result};
-use calico_vector::{Config, Kind, Metric, ParseError};
+use calico_vector::{Config, Dtype, Kind, Metric, ParseError};
 use serde_json::{Value, json};
 
 /// What a collection's ids are.
@@ -34,8 +34,9 @@ impl std::str::FromStr for IdType {
     }
 }
 
-/// The settings of a collection, fixed when it is created.
-#[derive(Clone, Debug, PartialEq)]
+/// The settings of a collection. Only those of its index can change, by
+/// [`reindex`](crate::Collection::reindex). Two are equal if their public fields are.
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 #[must_use]
 pub struct Schema {
@@ -51,12 +52,23 @@ pub struct Schema {
     pub ef_construction: usize,
     /// What the ids are.
     pub id_type: IdType,
+    /// How vectors are stored.
+    pub dtype: Dtype,
+    /// The kind that the database chose, if nobody named one. Setting `index` to another names that.
+    chosen: Option<Kind>,
+}
+
+impl PartialEq for Schema {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_json() == other.to_json()
+    }
 }
 
 impl Schema {
-    /// An HNSW index under L2, with `m` 16, `ef_construction` 100 and integer ids.
+    /// An [automatic](Self::with_automatic_index) index under L2, with `m` 16, `ef_construction` 100,
+    /// integer ids and 32-bit floats.
     pub fn new(dim: usize) -> Self {
-        Self::of(&Config::new(dim), IdType::Int)
+        Self::of(&Config::new(dim), IdType::Int).with_automatic_index()
     }
 
     /// Sets the metric.
@@ -64,9 +76,29 @@ impl Schema {
         Self { metric, ..self }
     }
 
-    /// Sets the kind of index.
+    /// Names the kind of index, which then never changes by itself.
     pub fn with_index(self, index: Kind) -> Self {
-        Self { index, ..self }
+        Self { index, chosen: None, ..self }
+    }
+
+    /// Leaves the kind of index to the database. It is a graph while the memory budget carries one,
+    /// and becomes lists as it grows beyond that.
+    pub fn with_automatic_index(self) -> Self {
+        Self { index: Kind::Hnsw, chosen: Some(Kind::Hnsw), ..self }
+    }
+
+    /// Whether the kind of index is left to the database.
+    pub fn is_automatic(&self) -> bool {
+        self.chosen == Some(self.index)
+    }
+
+    pub(crate) fn as_lists(&self) -> Self {
+        Self { index: Kind::Ivf, chosen: self.is_automatic().then_some(Kind::Ivf), ..*self }
+    }
+
+    /// Sets how vectors are stored.
+    pub fn with_dtype(self, dtype: Dtype) -> Self {
+        Self { dtype, ..self }
     }
 
     /// Sets `m`.
@@ -110,19 +142,29 @@ impl Schema {
         vector: &[f32],
         metadata: &Value,
     ) -> Result<usize, String> {
-        self.config().check_vector(vector).map_err(|problem| problem.to_string())?;
+        self.config().as_stored(vector).map_err(|problem| problem.to_string())?;
         Ok(13 + id.check(self.id_type)? + 4 * vector.len() + check_metadata(metadata)?)
     }
 
     pub(super) fn of(config: &Config, id_type: IdType) -> Self {
-        let Config { dim, metric, kind: index, m, ef_construction, .. } = *config;
-        Self { dim, metric, index, m, ef_construction, id_type }
+        let Config { dim, metric, kind: index, m, ef_construction, dtype, automatic, .. } = *config;
+        Self {
+            dim,
+            metric,
+            index,
+            m,
+            ef_construction,
+            id_type,
+            dtype,
+            chosen: automatic.then_some(index),
+        }
     }
 
     pub(super) fn config(&self) -> Config {
         let mut config = Config::new(self.dim);
         (config.metric, config.kind, config.m, config.ef_construction) =
             (self.metric, self.index, self.m, self.ef_construction);
+        (config.dtype, config.automatic) = (self.dtype, self.is_automatic());
         config
     }
 
@@ -135,20 +177,27 @@ impl Schema {
             "m": self.m,
             "ef_construction": self.ef_construction,
             "id_type": self.id_type.to_string(),
+            "dtype": self.dtype.to_string(),
         })
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        self.to_json().to_string().into_bytes()
+        let mut fields = self.to_json();
+        fields["automatic"] = self.is_automatic().into();
+        fields.to_string().into_bytes()
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let fields: Value = serde_json::from_slice(bytes).ok()?;
         let number = |name: &str| Some(fields[name].as_u64()? as usize);
+        let index = fields["index"].as_str()?.parse().ok()?;
+        // Format 1 has neither `dtype` nor `automatic`.
         Some(Self {
+            dtype: fields["dtype"].as_str().map_or(Ok(Dtype::Float32), str::parse).ok()?,
+            chosen: (fields["automatic"] == true).then_some(index),
             dim: number("dim")?,
             metric: fields["metric"].as_str()?.parse().ok()?,
-            index: fields["index"].as_str()?.parse().ok()?,
+            index,
             m: number("m")?,
             ef_construction: number("ef_construction")?,
             id_type: fields["id_type"].as_str()?.parse().ok()?,

@@ -5,13 +5,14 @@ use super::filter::{Condition, Filter};
 use super::postings::Lookup;
 use super::rows::Id;
 use super::schema::IdType;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
+use calico_pool::File;
 use calico_vector::{Lead, Walk};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A search whose hits were changed under it is tried this often before it returns fewer.
 const ATTEMPTS: usize = 4;
@@ -39,7 +40,8 @@ impl Search {
     }
 
     /// The effort, which is 64 by default: more is slower and misses fewer. HNSW keeps this many
-    /// candidates, and IVF scans this many lists. Either does more if `k` needs it.
+    /// candidates, and IVF scans about this many lists, or more in a large collection. Either does
+    /// more if `k` needs it.
     pub fn ef(mut self, ef: usize) -> Self {
         self.plan.ef = ef;
         self
@@ -76,6 +78,7 @@ pub struct Hit {
 /// The slots that pass recent filters, each good until the next change.
 #[derive(Default)]
 pub(super) struct Cache {
+    retired: AtomicBool,
     begun: AtomicU64,
     ended: AtomicU64,
     recent: Mutex<Vec<(Filter, Matches)>>,
@@ -108,9 +111,19 @@ impl Cache {
 }
 
 impl Contents {
-    /// Frees the memory of a generation that has been replaced.
-    pub fn forget_filters(&self) {
+    /// For contents that have just been replaced, before anything changes the rows that they share.
+    pub fn retire(&self) {
+        self.cache.retired.store(true, SeqCst);
         self.cache.recent.lock().clear();
+    }
+
+    /// A search that ends in retired contents may have met changes that it could not know of. The
+    /// error makes it start again in the new.
+    pub(super) fn check_current(&self) -> Result<()> {
+        match self.cache.retired.load(SeqCst) {
+            true => Err(Error::new(ErrorKind::Internal, "the index was replaced during a search")),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn matches(&self, filter: &Filter) -> Result<Matches> {
@@ -149,7 +162,7 @@ impl Contents {
     pub(super) fn search_among(
         &self,
         query: &[f32],
-        mut lead: Lead,
+        mut lead: Lead<'_, File>,
         search: &Search,
         mut known: Option<Matches>,
     ) -> Result<Vec<Hit>> {

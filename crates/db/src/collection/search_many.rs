@@ -16,7 +16,7 @@ const GROUP_BYTES: usize = 16 << 20;
 /// A thread may hold a page while it reads another, so each needs some of the pool.
 const BYTES_PER_THREAD: usize = 64 << 10;
 
-/// A batch of queries. Its answers outlast a compaction, after which only the rest are looked for.
+/// A batch of queries. Its answers outlast a new index, after which only the rest are looked for.
 pub(super) struct Queries<'a> {
     vectors: Vec<&'a [f32]>,
     answers: Vec<OnceLock<Vec<Hit>>>,
@@ -43,7 +43,7 @@ impl<'a> Queries<'a> {
             (0..self.vectors.len()).filter(|&at| self.answers[at].get().is_none()).collect();
         let (search, done) = (self.search, self.vectors.len() - open.len());
         let routes: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
-        let sorted = contents.schema.index == Kind::Hnsw && open.len() >= FEW_QUERIES;
+        let sorted = contents.schema.index != Kind::Flat && open.len() >= FEW_QUERIES;
         if sorted {
             let descend = |turn: usize| {
                 let route = contents.index.route(self.vectors[open[turn]], &search.plan)?;
@@ -67,6 +67,7 @@ impl<'a> Queries<'a> {
             {
                 let hits =
                     contents.search_among(self.vectors[at], lead, search, matches.clone())?;
+                contents.check_current()?;
                 self.answers[at].get_or_init(|| hits);
             }
             Ok(())
@@ -79,8 +80,13 @@ impl<'a> Queries<'a> {
     /// Every thread gets several groups, and the groups in hand need a small part of the memory.
     fn group_size(&self, Contents { schema, .. }: &Contents) -> usize {
         let calico_vector::Search { k, ef, .. } = self.search.plan;
-        let each = k * (4 * schema.dim + 4096) + 16 * schema.m * ef.max(k);
-        let fitting = (self.memory / 16).min(GROUP_BYTES) / each;
+        let each = match schema.index {
+            Kind::Hnsw => k * (4 * schema.dim + 4096) + 16 * schema.m * ef.max(k),
+            _ => 2 * k * (4 * schema.dim).next_multiple_of(4096),
+        };
+        let fitting = (self.memory / if schema.index == Kind::Hnsw { 16 } else { 32 })
+            .min(GROUP_BYTES)
+            / each;
         (fitting.min(self.vectors.len() / 4) / self.threads).clamp(1, MAX_GROUP)
     }
 

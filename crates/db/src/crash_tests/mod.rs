@@ -2,6 +2,7 @@
 
 mod beginnings;
 mod damage;
+mod lists;
 mod released;
 mod workload;
 
@@ -31,6 +32,18 @@ fn open_with(disk: &SimDisk, sync: bool, frames: usize) -> Result<Database> {
 
 fn crash(disk: &SimDisk, rng: &mut fastrand::Rng) -> SimDisk {
     if rng.u8(0..5) == 0 { disk.after_kill() } else { disk.after_power_cut(rng.u64(..)) }
+}
+
+/// From now on, gathers what a crash would leave at about one in so many calls that change the disk.
+fn collect_crashes(disk: &SimDisk, one_in: u32) -> Arc<Mutex<Vec<SimDisk>>> {
+    let (crashes, mut rng) = (Arc::new(Mutex::new(Vec::new())), fastrand::Rng::with_seed(1));
+    let gathered = crashes.clone();
+    disk.before_each_call(move |disk, call| {
+        gathered
+            .lock()
+            .extend((call != Call::Read && rng.u32(..one_in) == 0).then(|| crash(disk, &mut rng)));
+    });
+    crashes
 }
 
 /// Recovers, and says what is wrong if anything is.

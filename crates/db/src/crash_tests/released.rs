@@ -174,19 +174,28 @@ fn check_answers(db: &Database, model: &Model) {
 fn format_1_opens_whole_and_takes_more() {
     let (mut both, copy) = (Both::default(), tempfile::tempdir().unwrap());
     history(&mut both);
-    let (files, disk) = (Directory::open_read_only(FOLDER).unwrap(), SimDisk::new());
-    for destination in [&disk as &dyn Storage, &Directory::open(copy.path()).unwrap()] {
-        files
-            .list()
-            .unwrap()
-            .iter()
-            .for_each(|name| copy_file(&files, destination, name, None).unwrap());
-    }
+    let (disk, folder) = (on_simulated_disk(), Directory::open(copy.path()).unwrap());
+    disk.list().unwrap().iter().for_each(|name| copy_file(&disk, &folder, name, None).unwrap());
+    drop(folder);
     assert!(copy.path().join("checkpoint.journal").metadata().unwrap().len() > 8192);
-    check_answers(
-        &Database::open(copy.path(), Options::new().read_only(true)).unwrap(),
-        &both.model,
+    let reader = Database::open(copy.path(), Options::new().read_only(true)).unwrap();
+    check_answers(&reader, &both.model);
+    assert!(
+        matches!(&reader.take_warnings()[..], [only] if only.contains("\"lists\" has the lists of format 1"))
     );
+    drop(reader);
+    let bytes = |folder: &std::path::Path| {
+        let read = |entry: std::io::Result<std::fs::DirEntry>| {
+            entry.map(|entry| (entry.file_name(), std::fs::read(entry.path()).unwrap()))
+        };
+        folder
+            .read_dir()
+            .unwrap()
+            .map(read)
+            .collect::<Result<std::collections::BTreeMap<_, _>, _>>()
+            .unwrap()
+    };
+    assert!(bytes(copy.path()) == bytes(FOLDER.as_ref()));
 
     let db = open(&disk, true).unwrap();
     db.check().unwrap();
@@ -199,4 +208,51 @@ fn format_1_opens_whole_and_takes_more() {
     }
     db.check().and_then(|()| db.compact()).and_then(|()| db.check()).unwrap();
     check_answers(&db, &both.model);
+}
+
+fn on_simulated_disk() -> SimDisk {
+    let (files, disk) = (Directory::open_read_only(FOLDER).unwrap(), SimDisk::new());
+    files.list().unwrap().iter().for_each(|name| copy_file(&files, &disk, name, None).unwrap());
+    disk.sync_names().unwrap();
+    disk
+}
+
+#[test]
+fn format_1_is_upgraded_once_and_a_crash_on_the_way_loses_nothing() {
+    let (mut both, disk) = (Both::default(), on_simulated_disk());
+    history(&mut both);
+    let crashes = super::collect_crashes(&disk, 3);
+    let db = super::open_with(&disk, true, 64).unwrap();
+    disk.before_each_call(|_, _| {});
+    assert!(db.take_warnings().is_empty());
+    let crashes = std::mem::take(&mut *crashes.lock());
+    assert!(crashes.len() > 20, "{}", crashes.len());
+    for crashed in crashes.iter().chain([&disk.after_power_cut(0)]) {
+        let db = super::open_with(crashed, true, 200).unwrap();
+        db.check().unwrap();
+        check_answers(&db, &both.model);
+        assert!(!db.collection("lists").unwrap().object.current().index.is_unlisted());
+        assert!(db.engine().state.pool.file("collection/entries/lists").is_none());
+        // Nobody knows whether the kind was named, so it does not change by itself.
+        assert!(!db.collection("graph").unwrap().schema().is_automatic());
+    }
+    let earlier = calico_pool::Options::new().format(u64::from_be_bytes(*b"calico01"));
+    let refused = calico_pool::Pool::with_storage(std::sync::Arc::new(disk.after_kill()), earlier);
+    assert!(matches!(refused, Err(calico_pool::Error::Foreign { .. })));
+}
+
+#[test]
+fn every_kind_of_format_1_can_become_every_other() {
+    let mut both = Both::default();
+    history(&mut both);
+    for kind in [IndexKind::Ivf, IndexKind::Hnsw, IndexKind::Flat] {
+        let db = super::open_with(&on_simulated_disk(), true, 200).unwrap();
+        for (name, schema) in schemas() {
+            db.collection(name).unwrap().reindex(schema.clone().with_index(kind)).unwrap();
+            assert_eq!(db.collection(name).unwrap().schema().index, kind);
+            db.check().and_then(|()| db.collection(name)?.reindex(schema)).unwrap();
+        }
+        db.check().unwrap();
+        check_answers(&db, &both.model);
+    }
 }

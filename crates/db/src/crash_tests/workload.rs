@@ -56,7 +56,7 @@ impl Workload {
     }
 
     /// Does what the model already shows. Once that returns it must last, if it is `durable`.
-    fn step<T>(&self, durable: bool, work: impl FnOnce() -> Result<T>) -> Result<()> {
+    pub fn step<T>(&self, durable: bool, work: impl FnOnce() -> Result<T>) -> Result<()> {
         self.allowed.0.lock().push(self.model.clone());
         work()?;
         if durable {

@@ -3,6 +3,7 @@
 
 mod collections;
 mod filters;
+mod growth;
 mod lifecycle;
 mod tables;
 

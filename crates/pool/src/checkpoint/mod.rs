@@ -230,7 +230,11 @@ impl Core {
         self.sync_pages(writer)?;
         headers.write(header)?;
         writer.journal.restart(&headers.last)?;
+        // A change outside an operation can be staged too late for this checkpoint. Its page counts
+        // as dirty, and the copy must not be written over a later state.
+        let mut late = self.epochs.staged.lock();
         self.epochs.writable.store(self.epochs.current(), SeqCst);
+        std::mem::take(&mut *late).into_values().for_each(|copy| self.frames.give_back(copy));
         Ok(())
     }
 }

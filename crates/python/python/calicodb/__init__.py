@@ -10,6 +10,7 @@ from ._errors import (
     ExistsError,
     LockedError,
     NotFoundError,
+    PerformanceWarning,
     ReadOnlyError,
     StorageError,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "ExistsError",
     "LockedError",
     "NotFoundError",
+    "PerformanceWarning",
     "ReadOnlyError",
     "Row",
     "StorageError",

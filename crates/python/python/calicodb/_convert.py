@@ -22,6 +22,10 @@ def floats(value: Any, dim: int) -> NDArray[np.float32]:
         return np.require(array, np.float32, ["C", "A"])
 
 
+def dtype_name(value: Any) -> str:
+    return value if isinstance(value, str) else str(np.dtype(value))
+
+
 def _items(value: Any) -> Iterable[Any]:
     if isinstance(value, np.ndarray):
         value = value.tolist()

@@ -1,4 +1,4 @@
-"""The exceptions. Bad arguments raise ValueError or TypeError instead."""
+"""The exceptions and the warning. Bad arguments raise ValueError or TypeError instead."""
 
 
 class Error(Exception):
@@ -31,3 +31,7 @@ class DamagedError(Error):
 
 class StorageError(Error):
     """The disk failed a call. After a failed write there are no more until reopening."""
+
+
+class PerformanceWarning(UserWarning):
+    """All is well with the data, but searches are slower than they need be. It names the cure."""

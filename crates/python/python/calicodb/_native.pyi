@@ -3,7 +3,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, SupportsIndex, TypeAlias, TypeVar, final, overload
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 _T = TypeVar("_T")
 _Path: TypeAlias = str | os.PathLike[str]
@@ -11,6 +11,8 @@ _Bytes: TypeAlias = bytes | bytearray | memoryview
 _Id: TypeAlias = SupportsIndex | str
 _Ids: TypeAlias = _Id | Iterable[_Id]
 _Metadata: TypeAlias = dict[str, Any] | Iterable[dict[str, Any] | None]
+_Index: TypeAlias = Literal["auto", "hnsw", "ivf", "flat"]
+_Progress: TypeAlias = bool | Callable[[int, int], object] | None
 
 VERSION: str
 
@@ -31,10 +33,11 @@ class Database:
         dim: int,
         metric: Literal["l2", "cosine", "ip"] = "l2",
         *,
-        index: Literal["hnsw", "ivf", "flat"] = "hnsw",
+        index: _Index | None = None,
         m: int = 16,
         ef_construction: int = 100,
         id_type: Literal["int", "str"] = "int",
+        dtype: DTypeLike = "float32",
     ) -> Collection: ...
     def collection(self, name: str) -> Collection: ...
     def table(self, name: str) -> Table: ...
@@ -69,7 +72,15 @@ class Collection:
         metadata: _Metadata | None = None,
         *,
         threads: int | None = None,
-        progress: bool | Callable[[int, int], object] | None = None,
+        progress: _Progress = None,
+    ) -> None: ...
+    def reindex(
+        self,
+        index: _Index | None = None,
+        *,
+        m: int | None = None,
+        ef_construction: int | None = None,
+        progress: _Progress = None,
     ) -> None: ...
     def search(
         self,

@@ -2,7 +2,7 @@
 
 use super::walk::{Leg, Scratch};
 use super::{Hnsw, Lead};
-use crate::row::{self, Header, NONE, State};
+use crate::row::{Header, NONE, State};
 use crate::ruler::{CodeRuler, Measure, Ruler, SketchRuler};
 use crate::store::Encoded;
 use calico_pool::{Pages, Result};
@@ -172,7 +172,7 @@ impl<P: Pages> Hnsw<'_, P> {
     ) -> Result<Option<u32>> {
         let equal = || {
             let (first, other) =
-                self.store.rows.read(head, |row| (Header::read(row), row::to_vector(row)))?;
+                self.store.rows.read(head, |row| (Header::read(row), self.store.vector_of(row)))?;
             let leaving = first.state == State::Ghost && first.next == NONE;
             Result::Ok(
                 Some(first).filter(|first| first.state.is_node() && !leaving && other == vector),

@@ -18,7 +18,7 @@ const WALKS_PER_MISS: usize = 8;
 
 /// The part of a query's search that is done already. By default that is nothing.
 #[derive(Default)]
-pub struct Lead(pub(super) Done);
+pub(crate) struct Lead(pub(super) Done);
 
 #[derive(Default)]
 pub(super) enum Done {

@@ -20,11 +20,11 @@ mod select;
 mod visited;
 mod walk;
 
-pub use lead::Lead;
+pub(crate) use lead::Lead;
 pub use route::Route;
 
 use crate::config::{Config, Walk};
-use crate::index::Part;
+use crate::part::Part;
 use crate::store::Store;
 use calico_pool::{Pages, Result};
 use layers::Layers;

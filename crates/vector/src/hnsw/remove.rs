@@ -7,7 +7,7 @@
 use super::Hnsw;
 use super::select::Gathered;
 use super::walk::Scratch;
-use crate::row::{self, NONE, State};
+use crate::row::{NONE, State};
 use crate::ruler::{CodeRuler, Origin, Ruler, SketchRuler};
 use calico_pool::{Pages, Result};
 
@@ -69,8 +69,10 @@ impl<P: Pages> Hnsw<'_, P> {
     }
 
     fn unlink(&self, node: u32) -> Result<()> {
-        let (vector, metric) =
-            (self.store.rows.read(node, row::to_vector)?, self.store.config.metric);
+        let (vector, metric) = (
+            self.store.rows.read(node, |row| self.store.vector_of(row))?,
+            self.store.config.metric,
+        );
         if let Some((entry, prepared)) = self.store.entry().zip(self.store.prepare(&vector)) {
             let origin = Origin { metric, vector: &vector, prepared: &prepared };
             for level in 0..=self.layers.level_of(node).min(self.layers.level_of(entry)) {

@@ -19,6 +19,11 @@ impl Route {
     /// No descent has been made.
     pub const UNKNOWN: Self = Self([NONE; 5]);
 
+    /// The way to a list of an inverted file, through its group.
+    pub(crate) fn to_list([group, list]: [u32; 2]) -> Self {
+        Self([group, list, NONE, NONE, NONE])
+    }
+
     pub(super) fn end(self) -> Option<u32> {
         self.0.last().copied().filter(|&slot| slot != NONE)
     }

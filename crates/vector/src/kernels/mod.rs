@@ -8,6 +8,7 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+pub(crate) mod bits;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
@@ -99,6 +100,13 @@ pub fn kernel_name() -> &'static str {
 
 pub(crate) fn squared_length(vector: &[f32]) -> f32 {
     Kernels::best().dot_and_square(vector, View::from(bytemuck::cast_slice(vector))).1
+}
+
+/// Rounds a value of at most 2^22 to the nearest integer, in a way that vectorises.
+#[inline]
+pub(crate) fn round(value: f32) -> i32 {
+    const SHIFT: f32 = 12_582_912.0;
+    (value + SHIFT).to_bits().wrapping_sub(SHIFT.to_bits()) as i32
 }
 
 #[derive(Clone, Copy)]

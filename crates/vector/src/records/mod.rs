@@ -4,8 +4,11 @@
 //! get blocks of one page, so that a record costs one read. A record that spans pages is written
 //! under all of their latches, taken in ascending order.
 
+mod loaded;
+mod runs;
 mod stream;
 
+pub(crate) use loaded::{Loaded, load};
 pub(crate) use stream::{GROUP, Stream};
 
 use crate::divisor::Divisor;
@@ -38,6 +41,21 @@ impl<P: Pages> Records<P> {
         let payload = pages.payload_size();
         let tight = |count: &usize| (count * payload % size) * 8 <= count * payload;
         let block_pages = (size.div_ceil(payload)..).find(tight).unwrap_or(1);
+        Self::in_blocks(pages, size, block_pages)
+    }
+
+    /// Records that lie on as few pages as they can, where that wastes no more than a quarter.
+    pub fn unsplit(pages: P, size: usize) -> Self {
+        let block_pages = size.div_ceil(pages.payload_size());
+        let block = block_pages * pages.payload_size();
+        match block % size * 4 <= block {
+            true => Self::in_blocks(pages, size, block_pages),
+            false => Self::new(pages, size),
+        }
+    }
+
+    fn in_blocks(pages: P, size: usize, block_pages: usize) -> Self {
+        let payload = pages.payload_size();
         let per_block = Divisor::new((block_pages * payload / size) as u32);
         Self { pages, size, payload, block_pages: block_pages as u32, per_block, misses: 0.into() }
     }
@@ -79,8 +97,17 @@ impl<P: Pages> Records<P> {
     }
 
     /// The page, offset and length of each piece of a record.
-    fn pieces(&self, Place { page, offset }: Place) -> impl Iterator<Item = (u32, usize, usize)> {
-        let (end, payload) = (offset + self.size, self.payload);
+    fn pieces(&self, place: Place) -> impl Iterator<Item = (u32, usize, usize)> {
+        self.split(place, self.size)
+    }
+
+    /// The same for any `len` bytes.
+    fn split(
+        &self,
+        Place { page, offset }: Place,
+        len: usize,
+    ) -> impl Iterator<Item = (u32, usize, usize)> {
+        let (end, payload) = (offset + len, self.payload);
         (0..end.div_ceil(payload)).map(move |n| {
             let start = if n == 0 { offset } else { 0 };
             (page.saturating_add(n as u32), start, (end - n * payload).min(payload) - start)
@@ -91,6 +118,11 @@ impl<P: Pages> Records<P> {
     pub fn pages_for(&self, count: u32) -> u64 {
         let last = count.checked_sub(1).and_then(|last| self.pieces(self.place(last)).last());
         last.map_or(0, |(page, ..)| u64::from(page) + 1)
+    }
+
+    /// The memory that the first `count` records take in the pool.
+    pub fn bytes_for(&self, count: u32) -> u64 {
+        self.pages_for(count) * self.payload.next_power_of_two() as u64
     }
 
     /// Adds pages until there are `count` records. New ones are zero. Callers take turns.
@@ -180,8 +212,7 @@ impl<P: Pages> Records<P> {
 
     /// Starts reading the records that are not resident.
     pub fn load(&self, indexes: impl Iterator<Item = u32>) {
-        let mut pages: Vec<_> =
-            indexes.flat_map(|index| self.pieces(self.place(index))).map(|piece| piece.0).collect();
+        let mut pages: Vec<_> = self.pages_holding(indexes).collect();
         pages.dedup();
         pages.retain(|&page| self.pages.try_optimistic(page).is_none());
         if !pages.is_empty() {
@@ -189,6 +220,20 @@ impl<P: Pages> Records<P> {
                 .store(MAX_MISSES.min(self.misses.load(Relaxed) + pages.len() as u32), Relaxed);
             self.pages.load(&pages);
         }
+    }
+
+    /// Starts reading records that will be used only once.
+    pub fn load_once(&self, indexes: impl Iterator<Item = u32>) -> Loaded<'_, P> {
+        Loaded::start(&self.pages, self.pages_holding(indexes))
+    }
+
+    fn pages_holding(&self, indexes: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
+        indexes.flat_map(|index| {
+            let place = self.place(index);
+            let more =
+                if self.spans(place) { (place.offset + self.size - 1) / self.payload } else { 0 };
+            place.page..place.page.saturating_add(1 + more as u32)
+        })
     }
 
     /// Whether `count` pages had to be loaded lately. If so, they do not count again.

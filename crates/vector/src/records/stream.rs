@@ -120,6 +120,19 @@ impl<'a, P: Pages> Stream<'a, P> {
         Ok(())
     }
 
+    /// Reads the oldest waiting record, of which there is one.
+    #[inline(always)]
+    pub fn pop_one<T>(&mut self, read: impl Fn(View<'_>) -> T) -> Result<T> {
+        let at = self.next;
+        if at.is_multiple_of(GROUP) {
+            self.start(self.queue.len().min(at + DEPTH));
+        }
+        self.next += 1;
+        let value = self.ring[at % RING]
+            .and_then(|(record, page)| Some(read(record)).filter(|_| page.validate()));
+        value.map_or_else(|| self.read_slowly(self.queue[at].0, &read), Ok)
+    }
+
     #[inline(never)]
     fn read_slowly<T>(&self, index: u32, read: &dyn Fn(View<'_>) -> T) -> Result<T> {
         self.records.read(index, read)

@@ -3,7 +3,7 @@
 use super::{ExactRuler, Formula, Measure, Origin, ROUNDING, Ruler};
 use crate::code;
 use crate::config::Metric;
-use crate::kernels::{CODE_LANES, Kernels, squared_length};
+use crate::kernels::{CODE_LANES, Kernels, round, squared_length};
 use crate::records::Records;
 use crate::store::{Encoded, Store};
 use calico_pool::View;
@@ -22,7 +22,7 @@ impl CodeRuler {
             code::step_for(prepared, (i32::MAX as usize / (128 * padded)).min(32_000) as f32);
         let (mut probe, inverse) = (vec![0; padded], step.recip());
         for (level, value) in probe.iter_mut().zip(prepared) {
-            *level = code::round(value * inverse) as i16;
+            *level = round(value * inverse) as i16;
         }
         Self {
             kernels: Kernels::best(),

@@ -7,6 +7,7 @@ use crate::records::Records;
 use crate::row;
 use crate::store::{Encoded, Store};
 use calico_pool::View;
+use std::cell::Cell;
 
 #[derive(Clone)]
 pub(crate) struct ExactRuler {
@@ -18,7 +19,29 @@ pub(crate) struct ExactRuler {
 
 impl ExactRuler {
     #[inline]
-    pub fn distance(&self, floats: View<'_>) -> f32 {
+    pub fn distance(&self, components: View<'_>) -> f32 {
+        if components.len() == 2 * self.probe.len() {
+            self.distance_to_halves(components)
+        } else {
+            self.distance_to_floats(components)
+        }
+    }
+
+    #[inline(never)]
+    fn distance_to_halves(&self, components: View<'_>) -> f32 {
+        thread_local! {
+            static FLOATS: Cell<Vec<f32>> = const { Cell::new(Vec::new()) };
+        }
+        let mut floats = FLOATS.try_with(Cell::take).unwrap_or_default();
+        floats.resize(self.probe.len(), 0.0);
+        row::widen(components, &mut floats);
+        let distance = self.distance_to_floats(bytemuck::cast_slice::<f32, u8>(&floats).into());
+        let _ = FLOATS.try_with(|kept| kept.set(floats));
+        distance
+    }
+
+    #[inline]
+    fn distance_to_floats(&self, floats: View<'_>) -> f32 {
         if self.metric == Metric::L2 {
             return self.kernels.squared_distance(&self.probe, floats);
         }
@@ -48,7 +71,7 @@ impl Ruler for ExactRuler {
     }
 
     fn aim(&mut self, record: &[u8]) {
-        bytemuck::cast_slice_mut(&mut self.probe).copy_from_slice(&record[row::HEADER..]);
+        row::widen(row::components(record.into()), &mut self.probe);
         self.length = squared_length(&self.probe).sqrt();
     }
 

@@ -3,7 +3,7 @@
 
 use super::{CodeRuler, Formula, Measure, Origin, ROUNDING, Ruler};
 use crate::config::Metric;
-use crate::kernels::Kernels;
+use crate::kernels::{Kernels, round};
 use crate::records::{GROUP, Records};
 use crate::store::{Encoded, Store};
 use crate::{code, sketch};
@@ -46,7 +46,7 @@ impl Ruler for SketchRuler {
         let (mut probe, inverse) = (vec![0; 2 * sketch::width(prepared.len())], step.recip());
         let (mut sum, mut square) = (0, 0);
         for (level, value) in probe.iter_mut().zip(prepared) {
-            let steps = code::round(value * inverse) as i16;
+            let steps = round(value * inverse) as i16;
             (*level, sum, square) =
                 (steps as i8, sum + i32::from(steps), square + i32::from(steps) * i32::from(steps));
         }

@@ -1,5 +1,7 @@
 use crate::data::clustered;
-use crate::{KINDS, build, build_in, config, labels, pool, recall, recall_among, search};
+use crate::{
+    KINDS, build, build_in, config, insert, labels, pool, recall, recall_among, remove, search,
+};
 use calico_vector::{Config, Kind, Metric};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -9,7 +11,7 @@ fn removing_a_querys_surroundings_leaves_full_results() {
     for kind in KINDS {
         let index = build(config(16, kind, Metric::L2), &vectors);
         let gone = labels(&index.search(&vectors[0], &search(1000, 1000), None).unwrap());
-        gone.iter().for_each(|&slot| index.remove(slot as u32).unwrap());
+        gone.iter().for_each(|&slot| remove(&index, slot as u32));
         index.check().unwrap();
         assert!(
             index.remove(gone[0] as u32).is_err() && index.get(gone[0] as u32).unwrap().is_none()
@@ -34,8 +36,8 @@ fn ten_turnovers_keep_the_recall_and_the_size() {
         let index = build(config(16, kind, Metric::L2), &vectors[..SIZE]);
         let mut slots: std::collections::VecDeque<u32> = (0..SIZE as u32).collect();
         for (label, vector) in (0..).zip(&vectors).skip(SIZE) {
-            index.remove(slots.pop_front().unwrap()).unwrap();
-            slots.push_back(index.insert(label, vector).unwrap());
+            remove(&index, slots.pop_front().unwrap());
+            slots.push_back(insert(&index, label, vector));
         }
         index.check().unwrap();
         let last = &vectors[10 * SIZE..];
@@ -48,10 +50,10 @@ fn ten_turnovers_keep_the_recall_and_the_size() {
             "{kind}: {aged} against {fresh}"
         );
 
-        slots.into_iter().for_each(|slot| index.remove(slot).unwrap());
+        slots.into_iter().for_each(|slot| remove(&index, slot));
         assert!(index.search(&queries[0], &search(10, ef), None).unwrap().is_empty());
         for (label, vector) in (0..).zip(last) {
-            index.insert(label, vector).unwrap();
+            insert(&index, label, vector);
         }
         index.check().unwrap();
         let again = recall(&index, last, &queries, &search(10, ef));
@@ -70,7 +72,7 @@ fn removing_nodes_in_any_order_leaves_the_rest_findable() {
     fastrand::Rng::with_seed(1).shuffle(&mut left);
     // All go in the end, so the entry node is removed many times.
     while !left.is_empty() {
-        left.drain(..300).for_each(|slot| index.remove(slot).unwrap());
+        left.drain(..300).for_each(|slot| remove(&index, slot));
         index.check().unwrap();
         for &slot in &left {
             assert_eq!(
@@ -90,9 +92,9 @@ fn copies_come_and_go_in_any_order() {
         let which = rng.usize(0..5);
         if rng.bool() && !present.is_empty() {
             let (slot, _, _) = present.swap_remove(rng.usize(..present.len()));
-            index.remove(slot).unwrap();
+            remove(&index, slot);
         } else {
-            present.push((index.insert(label, &distinct[which]).unwrap(), which, label));
+            present.push((insert(&index, label, &distinct[which]), which, label));
         }
         let hits = index.search(&distinct[which], &search(20, 20), None).unwrap();
         let copies = present.iter().filter(|copy| copy.1 == which).count();
@@ -109,9 +111,9 @@ fn threads_insert_remove_and_search_together_on_a_small_pool() {
         let done = AtomicBool::new(false);
         let write = |first: usize| {
             for label in (first..vectors.len()).step_by(4) {
-                let slot = index.insert(label as u64, &vectors[label]).unwrap();
+                let slot = insert(&index, label as u64, &vectors[label]);
                 if label % 3 == 0 {
-                    index.remove(slot).unwrap();
+                    remove(&index, slot);
                 }
             }
         };
@@ -153,7 +155,7 @@ fn results_stay_full_and_near_while_the_nearest_is_replaced() {
                         )
                         .unwrap();
                     std::thread::sleep(std::time::Duration::from_micros(100));
-                    index.remove(slot).unwrap();
+                    remove(&index, slot);
                 }
                 done.store(true, Relaxed);
             });

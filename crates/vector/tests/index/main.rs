@@ -4,6 +4,7 @@
 mod changes;
 mod data;
 mod filters;
+mod lists;
 mod locality;
 mod recall;
 
@@ -25,11 +26,22 @@ fn pool(frames: usize) -> Pool {
     Pool::with_storage(Arc::new(SimDisk::new()), options).unwrap()
 }
 
+fn insert(index: &Index<File>, label: u64, vector: &[f32]) -> u32 {
+    let slot = index.insert(label, vector).unwrap();
+    while index.tend().unwrap() {}
+    slot
+}
+
+fn remove(index: &Index<File>, slot: u32) {
+    index.remove(slot).unwrap();
+    while index.tend().unwrap() {}
+}
+
 /// An index in which each vector's label and slot is its position.
 fn build_in(pool: &Pool, config: Config, vectors: &[Vec<f32>]) -> Index<File> {
     let index = Index::create(config, |part| pool.create_file(part.name())).unwrap();
     for (label, vector) in (0..).zip(vectors) {
-        assert_eq!(u64::from(index.insert(label, vector).unwrap()), label);
+        assert_eq!(u64::from(insert(&index, label, vector)), label);
     }
     index.check().unwrap();
     index

@@ -1,0 +1,177 @@
+//! Giving a collection another index: when asked, and when it outgrows its graph.
+//!
+//! 1. Lists are built beside the old index while reads, writes and checkpoints go on. Their files
+//!    are marked as unfinished, and opening drops those. So a crash finds the old index and its log.
+//! 2. Writers wait only for the swap, which ends with a checkpoint before any further write is logged.
+//! 3. Only a write starts a change that nobody asked for. Opening and replaying never do.
+
+use crate::catalog::Object;
+use crate::collection::{Contents, Schema};
+use crate::commit::interrupted;
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::parallel::{Progress, Workers, contain};
+use crate::unfinished::Workshop;
+use calico_vector::Kind;
+use parking_lot::MutexGuard;
+use std::ops::ControlFlow::Continue;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// A thread of a build needs this much of the pool.
+const BYTES_PER_THREAD: usize = 128 << 10;
+
+/// The right to build an index, and the threads for it.
+struct Turn<'a> {
+    workers: Workers<'a>,
+    _rebuilding: MutexGuard<'a, ()>,
+}
+
+impl Engine {
+    /// Waits for any other build to end.
+    fn turn<'a>(
+        &'a self,
+        object: &'a Object<Contents>,
+        threads: usize,
+        progress: Progress<'a>,
+    ) -> Result<Turn<'a>> {
+        let mut watch = move |share| {
+            object.identity.check_exists().and(self.check_writable())?;
+            if self.state.closing.load(SeqCst) || progress(share).is_break() {
+                Err(interrupted())
+            } else {
+                Ok(())
+            }
+        };
+        loop {
+            let rebuilding = self.rebuilding.try_lock_for(Duration::from_millis(20));
+            watch(0.0)?;
+            if let Some(_rebuilding) = rebuilding {
+                let threads = threads.min(self.options.memory / BYTES_PER_THREAD);
+                return Ok(Turn { workers: Workers::new(threads, watch), _rebuilding });
+            }
+        }
+    }
+
+    pub fn reindex(
+        &self,
+        object: &Object<Contents>,
+        schema: &Schema,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        let mut turn = self.turn(object, self.options.threads, progress)?;
+        let old = object.current();
+        let schema = old.settle(schema, self.options.memory)?;
+        if schema.index == Kind::Ivf {
+            return self.make_lists(object, &schema, Some(&mut turn.workers));
+        }
+        let (_writers, checkpoints) = self.alone();
+        object.identity.check_exists().and(self.check_writable())?;
+        let shop = Workshop::new(&self.state, &object.identity.name);
+        let new = contain(|| old.copy(&schema, &shop, &mut turn.workers))?;
+        self.swap_collection(object, new.into(), shop, &checkpoints)
+    }
+
+    /// Gives a collection the index that suits a load of so many rows.
+    pub fn expect_rows(
+        &self,
+        object: &Object<Contents>,
+        rows: usize,
+        threads: usize,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        let mut turn = self.turn(object, threads, progress)?;
+        let (contents, prospect) =
+            (object.current(), object.current().prospect(rows, self.options.memory));
+        if !prospect.changes {
+            return Ok(());
+        }
+        self.make_lists(
+            object,
+            &contents.schema.as_lists(),
+            (!prospect.bulk).then_some(&mut turn.workers),
+        )
+    }
+
+    /// Builds the lists of a collection that waits for them.
+    pub fn list_rows(
+        &self,
+        object: &Object<Contents>,
+        threads: usize,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        self.list_if(object, |contents| contents.index.is_unlisted(), threads, progress)
+    }
+
+    fn list_if(
+        &self,
+        object: &Object<Contents>,
+        wanted: impl Fn(&Contents) -> bool,
+        threads: usize,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        let mut turn = self.turn(object, threads, progress)?;
+        if !wanted(object.current()) {
+            return Ok(());
+        }
+        self.make_lists(object, &object.current().schema.as_lists(), Some(&mut turn.workers))
+    }
+
+    /// Builds the lists that are due. A failure leaves the old index, and a warning.
+    pub fn build_due_lists(&self, closing: bool) {
+        let due = |contents: &Contents| contents.growth.is_due(closing);
+        for object in self.state.catalog.collections.readable() {
+            if due(object.current())
+                && let Err(error) =
+                    self.list_if(&object, due, self.options.threads, &mut |_| Continue(()))
+            {
+                self.give_up(&object, &error);
+            }
+        }
+    }
+
+    /// On opening: rebuilds format 1's lists, and leaves those of an unfinished load to the
+    /// background. A database that is read-only can only warn.
+    pub fn see_to_missing_lists(&self) {
+        for object in self.state.catalog.collections.readable() {
+            let (contents, name) = (object.current(), &object.identity.name);
+            match (contents.index.has_retired_lists(), self.options.read_only) {
+                _ if !contents.index.is_unlisted() => {}
+                (true, false) => {
+                    let outcome = self.list_rows(&object, self.options.threads, &mut |_| Continue(()));
+                    outcome.unwrap_or_else(|error| self.give_up(&object, &error));
+                }
+                (false, false) => [&contents.growth.left_over, &self.state.lists_due].into_iter().for_each(|flag| flag.store(true, SeqCst)),
+                (true, true) => self.state.warn(format!(
+                    "collection {name:?} has the lists of format 1, so a search scans every row. Open the database for writing once, which upgrades it."
+                )),
+                (false, true) => self.state.warn(format!(
+                    "collection {name:?} has no index yet, as a load was interrupted, so a search scans every row. Reindex it."
+                )),
+            }
+        }
+    }
+
+    fn give_up(&self, object: &Object<Contents>, error: &Error) {
+        object.current().growth.give_up();
+        if object.identity.check_exists().is_ok() && !self.state.closing.load(SeqCst) {
+            let name = &object.identity.name;
+            self.state.warn(format!("collection {name:?} could not be given its lists, and is searched as before: {error}"));
+        }
+    }
+
+    /// For a caller whose [`Turn`] it is. Without `workers`, the collection is left with no index.
+    fn make_lists(
+        &self,
+        object: &Object<Contents>,
+        schema: &Schema,
+        workers: Option<&mut Workers<'_>>,
+    ) -> Result<()> {
+        let (old, shop) = (object.current(), Workshop::new(&self.state, &object.identity.name));
+        let rebuild = contain(|| old.build_lists(schema, &shop, workers));
+        let rebuild = rebuild.or_else(|error| object.identity.check_exists().and(Err(error)))?;
+        let (_writers, checkpoints) = self.alone();
+        object.identity.check_exists().and(self.check_writable())?;
+        self.swap_collection(object, contain(|| old.succeed(rebuild, &shop))?, shop, &checkpoints)
+    }
+}

@@ -1,0 +1,171 @@
+//! Clustering rotated vectors. Points and centroids are both [codes](crate::code), which makes them
+//! a quarter of the size and lets integer kernels measure them.
+
+use super::rotation::scramble;
+use crate::code;
+use crate::config::Metric;
+use crate::row::State;
+use crate::ruler::{CodeRuler, Ruler};
+
+const BISECTION_ROUNDS: usize = 5;
+/// A point lies far out if its squared distance from a typical one is this many times the median.
+const FAR_OUT: f32 = 100.0;
+
+pub(super) type Code = Vec<u8>;
+
+/// A running mean of codes.
+#[derive(Clone)]
+pub(super) struct Mean {
+    sum: Vec<f32>,
+    pub count: usize,
+}
+
+impl Mean {
+    /// For codes of `size` bytes.
+    pub fn new(size: usize) -> Self {
+        Self { sum: vec![0.0; size - code::HEADER], count: 0 }
+    }
+
+    pub fn of<'a>(size: usize, points: impl Iterator<Item = &'a [u8]>) -> Code {
+        let mut mean = Self::new(size);
+        points.for_each(|point| mean.add(point));
+        mean.code()
+    }
+
+    pub fn add(&mut self, point: &[u8]) {
+        let step = code::step(point.into());
+        for (sum, &level) in self.sum.iter_mut().zip(&point[code::HEADER..]) {
+            *sum += step * f32::from(level as i8);
+        }
+        self.count += 1;
+    }
+
+    pub fn code(&self) -> Code {
+        let share = (self.count.max(1) as f32).recip();
+        code::encode(&self.sum.iter().map(|sum| sum * share).collect::<Vec<_>>(), State::Live)
+    }
+}
+
+/// A ruler of squared distances from a code.
+pub(super) fn ruler_at(point: &[u8]) -> CodeRuler {
+    CodeRuler::from_prepared(Metric::L2, &code::decode(point))
+}
+
+/// The position of the nearest centroid. The first of equals wins.
+pub(super) fn nearest(ruler: &CodeRuler, centroids: &[Code]) -> usize {
+    let mut best = (f32::INFINITY, 0);
+    for (at, centroid) in centroids.iter().enumerate() {
+        let distance = ruler.measure(centroid[..].into()).distance;
+        if distance < best.0 {
+            best = (distance, at);
+        }
+    }
+    best.1
+}
+
+/// The nearest centroid of each point.
+pub(super) fn assign(points: &[&[u8]], centroids: &[Code]) -> Vec<usize> {
+    let Some(mut ruler) = points.first().map(|first| ruler_at(first)) else { return Vec::new() };
+    let assign = |point: &&[u8]| {
+        ruler.aim(point);
+        nearest(&ruler, centroids)
+    };
+    points.iter().map(assign).collect()
+}
+
+/// Lloyd's algorithm for up to `count` centroids, with the caller's way to [`assign`] the points.
+/// While rounds are left, a centroid with few points moves into a crowded cell, which evens them out.
+pub(super) fn cluster<E>(
+    points: &[&[u8]],
+    count: usize,
+    rounds: usize,
+    mut assign: impl FnMut(&[Code]) -> Result<Vec<usize>, E>,
+) -> Result<Vec<Code>, E> {
+    let count = count.min(points.len());
+    let pick = |cell: usize| {
+        let share = points.len() / count;
+        points[cell * share + scramble(cell as u64) as usize % share].to_vec()
+    };
+    let mut centroids: Vec<_> = (0..count).map(pick).collect();
+    for round in (0..rounds).rev().filter(|_| count > 0) {
+        let mut cells = vec![Vec::new(); count];
+        points.iter().zip(assign(&centroids)?).for_each(|(&point, cell)| cells[cell].push(point));
+        cells.sort_by_key(Vec::len);
+        let mean = points.len() / count;
+        for (small, large) in (0..count / 2).zip((0..count).rev()).filter(|_| round > 1) {
+            if cells[small].len() + mean > cells[large].len()
+                || cells[small].len() > mean / 2
+                || cells[large].len() < 2
+            {
+                break;
+            }
+            let crowded = std::mem::take(&mut cells[large]);
+            [cells[small], cells[large]] =
+                bisect(&crowded).map(|half| half.iter().map(|&at| crowded[at]).collect());
+        }
+        let occupied = cells.into_iter().filter(|cell| !cell.is_empty());
+        centroids = occupied.map(|cell| Mean::of(points[0].len(), cell.into_iter())).collect();
+    }
+    Ok(centroids)
+}
+
+/// The positions of two or more points in two halves, by 2-means. Each half gets at least a third,
+/// so splitting always makes progress.
+pub(super) fn bisect(points: &[&[u8]]) -> [Vec<usize>; 2] {
+    let (count, least) = (points.len(), (points.len() / 3).max(1));
+    let mut halves = [vec![0], vec![count / 2]];
+    for _ in 0..BISECTION_ROUNDS {
+        let [first, second] = halves.map(|half| {
+            ruler_at(&Mean::of(points[0].len(), half.into_iter().map(|at| points[at])))
+        });
+        let leaning = |point: &[u8]| {
+            first.measure(point.into()).distance - second.measure(point.into()).distance
+        };
+        let mut ranked: Vec<_> =
+            points.iter().enumerate().map(|(at, point)| (leaning(point), at)).collect();
+        let cut = ranked
+            .iter()
+            .filter(|&&(leaning, _)| leaning < 0.0)
+            .count()
+            .clamp(least, count - least);
+        ranked.select_nth_unstable_by(cut, |a, b| a.0.total_cmp(&b.0));
+        halves =
+            [&ranked[..cut], &ranked[cut..]].map(|half| half.iter().map(|&(_, at)| at).collect());
+    }
+    halves
+}
+
+/// The positions of the points in two parts: most, and those that lie so far out that they would drag
+/// a mean away from the rest.
+pub(super) fn peel(points: &[&[u8]]) -> [Vec<usize>; 2] {
+    let median = |key: &dyn Fn(usize) -> f32| {
+        let mut order: Vec<_> = (0..points.len()).collect();
+        *order.select_nth_unstable_by(points.len() / 2, |&a, &b| key(a).total_cmp(&key(b))).1
+    };
+    if points.len() < 3 {
+        return [(0..points.len()).collect(), Vec::new()];
+    }
+    let ruler = ruler_at(points[median(&|at| code::square(points[at].into()))]);
+    let distances: Vec<_> =
+        points.iter().map(|&point| ruler.measure(point.into()).distance.abs()).collect();
+    let limit = FAR_OUT * distances[median(&|at| distances[at])];
+    <[_; 2]>::from((0..points.len()).partition::<Vec<_>, _>(|&at| distances[at] <= limit))
+}
+
+/// The positions of the points in parts of at most `most`, with those that lie far out apart.
+pub(super) fn partition(points: &[&[u8]], most: usize) -> Vec<Vec<usize>> {
+    let (mut open, mut parts) = (vec![(0..points.len()).collect::<Vec<_>>()], Vec::new());
+    while let Some(part) = open.pop() {
+        let own: Vec<_> = part.iter().map(|&at| points[at]).collect();
+        let halves = match peel(&own) {
+            [near, far] if !far.is_empty() && !near.is_empty() => [near, far],
+            _ if part.len() > most => bisect(&own),
+            _ => {
+                parts.push(part);
+                continue;
+            }
+        };
+        open.extend(halves.map(|half| half.into_iter().map(|at| part[at]).collect()));
+    }
+    parts
+}

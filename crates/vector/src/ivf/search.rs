@@ -1,0 +1,207 @@
+//! Choosing what a search scans: the nearest lists, or the rows that pass a narrow filter.
+
+use super::directory::{Owner, PENDING};
+use super::lists::{Lists, Shape};
+use super::router::Wanted;
+use super::scan::{Scan, Stretch};
+use crate::config::{Metric, Search};
+use crate::kernels::bits::BLOCK;
+use crate::records::{Loaded, load};
+use crate::ruler::CodeRuler;
+use crate::store::Store;
+use calico_pool::{Pages, Result};
+use roaring::RoaringBitmap;
+
+/// The centroids that a search measures: so many, and so many more for each list that it wants.
+const BREADTH: usize = 448;
+const BREADTH_PER_LIST: usize = 5;
+/// The lists that are scanned first, to find a bound for the others.
+const FIRST_LISTS: usize = 8;
+/// Scanning a list costs about as much as finding and scoring this many single rows.
+const ROWS_PER_LIST: usize = 8;
+/// The rows that pass a filter are looked up this many at a time.
+const LOOKED_UP: usize = 1 << 15;
+const MAX_CROWD: usize = 1 << 14;
+/// How often a search looks again for rows that were added while it ran.
+const SECOND_LOOKS: usize = 3;
+/// An exact distance that is this many deviations beyond its estimate belongs to another vector.
+const IMPLAUSIBLE: f32 = 12.0;
+
+/// The rows whose exact vectors a search reads. Those reads have begun.
+pub(crate) struct Finalists<'a, P: Pages> {
+    /// Each slot, with the most that its distance can be.
+    pub rows: Vec<(u32, f32)>,
+    /// More rows were about as likely to be hits, and were left out.
+    pub crowded: bool,
+    _loaded: Loaded<'a, P>,
+}
+
+impl<P: Pages> Lists<P> {
+    fn ruler(store: &Store<P>, rotated: &[f32]) -> CodeRuler {
+        let metric = if store.config.metric == Metric::InnerProduct {
+            Metric::InnerProduct
+        } else {
+            Metric::L2
+        };
+        CodeRuler::from_prepared(metric, rotated)
+    }
+
+    /// The group and the number of a list near `prepared`. Queries in that order share many lists.
+    pub fn route(&self, store: &Store<P>, prepared: Vec<f32>) -> Result<[u32; 2]> {
+        let (ruler, shape) =
+            (Self::ruler(store, &self.rotation.apply(prepared)), self.shape.read());
+        let nearest =
+            self.router.find(&ruler, shape.groups, Wanted { breadth: 1, ..Wanted::nearest(1) })?;
+        nearest.first().map_or(Ok([0; 2]), |&list| Ok([self.directory.list(list)?.group, list]))
+    }
+
+    /// `matches` is how many rows pass the filter, or all of them. A `crowd` of near ties is read
+    /// nearly whole.
+    pub fn search<'a>(
+        &self,
+        store: &'a Store<P>,
+        prepared: &[f32],
+        search: &Search,
+        (filter, matches): (Option<&RoaringBitmap>, usize),
+        crowd: bool,
+    ) -> Result<Finalists<'a, P>> {
+        let rotated = self.rotation.apply(prepared.to_vec());
+        let (ruler, shape) = (Self::ruler(store, &rotated), self.shape.read());
+        let mut plan = self.plan(store, &shape, search);
+        plan.most = plan.most.max(if crowd { MAX_CROWD } else { 0 });
+        let start = |plan| Scan::new(self, store.config.metric, (&rotated, &ruler), filter, plan);
+        let mut scan = start(plan);
+        scan.appended.end = store.appended();
+        let share = filter.map(|_| matches as f32 / store.stored().max(1) as f32);
+        let most = if filter.is_some() { matches / ROWS_PER_LIST } else { usize::MAX };
+        let done = self.scan_nearest(&mut scan, (store, &ruler), &shape, share, most)?;
+        if let Some(filter) = filter.filter(|_| !done) {
+            scan = start(plan.thorough());
+            self.scan_passing(&mut scan, filter.range(..store.slots()))?;
+        }
+        drop(shape);
+        let most = scan.plan.most;
+        let limit = |found: &super::scan::Candidate| {
+            let limit = found.estimate.plus(IMPLAUSIBLE);
+            (found.slot, limit + 1e-3 * limit.abs() + 1e-6)
+        };
+        let rows: Vec<_> = scan.finish().iter().map(limit).collect();
+        Ok(Finalists {
+            crowded: rows.len() >= most,
+            _loaded: store.rows.load_once(rows.iter().map(|&(slot, _)| slot)),
+            rows,
+        })
+    }
+
+    /// Scans lists from the nearest on. With a filter that `share` of all rows pass, the nearest of
+    /// those are spread over more lists, the more so the fewer pass around the query. This gives
+    /// up if it would take over `most` lists.
+    fn scan_nearest(
+        &self,
+        scan: &mut Scan<'_, P>,
+        (store, ruler): (&Store<P>, &CodeRuler),
+        shape: &Shape,
+        share: Option<f32>,
+        most: usize,
+    ) -> Result<bool> {
+        let (unfiltered, all) = (scan.plan.lists, shape.lists as usize);
+        let spread =
+            |share: f32| ((unfiltered as f32 / share.max(1e-9).powf(0.4)) as usize).min(all);
+        let (mut wanted, mut scanned) = (spread(share.unwrap_or(1.0)), Vec::new());
+        while scanned.len() < wanted {
+            if wanted > most {
+                return Ok(false);
+            }
+            // A group's mean says less about the largest inner product than about the least distance.
+            let blurred = store.config.metric != Metric::InnerProduct;
+            let breadth = (BREADTH + BREADTH_PER_LIST * wanted) * if blurred { 1 } else { 2 };
+            let mut lists = self.router.find(
+                ruler,
+                shape.groups,
+                Wanted { lists: wanted, breadth, blurred },
+            )?;
+            scanned.sort_unstable();
+            lists.retain(|list| scanned.binary_search(list).is_err());
+            let mut rest = &lists[..];
+            while !rest.is_empty() {
+                // The nearest lists go first where it is cheap, so that the others meet a tight bound.
+                let first = if scan.plan.refines_freely || share.is_some() {
+                    FIRST_LISTS
+                } else {
+                    usize::MAX
+                };
+                let count = first.max(scanned.len() * if share.is_some() { 1 } else { 64 });
+                let some = rest
+                    .split_off(..count.min(scan.most_lists()).min(rest.len()))
+                    .unwrap_or_default();
+                scan.whole_lists(some)?;
+                scanned.extend(some);
+            }
+            let nearby = scan.share_passing();
+            let twice = (2 * scanned.len()).min(all);
+            if lists.is_empty() {
+                break;
+            } else if scan.finalists.len() < scan.plan.k || 3 * scanned.len() < 2 * spread(nearby) {
+                wanted = twice;
+            }
+        }
+        // A row that is replaced gets its new entry before it loses the old, which the scan may have missed.
+        for _ in 0..SECOND_LOOKS {
+            if store.appended() > scan.appended.end {
+                scan.latecomers(&scanned, store.appended())?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Scans just the blocks that hold `slots`.
+    fn scan_passing(
+        &self,
+        scan: &mut Scan<'_, P>,
+        mut slots: impl Iterator<Item = u32>,
+    ) -> Result<()> {
+        let owners = &self.directory.owners;
+        let known = |&slot: &u32| u64::from(owners.page_of(slot)) < owners.pages.page_count();
+        loop {
+            let (some, mut found): (Vec<_>, _) =
+                (slots.by_ref().take_while(known).take(LOOKED_UP).collect(), Vec::new());
+            owners.visit(&some, Owner::decode, |_, owner| found.extend(owner))?;
+            found.sort_unstable();
+            let by_list: Vec<_> = found.chunk_by(|a, b| a.list == b.list).collect();
+            for together in by_list.chunks(scan.most_lists()) {
+                let numbers: Vec<_> = together.iter().map(|own| own[0].list).collect();
+                let (mut lists, mut stretches) =
+                    (scan.read_lists(&numbers)?, Vec::<Stretch>::new());
+                for ((at, list), own) in (0..).zip(&mut lists).zip(together) {
+                    if own.last().is_some_and(|last| last.offset != PENDING) {
+                        list.pending = 0;
+                    }
+                    for owner in own.iter().filter(|owner| u32::from(owner.offset) < list.len) {
+                        let position = list.start + u32::from(owner.offset);
+                        let (block, rows) =
+                            (position / BLOCK as u32, 1 << (position % BLOCK as u32));
+                        match stretches
+                            .last_mut()
+                            .filter(|last| (last.list, last.block) == (at, block))
+                        {
+                            Some(last) => last.rows |= rows,
+                            None => stretches.push(Stretch { list: at, block, rows }),
+                        }
+                    }
+                }
+                let pages = |one: &Stretch| {
+                    self.planes
+                        .sign_pages(&(one.block * BLOCK as u32..one.block * BLOCK as u32 + 1))
+                };
+                load(&self.planes.signs.pages, stretches.iter().flat_map(pages));
+                scan.stretches(&numbers, &lists, &stretches, true)?;
+                // A list's pending rows may be met again with the next slots.
+                scan.finalists.sort_unstable_by_key(|found| found.slot);
+                scan.finalists.dedup_by_key(|found| found.slot);
+            }
+            if some.len() < LOOKED_UP {
+                return Ok(());
+            }
+        }
+    }
+}

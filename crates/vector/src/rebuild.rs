@@ -1,0 +1,151 @@
+//! Making lists for the rows of an index of any kind, while that index goes on being used.
+//!
+//! 1. The rows stay where they are, so slots keep their numbers. Until the end, only the old index
+//!    changes them, and the new one only reads them.
+//! 2. The old index notes every slot that it changes, once it has. Whatever the build read of such a
+//!    slot, the slot is later taken out of the lists and looked at again.
+
+use crate::config::{Config, Kind};
+use crate::index::{Index, Structure};
+use crate::ivf::Crew;
+use crate::meta::{Meta, Stage};
+use crate::part::Part;
+use crate::row::{self, State};
+use calico_pool::{Pages, Result};
+use roaring::RoaringBitmap;
+
+/// The slots that are looked at again between two chances to stop.
+const TOGETHER: usize = 256;
+
+/// An index of lists in the making.
+pub struct Rebuild<'a, P: Pages> {
+    old: &'a Index<P>,
+    new: Option<Index<P>>,
+    parts: Vec<(Part, P)>,
+    /// The slots and the rows that there were when the noting began.
+    counts: (u32, u32),
+    /// Slots that held a graph's removed vectors when last seen. Lists have no use for those.
+    ghosts: RoaringBitmap,
+}
+
+impl<P: Pages> Index<P> {
+    /// Starts lists for these rows. `parts` provides this index's own [`Part::ROWS`], and empty pages
+    /// for the rest. Of `config`, only what does not concern the rows may differ from this index's.
+    /// One rebuild may run at a time.
+    pub fn rebuild(
+        &self,
+        config: Config,
+        parts: impl FnMut(Part) -> Result<P>,
+    ) -> Result<Rebuild<'_, P>> {
+        self.successor(config, Stage::Listed, parts)
+    }
+
+    /// As [`rebuild`](Self::rebuild), for an index that only stores rows and scans them all. That is
+    /// the quickest way to take very many, before rebuilding again.
+    pub fn unlist(
+        &self,
+        config: Config,
+        parts: impl FnMut(Part) -> Result<P>,
+    ) -> Result<Rebuild<'_, P>> {
+        self.successor(config, Stage::Unlisted, parts)
+    }
+
+    fn successor(
+        &self,
+        config: Config,
+        stage: Stage,
+        mut parts: impl FnMut(Part) -> Result<P>,
+    ) -> Result<Rebuild<'_, P>> {
+        let mut meta = Meta::new(&Config { kind: Kind::Ivf, ..config }, stage);
+        meta.unsplit_rows = self.store.meta().unsplit_rows;
+        let mut used = Vec::new();
+        let new = Self::with_meta(&meta, |part| {
+            parts(part).inspect(|pages| used.push((part, pages.clone())))
+        })?;
+        new.store.set_memory(self.store.memory());
+        new.store.expect(self.store.stored())?;
+        let counts = self.store.note_changes();
+        Ok(Rebuild { old: self, new: Some(new), parts: used, counts, ghosts: RoaringBitmap::new() })
+    }
+}
+
+impl<P: Pages> Rebuild<'_, P> {
+    /// Does nearly all the work, with the empty pages `scratch`.
+    pub fn run(&mut self, scratch: &P, crew: &mut dyn Crew) -> Result<()> {
+        let mut open = match &self.new {
+            Some(Index { store, structure: Structure::Ivf(lists) }) => {
+                lists.build(store, scratch, self.counts, crew)?
+            }
+            _ => (0..self.counts.0).collect(),
+        };
+        // Each round has fewer slots, unless the writers are faster than this is.
+        for _ in 0..4 {
+            self.revisit(&open, &mut || crew.run(0.99..0.99, 1, &|_| Ok(())))?;
+            open = self.old.store.take_changes();
+        }
+        self.revisit(&open, &mut || crew.run(1.0..1.0, 1, &|_| Ok(())))
+    }
+
+    /// `pause` is a chance to stop.
+    fn revisit(
+        &mut self,
+        slots: &RoaringBitmap,
+        pause: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<()> {
+        let (Some(new), mut slots) = (&self.new, slots.iter()) else { return Ok(()) };
+        loop {
+            let some: Vec<_> = slots.by_ref().take(TOGETHER).collect();
+            let (store, _loaded) = (&new.store, new.store.rows.load_once(some.iter().copied()));
+            for &slot in &some {
+                let (state, vector) =
+                    store.rows.read(slot, |row| (row::state(row), store.vector_of(row)))?;
+                if state == State::Ghost {
+                    self.ghosts.insert(slot)
+                } else {
+                    self.ghosts.remove(slot)
+                };
+                if let Structure::Ivf(lists) = &new.structure {
+                    lists.remove(store, slot)?;
+                    if state.is_stored() {
+                        lists.insert(store, slot, &vector)?;
+                    }
+                }
+            }
+            while pause().and_then(|()| new.tend())? {}
+            if some.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Takes in the last changes. From now on nothing may change the old index.
+    pub fn finish(mut self) -> Result<Successor<P>> {
+        self.revisit(&self.old.store.take_changes(), &mut || Ok(()))?;
+        let (old, ghosts) = (self.old.store.meta(), std::mem::take(&mut self.ghosts));
+        let index = self
+            .new
+            .take()
+            .ok_or_else(|| calico_pool::Error::Invalid("the rebuild has ended".into()))?;
+        index.store.change(|meta| {
+            (meta.slots, meta.stored, meta.first_free) = (old.slots, old.stored, old.first_free);
+            Ok(())
+        })?;
+        Ok(Successor { index, parts: std::mem::take(&mut self.parts), ghosts })
+    }
+}
+
+impl<P: Pages> Drop for Rebuild<'_, P> {
+    fn drop(&mut self) {
+        self.old.store.forget_changes();
+    }
+}
+
+/// A finished index that has yet to change the rows, so the old one is still whole.
+pub struct Successor<P> {
+    /// The new index.
+    pub index: Index<P>,
+    /// Its pages.
+    pub parts: Vec<(Part, P)>,
+    /// The slots to [`release`](Index::release) once it has replaced the old one.
+    pub ghosts: RoaringBitmap,
+}
