@@ -11,7 +11,7 @@ rng = np.random.default_rng(0)
 with tempfile.TemporaryDirectory() as folder, calicodb.open(folder, memory="8MiB") as db:
     vectors = db.create_collection("vectors", dim=DIM)
     for first in range(0, ROWS, STEP):
-        # Each step is one topic: rows that arrive together and are alike share pages.
+        # Each step is one topic. No index was named, so it changes to suit the budget.
         topic = rng.normal(size=DIM) + rng.normal(size=(STEP, 8)) @ rng.normal(size=(8, DIM)) / 8
         vectors.add(np.arange(first, first + STEP), topic, threads=1)
 

@@ -8,11 +8,8 @@ use super::buckets::Buckets;
 use super::directory::{List, Owner};
 use super::lists::Lists;
 use super::planes::are_alike;
-use super::router::Wanted;
 use super::training::{Build, Crew};
-use crate::config::Metric;
 use crate::row::State;
-use crate::ruler::CodeRuler;
 use crate::store::Store;
 use calico_pool::{Pages, Result, View};
 use parking_lot::Mutex;
@@ -57,12 +54,8 @@ impl<P: Pages> Build<'_, P> {
                 return Ok(());
             }
             let rotated = lists.rotated(store, &vector);
-            let nearest = lists.router.find(
-                &CodeRuler::from_prepared(Metric::L2, &rotated),
-                shape.groups,
-                Wanted::nearest(1),
-            )?;
-            let Some(&list) = nearest.first().filter(|_| state.is_stored()) else {
+            let nearest = lists.router.home(&rotated, shape.groups)?;
+            let Some(list) = nearest.filter(|_| state.is_stored()) else {
                 left.lock().insert(slot);
                 return Ok(());
             };

@@ -3,11 +3,9 @@
 use super::directory::{List, Owner, PENDING};
 use super::entry;
 use super::lists::{Books, Lists, Shape};
-use super::router::{Wanted, group_size};
+use super::router::group_size;
 use crate::code;
-use crate::config::Metric;
 use crate::row::{NONE, State};
-use crate::ruler::CodeRuler;
 use crate::store::Store;
 use calico_pool::{Pages, Result};
 
@@ -20,14 +18,13 @@ pub(super) fn longest(size: usize) -> usize {
 pub(super) type Member = (Vec<u8>, Option<Owner>);
 
 impl<P: Pages> Lists<P> {
-    /// Lists the vector in `slot`. Lists are Euclidean cells under every metric.
+    /// Lists the vector in `slot`.
     pub fn insert(&self, store: &Store<P>, slot: u32, vector: &[f32]) -> Result<()> {
         let rotated = self.rotated(store, vector);
-        let (ruler, _changing) =
-            (CodeRuler::from_prepared(Metric::L2, &rotated), self.changing.read());
+        let _changing = self.changing.read();
         let number = loop {
             let groups = self.shape.read().groups;
-            if let Some(&nearest) = self.router.find(&ruler, groups, Wanted::nearest(1))?.first() {
+            if let Some(nearest) = self.router.home(&rotated, groups)? {
                 break nearest;
             }
             // While there is no list, no other insert is looking at the groups.

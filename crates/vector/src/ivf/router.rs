@@ -6,6 +6,7 @@
 use super::kmeans::{self, Code, Mean};
 use super::least::ordered;
 use crate::code;
+use crate::config::Metric;
 use crate::part::Part;
 use crate::records::Records;
 use crate::ruler::{CodeRuler, Ruler};
@@ -117,6 +118,12 @@ impl<P: Pages> Router<P> {
         lists.clear();
         lists.extend(keys[..count].iter().map(|&key| key as u32));
         Ok(lists)
+    }
+
+    /// The list that a row belongs in, if there is any. Lists are Euclidean cells under every metric.
+    pub fn home(&self, rotated: &[f32], groups: u32) -> Result<Option<u32>> {
+        let ruler = CodeRuler::from_prepared(Metric::L2, rotated);
+        Ok(self.find(&ruler, groups, Wanted::nearest(1))?.first().copied())
     }
 
     /// Makes `lists` the members of `group`, whose centroids are stored already.

@@ -8,7 +8,7 @@ use super::directory::List;
 use super::kmeans::{self, Code, Mean};
 use super::lists::Lists;
 use super::rotation::scramble;
-use super::router::{MAX_MEMBERS, Wanted, group_size};
+use super::router::{MAX_MEMBERS, group_size};
 use crate::code;
 use crate::config::Metric;
 use crate::row::{self, State};
@@ -200,12 +200,8 @@ impl<'a, P: Pages> Build<'a, P> {
             Buckets::new(self.scratch, (shape.numbers as usize).div_ceil(together), 4 + size);
         self.for_sample(share.clone(), sample, |_, state, vector| {
             let rotated = lists.rotated(store, &vector);
-            let nearest = lists.router.find(
-                &CodeRuler::from_prepared(Metric::L2, &rotated),
-                shape.groups,
-                Wanted::nearest(1),
-            )?;
-            let Some(&list) = nearest.first().filter(|_| state.is_stored()) else { return Ok(()) };
+            let nearest = lists.router.home(&rotated, shape.groups)?;
+            let Some(list) = nearest.filter(|_| state.is_stored()) else { return Ok(()) };
             sorted.push(
                 list as usize / together,
                 &[&list.to_le_bytes(), &code::encode(&rotated, State::Live)[..]].concat(),
