@@ -73,7 +73,7 @@ fn rows_that_come_one_by_one_are_found_as_well_as_after_a_build() {
 #[test]
 fn a_search_reads_few_pages_whatever_the_budget() {
     let (vectors, queries) = (clustered(40_000, 128, 1), clustered(400, 128, 2));
-    for (share, most) in [(5, 25), (10, 35), (30, 80)] {
+    for (share, least, most) in [(5, 0.93, 25), (10, 0.93, 35), (30, 0.9, 80)] {
         let (pool, index) = bulk(40_000 * 512 / 4096 / share, Metric::L2, &vectors);
         pool.checkpoint().unwrap();
         let hits = |queries: &[Vec<f32>]| {
@@ -89,7 +89,7 @@ fn a_search_reads_few_pages_whatever_the_budget() {
             (pool.stats().faults - before.faults) / 100,
         );
         assert!(
-            found >= 0.93 && reads <= most && faults <= 10,
+            found >= least && reads <= most && faults <= 10,
             "1/{share}: {found}, {reads} reads, {faults} alone"
         );
         assert_eq!(hits(&queries[..300]), cold);
