@@ -123,7 +123,7 @@ impl State {
             })?;
             warning.into_iter().for_each(|warning| self.warn(warning));
             if contents.growth.is_due(true) {
-                self.lists_due.store(true, SeqCst);
+                self.index_due.store(true, SeqCst);
             }
         }
         Ok(())

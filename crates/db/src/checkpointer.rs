@@ -35,7 +35,7 @@ impl Pace {
 }
 
 /// Starts the threads, which end when the engine closes or fails. Each job has its own, since a
-/// checkpoint may take much longer than a write should stay unsynced, and building lists longer still.
+/// checkpoint may take much longer than a write should stay unsynced, and building an index longer still.
 pub(crate) fn start(engine: &Arc<Engine>) -> Result<Vec<JoinHandle<()>>> {
     let mut threads = vec![every(engine, TICK, |engine| {
         let due = engine.state.pace.is_due() || engine.log.position().1 >= MAX_LOG_BYTES;
@@ -43,8 +43,8 @@ pub(crate) fn start(engine: &Arc<Engine>) -> Result<Vec<JoinHandle<()>>> {
         held.map_or(Ok(()), |held| engine.checkpoint_if_changed(&held))
     })?];
     threads.push(every(engine, TICK, |engine| {
-        if engine.state.lists_due.swap(false, SeqCst) {
-            engine.build_due_lists(false);
+        if engine.state.index_due.swap(false, SeqCst) {
+            engine.build_due_indexes(false);
         }
         Ok(())
     })?);

@@ -44,8 +44,8 @@ impl Open {
     fn close(&self) -> Result<()> {
         self.check_process()?;
         if self.engine.check_writable().is_ok() {
-            // A program that writes a little each time it runs would otherwise never get its lists.
-            self.engine.build_due_lists(true);
+            // A program that writes a little each time it runs would otherwise never get its index.
+            self.engine.build_due_indexes(true);
         }
         self.engine.state.closing.store(true, std::sync::atomic::Ordering::SeqCst);
         for thread in self.threads.lock().drain(..) {
@@ -94,7 +94,7 @@ impl Database {
         pool: calico_pool::Options,
     ) -> Result<Self> {
         let engine = Arc::new(contain(|| Engine::open(storage, options, pool))?);
-        engine.see_to_missing_lists();
+        engine.see_to_missing_indexes();
         Ok(Self(Arc::new(Open { engine, threads: Mutex::default(), process: std::process::id() })))
     }
 
@@ -220,7 +220,7 @@ impl Database {
     }
 
     /// Takes a last checkpoint and unlocks the directory. All handles then give errors. Unlike
-    /// dropping them, this reports a failure. It first completes a change from a graph to lists, if
+    /// dropping them, this reports a failure. It first completes a change of index, if
     /// one is under way.
     pub fn close(&self) -> Result<()> {
         self.0.close()

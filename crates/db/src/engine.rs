@@ -34,8 +34,8 @@ pub(crate) struct State {
     pub closing: AtomicBool,
     /// Changes come from the log, not from a writer.
     pub replaying: bool,
-    /// A write may have made some collection's lists due.
-    pub lists_due: AtomicBool,
+    /// A write may have made some collection's next index due.
+    pub index_due: AtomicBool,
     pub warnings: Mutex<Vec<String>>,
     failure: OnceLock<Error>,
 }
@@ -116,7 +116,7 @@ impl Engine {
             pace: Pace::default(),
             closing: false.into(),
             replaying: true,
-            lists_due: false.into(),
+            index_due: false.into(),
             warnings: Mutex::default(),
             failure: OnceLock::new(),
         };

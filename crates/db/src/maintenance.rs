@@ -95,7 +95,12 @@ impl Engine {
                 let shop = shop();
                 self.swap_collection(
                     &object,
-                    contain(|| object.current().renumber(&shop))?.into(),
+                    contain(|| {
+                        object
+                            .current()
+                            .renumber(&shop, &mut Workers::new(self.options.threads, |_| Ok(())))
+                    })?
+                    .into(),
                     shop,
                     &checkpoints,
                 )?;

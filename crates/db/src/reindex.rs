@@ -1,6 +1,6 @@
 //! Giving a collection another index: when asked, and when it outgrows its graph.
 //!
-//! 1. Lists are built beside the old index while reads, writes and checkpoints go on. Their files
+//! 1. An index is built beside the old one while reads, writes and checkpoints go on. Its files
 //!    are marked as unfinished, and opening drops those. So a crash finds the old index and its log.
 //! 2. Writers wait only for the swap, which ends with a checkpoint before any further write is logged.
 //! 3. Only a write starts a change that nobody asked for. Opening and replaying never do.
@@ -63,7 +63,7 @@ impl Engine {
         let old = object.current();
         let schema = old.settle(schema, self.options.memory)?;
         if schema.index == Kind::Ivf {
-            return self.make_lists(object, &schema, Some(&mut turn.workers));
+            return self.replace_index(object, &schema, Some(&mut turn.workers));
         }
         let (_writers, checkpoints) = self.alone();
         object.identity.check_exists().and(self.check_writable())?;
@@ -81,29 +81,24 @@ impl Engine {
         progress: Progress<'_>,
     ) -> Result<()> {
         let mut turn = self.turn(object, threads, progress)?;
-        let (contents, prospect) =
-            (object.current(), object.current().prospect(rows, self.options.memory));
+        let prospect = object.current().prospect(rows, self.options.memory);
         if !prospect.changes {
             return Ok(());
         }
-        self.make_lists(
-            object,
-            &contents.schema.as_lists(),
-            (!prospect.bulk).then_some(&mut turn.workers),
-        )
+        self.replace_index(object, &prospect.schema, (!prospect.bulk).then_some(&mut turn.workers))
     }
 
-    /// Builds the lists of a collection that waits for them.
-    pub fn list_rows(
+    /// Builds the index of a collection that waits for one.
+    pub fn index_rows(
         &self,
         object: &Object<Contents>,
         threads: usize,
         progress: Progress<'_>,
     ) -> Result<()> {
-        self.list_if(object, |contents| contents.index.is_unlisted(), threads, progress)
+        self.index_if(object, |contents| contents.index.is_unlisted(), threads, progress)
     }
 
-    fn list_if(
+    fn index_if(
         &self,
         object: &Object<Contents>,
         wanted: impl Fn(&Contents) -> bool,
@@ -114,34 +109,38 @@ impl Engine {
         if !wanted(object.current()) {
             return Ok(());
         }
-        self.make_lists(object, &object.current().schema.as_lists(), Some(&mut turn.workers))
+        self.replace_index(
+            object,
+            &object.current().next_schema(self.options.memory),
+            Some(&mut turn.workers),
+        )
     }
 
-    /// Builds the lists that are due. A failure leaves the old index, and a warning.
-    pub fn build_due_lists(&self, closing: bool) {
+    /// Builds the indexes that are due. A failure leaves the old index, and a warning.
+    pub fn build_due_indexes(&self, closing: bool) {
         let due = |contents: &Contents| contents.growth.is_due(closing);
         for object in self.state.catalog.collections.readable() {
             if due(object.current())
                 && let Err(error) =
-                    self.list_if(&object, due, self.options.threads, &mut |_| Continue(()))
+                    self.index_if(&object, due, self.options.threads, &mut |_| Continue(()))
             {
                 self.give_up(&object, &error);
             }
         }
     }
 
-    /// On opening: rebuilds format 1's lists, and leaves those of an unfinished load to the
+    /// On opening: rebuilds format 1's lists, and leaves the index of an unfinished load to the
     /// background. A database that is read-only can only warn.
-    pub fn see_to_missing_lists(&self) {
+    pub fn see_to_missing_indexes(&self) {
         for object in self.state.catalog.collections.readable() {
             let (contents, name) = (object.current(), &object.identity.name);
             match (contents.index.has_retired_lists(), self.options.read_only) {
                 _ if !contents.index.is_unlisted() => {}
                 (true, false) => {
-                    let outcome = self.list_rows(&object, self.options.threads, &mut |_| Continue(()));
+                    let outcome = self.index_rows(&object, self.options.threads, &mut |_| Continue(()));
                     outcome.unwrap_or_else(|error| self.give_up(&object, &error));
                 }
-                (false, false) => [&contents.growth.left_over, &self.state.lists_due].into_iter().for_each(|flag| flag.store(true, SeqCst)),
+                (false, false) => [&contents.growth.left_over, &self.state.index_due].into_iter().for_each(|flag| flag.store(true, SeqCst)),
                 (true, true) => self.state.warn(format!(
                     "collection {name:?} has the lists of format 1, so a search scans every row. Open the database for writing once, which upgrades it."
                 )),
@@ -156,19 +155,19 @@ impl Engine {
         object.current().growth.give_up();
         if object.identity.check_exists().is_ok() && !self.state.closing.load(SeqCst) {
             let name = &object.identity.name;
-            self.state.warn(format!("collection {name:?} could not be given its lists, and is searched as before: {error}"));
+            self.state.warn(format!("collection {name:?} could not be given its new index, and is searched as before: {error}"));
         }
     }
 
     /// For a caller whose [`Turn`] it is. Without `workers`, the collection is left with no index.
-    fn make_lists(
+    fn replace_index(
         &self,
         object: &Object<Contents>,
         schema: &Schema,
         workers: Option<&mut Workers<'_>>,
     ) -> Result<()> {
         let (old, shop) = (object.current(), Workshop::new(&self.state, &object.identity.name));
-        let rebuild = contain(|| old.build_lists(schema, &shop, workers));
+        let rebuild = contain(|| old.build_index(schema, &shop, workers));
         let rebuild = rebuild.or_else(|error| object.identity.check_exists().and(Err(error)))?;
         let (_writers, checkpoints) = self.alone();
         object.identity.check_exists().and(self.check_writable())?;

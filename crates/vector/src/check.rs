@@ -41,14 +41,17 @@ impl<P: Pages> Store<P> {
 
     fn check_forms(&self, slot: u32, state: State, prepared: &[f32]) -> Result<()> {
         let steps = [code::step_for(prepared, 127.0), sketch::range(prepared).1];
-        for (records, step) in self.compact_forms().zip(steps) {
+        let anchor = self
+            .kept_nodes()
+            .map(|nodes| code::step_for(&nodes.layout.rotation.apply(prepared.to_vec()), 127.0));
+        for (records, step) in self.compact_forms().zip(steps.into_iter().chain(anchor)) {
             // The bits below a sketch's step are lost in the tolerance.
             let found = records.read(slot, |record| (code::state(record), code::step(record)))?;
             // Normalising rounds differently from one kernel to another.
             let tolerance =
                 step * 1e-3 + if self.config.metric == Metric::Cosine { 1e-6 } else { 0.0 };
             if found.0 != state || !(state == State::Free || (found.1 - step).abs() <= tolerance) {
-                return Err(self.damaged(slot, "disagrees with its code or its sketch"));
+                return Err(self.damaged(slot, "disagrees with its code, its sketch or its anchor"));
             }
         }
         Ok(())

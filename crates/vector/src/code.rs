@@ -69,3 +69,36 @@ pub(crate) fn state(code: View<'_>) -> State {
 pub(crate) fn set_state(code: &mut [u8], state: State) {
     code[0] = code[0] & !(State::BITS as u8) | state as u8;
 }
+
+/// A running mean of codes.
+#[derive(Clone)]
+pub(crate) struct Mean {
+    sum: Vec<f32>,
+    pub count: usize,
+}
+
+impl Mean {
+    /// For codes of `size` bytes.
+    pub fn new(size: usize) -> Self {
+        Self { sum: vec![0.0; size - HEADER], count: 0 }
+    }
+
+    pub fn of<'a>(size: usize, points: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut mean = Self::new(size);
+        points.for_each(|point| mean.add(point));
+        mean.code()
+    }
+
+    pub fn add(&mut self, point: &[u8]) {
+        let step = self::step(point.into());
+        for (sum, &level) in self.sum.iter_mut().zip(&point[HEADER..]) {
+            *sum += step * f32::from(level as i8);
+        }
+        self.count += 1;
+    }
+
+    pub fn code(&self) -> Vec<u8> {
+        let share = (self.count.max(1) as f32).recip();
+        encode(&self.sum.iter().map(|sum| sum * share).collect::<Vec<_>>(), State::Live)
+    }
+}

@@ -24,6 +24,19 @@ pub enum Metric {
     InnerProduct,
 }
 
+impl Metric {
+    /// A distance from a vector with this `step` and squared length is `bias + weight * the other's
+    /// squared length - scale * (its levels . the other)`. This gives the three.
+    pub(crate) fn terms(self, step: f32, square: f32) -> (f32, f32, f32) {
+        match self {
+            Self::L2 => (square, 1.0, 2.0 * step),
+            // Between unit vectors, one minus the cosine is half the squared distance.
+            Self::Cosine => (square / 2.0, 0.5, step),
+            Self::InnerProduct => (1.0, 0.0, step),
+        }
+    }
+}
+
 /// How an index finds the nearest vectors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -215,8 +228,10 @@ fn within(what: &str, value: usize, min: usize, max: usize) -> Result<()> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Walk {
-    /// Four bits a component, unless the latest inserts found that too coarse.
+    /// One bit a component of each edge, if the graph keeps those and they fit in memory.
     #[default]
+    Edges,
+    /// Four bits a component, unless the latest inserts found that too coarse.
     Sketches,
     /// Eight bits a component.
     Codes,

@@ -1,22 +1,24 @@
 //! The index as its users see it.
 
-use crate::config::{BadVector, Config, Kind, Search};
+use crate::config::{BadVector, Config, Kind, Search, Walk};
+use crate::crew::Crew;
 use crate::hnsw::{self, Graph, Route};
 use crate::ivf::{Finalists, Lists};
 use crate::meta::{Meta, Stage};
+use crate::node::Layout;
 use crate::part::Part;
 use crate::renumbering::Renumbering;
 use crate::row::{Header, State};
-use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
+use crate::ruler::{CodeRuler, ExactRuler, Ruler};
 use crate::shortlist::{Hit, Shortlist};
-use crate::store::{META, Store};
+use crate::store::{META, Ready, Store};
 use calico_pool::{Error, Pages, Result};
 use roaring::RoaringBitmap;
 
 pub(crate) enum Structure<P> {
     Hnsw(Graph<P>),
     Ivf(Lists<P>),
-    /// A flat index, or rows that wait for their lists.
+    /// A flat index, or rows that wait for a graph or lists.
     Flat,
 }
 
@@ -69,37 +71,46 @@ impl<P: Pages> Index<P> {
     /// Creates an index on the empty sets of pages that `parts` provides.
     pub fn create(config: Config, parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
         config.validate()?;
-        Self::with_meta(
-            &Meta::new(
-                &config,
-                if config.kind == Kind::Ivf { Stage::Listed } else { Stage::Coded },
-            ),
-            parts,
-        )
+        Self::with_meta(Meta::new(&config, Stage::of(config.kind)), &config, true, parts)
     }
 
-    /// As [`create`](Self::create), for rows that will be [given their lists](Self::rebuild) together.
+    /// As [`create`](Self::create), for rows that will be [indexed together](Self::rebuild).
     pub fn create_unlisted(config: Config, parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
         config.validate()?;
-        Self::with_meta(&Meta::new(&Config { kind: Kind::Ivf, ..config }, Stage::Unlisted), parts)
+        Self::with_meta(Meta::new(&config, Stage::Unlisted), &config, false, parts)
     }
 
-    pub(crate) fn with_meta(meta: &Meta, mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
+    /// A graph gets records for its `nodes` only if those are wanted.
+    pub(crate) fn with_meta(
+        meta: Meta,
+        config: &Config,
+        nodes: bool,
+        mut parts: impl FnMut(Part) -> Result<P>,
+    ) -> Result<Self> {
         let pages = parts(META)?;
         drop(pages.create(0)?);
-        meta.save(&pages)?;
+        if nodes { meta.with_nodes(config, pages.payload_size()) } else { meta }.save(&pages)?;
         Self::open(|part| if part == META { Ok(pages.clone()) } else { parts(part) })
+    }
+
+    /// Whether a graph of these rows with that `config` would have room for its nodes' records.
+    pub(crate) fn has_room_for_nodes(&self, config: &Config) -> bool {
+        let payload = self.store.meta_pages.payload_size();
+        let layout = Layout::new(config, Layout::signs_for(config, payload), payload);
+        layout.is_some_and(|layout| self.store.has_room_for(&layout, self.slots()))
     }
 
     /// Opens the index whose pages `parts` provides.
     pub fn open(mut parts: impl FnMut(Part) -> Result<P>) -> Result<Self> {
         let store = Store::open(&mut parts)?;
         let structure = match store.config.kind {
-            Kind::Hnsw => Structure::Hnsw(Graph::open(&store.config, parts)?),
+            Kind::Hnsw if store.stage == Stage::Coded => {
+                Structure::Hnsw(Graph::open(&store.config, parts)?)
+            }
             Kind::Ivf if store.stage == Stage::Listed => {
                 Structure::Ivf(Lists::open(&store, parts)?)
             }
-            Kind::Ivf | Kind::Flat => Structure::Flat,
+            _ => Structure::Flat,
         };
         Ok(Self { store, structure })
     }
@@ -119,9 +130,9 @@ impl<P: Pages> Index<P> {
         self.store.memory() as usize
     }
 
-    /// Whether these are rows that wait for their lists, so that a search scans them all.
+    /// Whether these are rows that wait for their graph or lists, so that a search scans them all.
     pub fn is_unlisted(&self) -> bool {
-        self.config().kind == Kind::Ivf && self.store.stage != Stage::Listed
+        self.store.stage != Stage::of(self.config().kind)
     }
 
     /// Whether those rows had format 1's lists.
@@ -169,6 +180,10 @@ impl<P: Pages> Index<P> {
         self.store.slots()
     }
 
+    fn ready<'q>(&self, query: &'q [f32], search: &Search) -> Ready<'q> {
+        self.store.ready(query, search.walk == Walk::Edges && self.store.nodes_fit())
+    }
+
     fn accept(&self, vector: &[f32]) -> Result<()> {
         self.config().check_vector(vector).map_err(refused)
     }
@@ -184,12 +199,8 @@ impl<P: Pages> Index<P> {
     pub fn insert(&self, label: u64, vector: &[f32]) -> Result<u32> {
         let vector = &*self.config().as_stored(vector).map_err(refused)?;
         self.store.prime([vector].into_iter())?;
-        let prepared = (self.store.stage == Stage::Coded)
-            .then(|| self.store.prepare(vector))
-            .flatten()
-            .unwrap_or_default();
-        let origin = Origin { metric: self.config().metric, vector, prepared: &prepared };
-        let (header, new) = (Header::new(label, State::Live), self.store.encode(origin));
+        let ready = self.store.ready(vector, true);
+        let (header, new) = (Header::new(label, State::Live), self.store.encode(ready.origin()));
         match &self.structure {
             Structure::Hnsw(graph) => graph.on(&self.store).insert(header, &new),
             Structure::Ivf(lists) => {
@@ -282,8 +293,8 @@ impl<P: Pages> Index<P> {
         if matches == 0 {
             return Ok(Vec::new());
         }
-        let prepared = self.store.prepare(query).unwrap_or_default();
-        let origin = Origin { metric: self.config().metric, vector: query, prepared: &prepared };
+        let ready = self.ready(query, search);
+        let origin = ready.origin();
         let exact = ExactRuler::new(origin);
         let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
         let (mut scan, mut attempts) = (false, 0);
@@ -298,7 +309,7 @@ impl<P: Pages> Index<P> {
                 )?,
                 Structure::Ivf(lists) if !scan && matches > search.k.max(FEW_ROWS) => {
                     let find = |crowd| {
-                        lists.search(&self.store, &prepared, search, (filter, matches), crowd)
+                        lists.search(&self.store, origin.prepared, search, (filter, matches), crowd)
                     };
                     let finalists = lead.finalists.take().map_or_else(|| find(false), Ok)?;
                     shortlist.decide(&finalists.rows, finalists.crowded)? || {
@@ -326,11 +337,15 @@ impl<P: Pages> Index<P> {
     /// The first part of a search, by which a batch is sorted.
     pub fn route(&self, query: &[f32], search: &Search) -> Result<Route> {
         self.accept(query)?;
-        let Some(prepared) = self.store.prepare(query) else { return Ok(Route::UNKNOWN) };
-        let origin = Origin { metric: self.config().metric, vector: query, prepared: &prepared };
+        // Walks along edges gain less from a good order than finding it costs.
+        if search.walk == Walk::Edges && self.store.nodes_fit() {
+            return Ok(Route::UNKNOWN);
+        }
+        let ready = self.store.ready(query, false);
         match &self.structure {
-            Structure::Hnsw(graph) => graph.on(&self.store).route(origin, search.walk),
-            Structure::Ivf(lists) => lists.route(&self.store, prepared).map(Route::to_list),
+            _ if ready.prepared.is_empty() => Ok(Route::UNKNOWN),
+            Structure::Hnsw(graph) => graph.on(&self.store).route(ready.origin(), search.walk),
+            Structure::Ivf(lists) => lists.route(&self.store, ready.prepared).map(Route::to_list),
             Structure::Flat => Ok(Route::UNKNOWN),
         }
     }
@@ -339,9 +354,7 @@ impl<P: Pages> Index<P> {
     /// a few times `k` vectors for each.
     pub fn leads(&self, queries: &[(Route, &[f32])], search: &Search) -> Result<Vec<Lead<'_, P>>> {
         let routes = queries.iter().map(|&(route, _)| route);
-        let prepare = |&(_, query)| {
-            self.accept(query).map(|()| self.store.prepare(query).unwrap_or_default())
-        };
+        let prepare = |&(_, query)| self.accept(query).map(|()| self.store.ready(query, false));
         let graph = match &self.structure {
             Structure::Hnsw(graph) if graph.on(&self.store).would_wait(routes.clone(), search) => {
                 graph
@@ -350,7 +363,7 @@ impl<P: Pages> Index<P> {
                 let find = |query| {
                     let finalists = lists.search(
                         &self.store,
-                        &prepare(query)?,
+                        &prepare(query)?.prepared,
                         search,
                         (None, self.len()),
                         false,
@@ -361,11 +374,8 @@ impl<P: Pages> Index<P> {
             }
             _ => return Ok(routes.map(Lead::from).collect()),
         };
-        let (prepared, metric) =
-            (queries.iter().map(prepare).collect::<Result<Vec<_>>>()?, self.config().metric);
-        let origins: Vec<_> = (queries.iter().zip(&prepared))
-            .map(|(&(route, vector), prepared)| (route, Origin { metric, vector, prepared }))
-            .collect();
+        let ready = queries.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+        let origins: Vec<_> = routes.zip(ready.iter().map(Ready::origin)).collect();
         Ok(graph
             .on(&self.store)
             .walk_together(&origins, search)?
@@ -374,9 +384,13 @@ impl<P: Pages> Index<P> {
             .collect())
     }
 
-    /// Whether this is a graph to which enough was added for [`renumber`](Self::renumber) to pay.
+    /// Whether this is a graph for which [`renumber`](Self::renumber) would pay: enough was added to it,
+    /// or it has room for the codes of its edges and keeps none.
     pub fn is_scattered(&self) -> bool {
-        self.config().kind == Kind::Hnsw && self.store.meta().scattered > self.store.stored() / 8
+        let lacks_nodes =
+            self.store.kept_nodes().is_none() && self.has_room_for_nodes(self.config());
+        matches!(self.structure, Structure::Hnsw(_))
+            && (lacks_nodes || self.store.meta().scattered > self.store.stored() / 8)
     }
 
     /// A copy of a graph on the empty `parts`, in which neighbours tend to share pages. It finds the
@@ -386,9 +400,16 @@ impl<P: Pages> Index<P> {
         &self,
         parts: impl FnMut(Part) -> Result<P>,
         scratch: P,
+        crew: &mut dyn Crew,
     ) -> Result<(Self, Renumbering<P>)> {
-        let (copy, numbers) =
-            (Self::create(*self.config(), parts)?, Renumbering::new(scratch, self.slots())?);
+        let config = self.config();
+        let copy = Self::with_meta(
+            Meta::new(config, Stage::Coded),
+            config,
+            self.has_room_for_nodes(config),
+            parts,
+        )?;
+        let numbers = Renumbering::new(scratch, self.slots())?;
         let (Structure::Hnsw(old), Structure::Hnsw(new)) = (&self.structure, &copy.structure)
         else {
             return Err(Error::Invalid("only a graph can be renumbered".into()));
@@ -396,6 +417,7 @@ impl<P: Pages> Index<P> {
         old.on(&self.store).order_by_locality(&numbers)?;
         numbers.copy_slots(&self.store, &copy.store)?;
         old.on(&self.store).copy_links(&new.on(&copy.store), &numbers)?;
+        new.on(&copy.store).code_all_edges(0.0..1.0, crew)?;
         Ok((copy, numbers))
     }
 

@@ -13,9 +13,16 @@ pub(crate) enum Stage {
     /// A code for each slot: a graph, a flat index, or format 1's lists, which are searched as a flat
     /// index until they are rebuilt.
     Coded = 0,
-    /// Nothing yet. Lists will be built for the rows.
+    /// Nothing yet. A graph or lists will be built for the rows.
     Unlisted = 1,
     Listed = 2,
+}
+
+impl Stage {
+    /// That of a whole index.
+    pub fn of(kind: Kind) -> Self {
+        if kind == Kind::Ivf { Self::Listed } else { Self::Coded }
+    }
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -55,7 +62,12 @@ pub(crate) struct Meta {
     pub groups: u32,
     pub positions: u32,
     pub appended: u32,
-    reserved: [u32; 5],
+    /// HNSW: the signs that an edge has in the nodes' records, or 0 if there never were any.
+    pub signs: u32,
+    /// Whether those records are kept in step, and the vectors that were added while they did not fit.
+    pub keeps_nodes: u32,
+    pub cramped: u32,
+    reserved: [u32; 2],
 }
 
 impl Meta {
@@ -76,6 +88,13 @@ impl Meta {
             unsplit_rows: u32::from(config.automatic || config.kind == Kind::Ivf),
             ..Self::zeroed()
         }
+    }
+
+    /// Makes a new graph keep the codes of its edges, if they fit pages of that size.
+    pub fn with_nodes(self, config: &Config, payload: usize) -> Self {
+        let wanted = config.kind == Kind::Hnsw && self.stage() == Stage::Coded;
+        let signs = if wanted { crate::node::Layout::signs_for(config, payload) as u32 } else { 0 };
+        Self { signs, keeps_nodes: (signs > 0).into(), cramped: 0, ..self }
     }
 
     pub fn load(pages: &impl Pages) -> Result<(Self, Config)> {

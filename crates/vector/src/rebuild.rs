@@ -1,23 +1,25 @@
-//! Making lists for the rows of an index of any kind, while that index goes on being used.
+//! Indexing the rows of another index all at once, while that index goes on being used. Lists can follow
+//! an index of any kind. A graph can follow only rows that wait for one.
 //!
 //! 1. The rows stay where they are, so slots keep their numbers. Until the end, only the old index
 //!    changes them, and the new one only reads them.
 //! 2. The old index notes every slot that it changes, once it has. Whatever the build read of such a
-//!    slot, the slot is later taken out of the lists and looked at again.
+//!    slot, the slot is later taken out of the new index and looked at again.
 
 use crate::config::{Config, Kind};
+use crate::crew::Crew;
 use crate::index::{Index, Structure};
-use crate::ivf::Crew;
 use crate::meta::{Meta, Stage};
 use crate::part::Part;
 use crate::row::{self, State};
-use calico_pool::{Pages, Result};
+use calico_pool::{Error, Pages, Result};
+use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
 /// The slots that are looked at again between two chances to stop.
 const TOGETHER: usize = 256;
 
-/// An index of lists in the making.
+/// An index in the making.
 pub struct Rebuild<'a, P: Pages> {
     old: &'a Index<P>,
     new: Option<Index<P>>,
@@ -26,10 +28,12 @@ pub struct Rebuild<'a, P: Pages> {
     counts: (u32, u32),
     /// Slots that held a graph's removed vectors when last seen. Lists have no use for those.
     ghosts: RoaringBitmap,
+    /// Slots that are to join a graph's chains of twins. That changes rows, so it is left to the end.
+    twins: RoaringBitmap,
 }
 
 impl<P: Pages> Index<P> {
-    /// Starts lists for these rows. `parts` provides this index's own [`Part::ROWS`], and empty pages
+    /// Starts a graph or lists for these rows. `parts` provides this index's own [`Part::ROWS`], and empty pages
     /// for the rest. Of `config`, only what does not concern the rows may differ from this index's.
     /// One rebuild may run at a time.
     pub fn rebuild(
@@ -37,7 +41,15 @@ impl<P: Pages> Index<P> {
         config: Config,
         parts: impl FnMut(Part) -> Result<P>,
     ) -> Result<Rebuild<'_, P>> {
-        self.successor(config, Stage::Listed, parts)
+        if config.kind != Kind::Ivf
+            && (config.kind == Kind::Flat || self.store.stage != Stage::Unlisted)
+        {
+            return Err(Error::Invalid(format!(
+                "these rows cannot be given a {} index in place",
+                config.kind
+            )));
+        }
+        self.successor(config, Stage::of(config.kind), parts)
     }
 
     /// As [`rebuild`](Self::rebuild), for an index that only stores rows and scans them all. That is
@@ -56,25 +68,51 @@ impl<P: Pages> Index<P> {
         stage: Stage,
         mut parts: impl FnMut(Part) -> Result<P>,
     ) -> Result<Rebuild<'_, P>> {
-        let mut meta = Meta::new(&Config { kind: Kind::Ivf, ..config }, stage);
+        let mut meta = Meta::new(&config, stage);
         meta.unsplit_rows = self.store.meta().unsplit_rows;
         let mut used = Vec::new();
-        let new = Self::with_meta(&meta, |part| {
+        let new = Self::with_meta(meta, &config, self.has_room_for_nodes(&config), |part| {
             parts(part).inspect(|pages| used.push((part, pages.clone())))
         })?;
         new.store.set_memory(self.store.memory());
         new.store.expect(self.store.stored())?;
         let counts = self.store.note_changes();
-        Ok(Rebuild { old: self, new: Some(new), parts: used, counts, ghosts: RoaringBitmap::new() })
+        Ok(Rebuild {
+            old: self,
+            new: Some(new),
+            parts: used,
+            counts,
+            ghosts: RoaringBitmap::new(),
+            twins: RoaringBitmap::new(),
+        })
     }
 }
 
 impl<P: Pages> Rebuild<'_, P> {
-    /// Does nearly all the work, with the empty pages `scratch`.
-    pub fn run(&mut self, scratch: &P, crew: &mut dyn Crew) -> Result<()> {
+    /// Does nearly all the work. `scratch` gives empty pages for a name, and then the same again.
+    pub fn run(
+        &mut self,
+        scratch: &mut dyn FnMut(&str) -> Result<P>,
+        crew: &mut dyn Crew,
+    ) -> Result<()> {
         let mut open = match &self.new {
             Some(Index { store, structure: Structure::Ivf(lists) }) => {
-                lists.build(store, scratch, self.counts, crew)?
+                lists.build(store, &scratch("build")?, self.counts, crew)?
+            }
+            Some(Index { store, structure: Structure::Hnsw(graph) }) => {
+                self.twins = graph.on(store).build(self.counts.0, scratch, crew)?;
+                let mut open = self.old.store.take_changes();
+                // Taking in a row costs several times as much as building with it.
+                if open.len() > u64::from(self.counts.1 / 4) {
+                    self.counts = self.old.store.note_changes();
+                    self.twins = graph.on(store).build(self.counts.0, scratch, crew)?;
+                    open = self.old.store.take_changes();
+                }
+                for _ in 0..4 {
+                    self.adopt(&open, false, crew)?;
+                    open = self.old.store.take_changes();
+                }
+                return self.adopt(&open, false, crew);
             }
             _ => (0..self.counts.0).collect(),
         };
@@ -84,6 +122,25 @@ impl<P: Pages> Rebuild<'_, P> {
             open = self.old.store.take_changes();
         }
         self.revisit(&open, &mut || crew.run(1.0..1.0, 1, &|_| Ok(())))
+    }
+
+    /// Looks at a graph's `slots` again. Rows may be changed only at the `end`.
+    fn adopt(&mut self, slots: &RoaringBitmap, end: bool, crew: &mut dyn Crew) -> Result<()> {
+        let Some(Index { store, structure: Structure::Hnsw(graph) }) = &self.new else {
+            return Ok(());
+        };
+        let (graph, left_out) = (graph.on(store), Mutex::new(RoaringBitmap::new()));
+        self.twins -= slots;
+        graph.disown(slots, self.old.store.meta().slots)?;
+        crew.run(0.99..0.99, slots.len() as usize, &|at| match slots.select(at as u32) {
+            Some(slot) if !graph.adopt(slot, end)? => {
+                left_out.lock().insert(slot);
+                Ok(())
+            }
+            _ => Ok(()),
+        })?;
+        self.twins |= left_out.into_inner();
+        if end { self.twins.iter().try_for_each(|slot| graph.adopt_twin(slot)) } else { Ok(()) }
     }
 
     /// `pause` is a chance to stop.
@@ -119,13 +176,15 @@ impl<P: Pages> Rebuild<'_, P> {
     }
 
     /// Takes in the last changes. From now on nothing may change the old index.
-    pub fn finish(mut self) -> Result<Successor<P>> {
-        self.revisit(&self.old.store.take_changes(), &mut || Ok(()))?;
+    pub fn finish(mut self, crew: &mut dyn Crew) -> Result<Successor<P>> {
+        let open = self.old.store.take_changes();
+        match self.new.as_ref().map(|new| &new.structure) {
+            Some(Structure::Hnsw(_)) => self.adopt(&open, true, crew)?,
+            _ => self.revisit(&open, &mut || Ok(()))?,
+        }
         let (old, ghosts) = (self.old.store.meta(), std::mem::take(&mut self.ghosts));
-        let index = self
-            .new
-            .take()
-            .ok_or_else(|| calico_pool::Error::Invalid("the rebuild has ended".into()))?;
+        let index =
+            self.new.take().ok_or_else(|| Error::Invalid("the rebuild has ended".into()))?;
         index.store.change(|meta| {
             (meta.slots, meta.stored, meta.first_free) = (old.slots, old.stored, old.first_free);
             Ok(())

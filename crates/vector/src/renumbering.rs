@@ -55,7 +55,7 @@ impl<P: Pages> Renumbering<P> {
         self.for_each_group(|first, old| {
             to.grow(first + old.len() as u32)?;
             let pairs =
-                from.compact_forms().zip(to.compact_forms()).chain([(&from.rows, &to.rows)]);
+                [(&from.codes, &to.codes), (&from.sketches, &to.sketches), (&from.rows, &to.rows)];
             for (source, target) in pairs {
                 source.load(old.iter().copied());
                 for (new, &old) in (first..).zip(old) {
@@ -73,7 +73,9 @@ impl<P: Pages> Renumbering<P> {
             Ok(())
         })?;
         to.change(|meta| {
-            *meta = from.meta();
+            let own = std::mem::replace(meta, from.meta());
+            (meta.signs, meta.keeps_nodes, meta.cramped) = (own.signs, own.keeps_nodes, 0);
+            meta.unsplit_rows = own.unsplit_rows;
             (meta.entry, meta.first_free) =
                 (self.new_slot(meta.entry)?, self.new_slot(meta.first_free)?);
             meta.scattered = 0;

@@ -3,6 +3,7 @@
 use crate::config::{Config, Kind, Metric};
 use crate::kernels::squared_length;
 use crate::meta::{Meta, Stage};
+use crate::node::Layout;
 use crate::part::Part;
 use crate::records::Records;
 use crate::row::{self, Header, NONE, State};
@@ -13,10 +14,13 @@ use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-/// The upper layers of a graph number their records with 32 bits too.
-const MAX_SLOTS: u64 = 1 << 31;
+/// A link is a slot plus one, in 31 bits.
+const MAX_SLOTS: u64 = (1 << 31) - 1;
+/// The nodes' records are given up once this many vectors, or a sixteenth of all, were added while
+/// they did not fit. So a few writes under a small budget leave them alone.
+const MAX_CRAMPED: u32 = 1000;
 
 pub(crate) const META: Part = Part::new("meta", true);
 
@@ -25,6 +29,44 @@ pub(crate) struct Encoded<'a> {
     pub origin: Origin<'a>,
     pub code: Vec<u8>,
     pub sketch: Vec<u8>,
+    pub anchor: Vec<u8>,
+}
+
+/// A vector that is ready to be measured from.
+pub(crate) struct Ready<'a> {
+    metric: Metric,
+    vector: &'a [f32],
+    pub prepared: Vec<f32>,
+    rotated: Vec<f32>,
+}
+
+impl Ready<'_> {
+    pub fn origin(&self) -> Origin<'_> {
+        Origin {
+            metric: self.metric,
+            vector: self.vector,
+            prepared: &self.prepared,
+            rotated: &self.rotated,
+        }
+    }
+}
+
+/// A graph's [node records](crate::node).
+pub(crate) struct Nodes<P> {
+    pub layout: Layout,
+    pub records: Records<P>,
+    /// The start of each.
+    pub anchors: Records<P>,
+}
+
+impl<P: Pages> Nodes<P> {
+    fn open(pages: P, config: &Config, signs: u32) -> Result<Self> {
+        let layout = Layout::new(config, signs as usize, pages.payload_size());
+        let layout = layout
+            .ok_or_else(|| pages.damaged(0, "its records cannot be as long as the index says"))?;
+        let view = |size| Records::strided(pages.clone(), size, layout.stride);
+        Ok(Self { records: view(layout.size), anchors: view(layout.anchor_size()), layout })
+    }
 }
 
 pub(crate) struct Store<P> {
@@ -35,6 +77,8 @@ pub(crate) struct Store<P> {
     pub codes: Records<P>,
     /// Only a graph has any.
     pub sketches: Records<P>,
+    pub nodes: Option<Nodes<P>>,
+    keeps_nodes: AtomicBool,
     pub meta_pages: P,
     meta: Mutex<Meta>,
     centre: OnceLock<Vec<f32>>,
@@ -61,6 +105,10 @@ impl<P: Pages> Store<P> {
             rows: layout(parts(Part::ROWS)?, row::HEADER + config.dtype.size() * config.dim),
             codes: Records::new(parts(Part::new("codes", true))?, code::size(config.dim)),
             sketches: Records::new(parts(Part::new("sketches", true))?, sketch::size(config.dim)),
+            nodes: (meta.signs > 0)
+                .then(|| Nodes::open(parts(Part::new("nodes", false))?, &config, meta.signs))
+                .transpose()?,
+            keeps_nodes: (meta.keeps_nodes != 0).into(),
             centre: meta.load_centre(&meta_pages)?.map(OnceLock::from).unwrap_or_default(),
             meta_pages,
             slots: meta.slots.into(),
@@ -103,11 +151,42 @@ impl<P: Pages> Store<P> {
         self.memory.store(bytes, Relaxed);
     }
 
-    /// The codes and the sketches, as far as there are any. Both start with the slot's state.
+    /// The nodes' records, unless they were given up.
+    #[inline]
+    pub fn kept_nodes(&self) -> Option<&Nodes<P>> {
+        self.nodes.as_ref().filter(|_| self.keeps_nodes.load(Acquire))
+    }
+
+    /// Whether the budget has room for the rows, the links and the nodes' records of so many slots.
+    pub fn has_room_for(&self, layout: &Layout, slots: u32) -> bool {
+        let page = self.meta_pages.payload_size();
+        let nodes = u64::from(slots).div_ceil((page / layout.stride) as u64) * page as u64;
+        let wanted =
+            self.rows.bytes_for(slots) + nodes + u64::from(slots) * 8 * self.config.m as u64;
+        wanted + wanted / 16 <= self.memory()
+    }
+
+    /// Whether a walk should use the nodes' records.
+    pub fn nodes_fit(&self) -> bool {
+        self.kept_nodes().is_some_and(|nodes| self.has_room_for(&nodes.layout, self.slots()))
+    }
+
+    /// Notes a vector that is being added. Too many for which the nodes' records do not fit end those.
+    pub fn count_cramped(&self, meta: &mut Meta) {
+        meta.cramped = if meta.keeps_nodes == 0 || self.nodes_fit() { 0 } else { meta.cramped + 1 };
+        if meta.cramped > MAX_CRAMPED.min(meta.stored / 16) {
+            meta.keeps_nodes = 0;
+        }
+    }
+
+    /// The codes, the sketches and the anchors, as far as there are any. Each starts with the slot's state.
     pub fn compact_forms(&self) -> impl Iterator<Item = &Records<P>> {
-        [&self.codes, &self.sketches].into_iter().take(
-            usize::from(self.stage == Stage::Coded) + usize::from(self.config.kind == Kind::Hnsw),
-        )
+        let count = usize::from(self.stage == Stage::Coded)
+            * (1 + usize::from(self.config.kind == Kind::Hnsw));
+        [&self.codes, &self.sketches]
+            .into_iter()
+            .take(count)
+            .chain(self.kept_nodes().map(|nodes| &nodes.anchors))
     }
 
     pub fn meta(&self) -> Meta {
@@ -126,6 +205,7 @@ impl<P: Pages> Store<P> {
         self.entry.store(meta.entry, Release);
         self.coarse_share.store(meta.coarse_share, Release);
         self.appended.store(meta.appended, Release);
+        self.keeps_nodes.store(meta.keeps_nodes != 0, Release);
         Ok(result)
     }
 
@@ -175,11 +255,42 @@ impl<P: Pages> Store<P> {
         Some(code::prepare(self.config.metric, self.centre.get()?, vector))
     }
 
+    /// Readies `vector`, for the nodes' records too if those are `wanted` and kept.
+    pub fn ready<'a>(&self, vector: &'a [f32], wanted: bool) -> Ready<'a> {
+        let prepared = self.prepare(vector).unwrap_or_default();
+        let nodes = self.kept_nodes().filter(|_| wanted);
+        let rotated =
+            nodes.map(|nodes| nodes.layout.rotation.apply(prepared.clone())).unwrap_or_default();
+        Ready { metric: self.config.metric, vector, prepared, rotated }
+    }
+
     pub fn encode<'a>(&self, origin: Origin<'a>) -> Encoded<'a> {
-        let sketch =
-            (self.config.kind == Kind::Hnsw).then(|| sketch::encode(origin.prepared, State::Live));
-        let code = (self.stage == Stage::Coded).then(|| code::encode(origin.prepared, State::Live));
-        Encoded { origin, code: code.unwrap_or_default(), sketch: sketch.unwrap_or_default() }
+        let (coded, graph) = (self.stage == Stage::Coded, self.config.kind == Kind::Hnsw);
+        let only = |wanted: bool, encode: fn(&[f32], State) -> Vec<u8>, vector| {
+            if wanted { encode(vector, State::Live) } else { Vec::new() }
+        };
+        Encoded {
+            origin,
+            code: only(coded, code::encode, origin.prepared),
+            sketch: only(coded && graph, sketch::encode, origin.prepared),
+            anchor: only(!origin.rotated.is_empty(), code::encode, origin.rotated),
+        }
+    }
+
+    pub fn write_forms(&self, slot: u32, new: &Encoded<'_>, state: State) -> Result<()> {
+        self.compact_forms().zip([&new.code, &new.sketch, &new.anchor]).try_for_each(
+            |(records, bytes)| {
+                records.update(slot, |record| {
+                    record.copy_from_slice(bytes);
+                    code::set_state(record, state);
+                })
+            },
+        )
+    }
+
+    pub fn set_state_of_forms(&self, slot: u32, state: State) -> Result<()> {
+        self.compact_forms()
+            .try_for_each(|records| records.update(slot, |record| code::set_state(record, state)))
     }
 
     pub fn vector_of(&self, row: View<'_>) -> Vec<f32> {
@@ -222,12 +333,7 @@ impl<P: Pages> Store<P> {
                 row::narrow(new.origin.vector, &mut row[row::HEADER..]);
             })?;
             self.note_change(slot);
-            for (records, bytes) in self.compact_forms().zip([&new.code, &new.sketch]) {
-                records.update(slot, |record| {
-                    record.copy_from_slice(bytes);
-                    code::set_state(record, header.state);
-                })?;
-            }
+            self.write_forms(slot, new, header.state)?;
             (meta.stored, meta.scattered) = (meta.stored + 1, meta.scattered.saturating_add(1));
             Ok(slot)
         })
@@ -246,10 +352,7 @@ impl<P: Pages> Store<P> {
             (before, header.state)
         })?;
         self.note_change(slot);
-        for records in self.compact_forms().filter(|_| before != after) {
-            records.update(slot, |record| code::set_state(record, after))?;
-        }
-        Ok(())
+        if before == after { Ok(()) } else { self.set_state_of_forms(slot, after) }
     }
 
     /// Counts one vector less.

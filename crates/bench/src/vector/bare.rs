@@ -8,9 +8,26 @@ use crate::measure::{Bench, in_parallel, timed};
 use crate::rivals::{self, Job, PAGE, Running, System};
 use anyhow::Result;
 use calico_pool::{File, Options, Pages, Pool, Priority};
-use calico_vector::{Config, Index, Part, Route, Search, Walk};
+use calico_vector::{Config, Crew, Index, Part, Route, Search, Walk};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tempfile::TempDir;
+
+struct Alone;
+
+impl Crew for Alone {
+    fn run(
+        &mut self,
+        _: std::ops::Range<f32>,
+        count: usize,
+        job: &(dyn Fn(usize) -> calico_pool::Result<()> + Sync),
+    ) -> calico_pool::Result<()> {
+        (0..count).try_for_each(job)
+    }
+
+    fn threads(&self) -> usize {
+        1
+    }
+}
 
 pub struct Bare<'a> {
     data: &'a Dataset,
@@ -41,8 +58,11 @@ impl<'a> Bare<'a> {
 
     pub fn renumbered(&self, bench: &Bench<'_>) -> Result<Self> {
         Self::make(bench, self.data, |pool| {
-            let (index, _) =
-                self.index.renumber(|part| pool.create_file(part.name()), pool.create_file("")?)?;
+            let (index, _) = self.index.renumber(
+                |part| pool.create_file(part.name()),
+                pool.create_file("")?,
+                &mut Alone,
+            )?;
             pool.drop_file("").map(|()| index)
         })
     }
@@ -57,8 +77,10 @@ impl<'a> Bare<'a> {
         Ok(Self { data, index: index(&pool)?, pool, _folder: folder })
     }
 
+    /// Without the codes of the edges, which only a walk in memory reads.
     pub fn bytes(&self) -> usize {
-        self.pool.files().iter().map(Pages::page_count).sum::<u64>() as usize * PAGE
+        let nodes = self.pool.file("nodes").map_or(0, |nodes| nodes.page_count());
+        (self.pool.files().iter().map(Pages::page_count).sum::<u64>() - nodes) as usize * PAGE
     }
 
     /// A copy on `system`, with a budget of `memory`.

@@ -81,12 +81,20 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
         step("+ 8-bit codes", array.clone(), Walk::Codes, false, false),
         step("+ 4-bit sketches", array.clone(), Walk::Sketches, false, false),
         step("+ renumbering", ordered.clone(), Walk::Sketches, false, false),
-        step("+ batches", ordered, Walk::Sketches, false, false).in_batches(),
+        step("+ edges", ordered.clone(), Walk::Edges, false, false),
+        step("+ batches", ordered, Walk::Edges, false, false).in_batches(),
     ];
-    let requests =
-        [tuned(&mut steps[4], data)?, tuned(&mut steps[5], data)?, tuned(&mut steps[6], data)?];
+    let requests = [
+        tuned(&mut steps[4], data)?,
+        tuned(&mut steps[5], data)?,
+        tuned(&mut steps[6], data)?,
+        tuned(&mut steps[8], data)?,
+    ];
     let request_for = |walk, count| {
-        let at = [Walk::Exact, Walk::Codes].iter().position(|&other| other == walk).unwrap_or(2);
+        let at = [Walk::Exact, Walk::Codes, Walk::Sketches]
+            .iter()
+            .position(|&other| other == walk)
+            .unwrap_or(3);
         Request { count, threads: 1, ..requests[at] }
     };
     let mut entrants: Vec<_> = (steps.iter_mut())

@@ -18,22 +18,23 @@ pub(crate) struct Prospect {
     /// It is replaced first: by none until the end if `bulk`, and otherwise by lists.
     pub changes: bool,
     pub bulk: bool,
+    pub schema: Schema,
 }
 
 /// What is known of this since the collection was opened.
 #[derive(Default)]
 pub(crate) struct Growth {
     due: AtomicBool,
-    /// An earlier load was left without its lists.
+    /// An earlier load was left without its index.
     pub left_over: AtomicBool,
     given_up: AtomicBool,
     warned: AtomicBool,
-    /// The loads that will build the lists themselves.
+    /// The loads that will build the index themselves.
     pub loads: AtomicUsize,
 }
 
 impl Growth {
-    /// Whether lists should be built now. Closing waits only for those that writes have made due.
+    /// Whether an index should be built now. Closing waits only for one that writes have made due.
     pub fn is_due(&self, closing: bool) -> bool {
         let wanted = self.due.load(SeqCst) || (self.left_over.load(SeqCst) && !closing);
         wanted && !self.given_up.load(SeqCst) && self.loads.load(SeqCst) == 0
@@ -58,12 +59,24 @@ impl Contents {
     }
 
     pub fn prospect(&self, rows: usize, memory: usize) -> Prospect {
-        let (len, lists) = (self.index.len(), self.schema.index == Kind::Ivf);
+        let len = self.index.len();
         // The rows may replace those that are there.
         let outgrown =
             rows >= len && self.schema.is_automatic() && self.is_too_large(rows - len, memory);
-        let bulk = rows >= BULK_ROWS.max(BULK_FACTOR * len) && (outgrown || lists);
-        Prospect { changes: rows > 0 && (outgrown || bulk) && !self.index.is_unlisted(), bulk }
+        let bulk = rows >= BULK_ROWS.max(BULK_FACTOR * len) && self.schema.index != Kind::Flat;
+        let schema = if outgrown { self.schema.as_lists() } else { self.schema.clone() };
+        Prospect {
+            changes: rows > 0 && (outgrown || bulk) && !self.index.is_unlisted(),
+            bulk,
+            schema,
+        }
+    }
+
+    /// What to build when an index is due.
+    pub fn next_schema(&self, memory: usize) -> Schema {
+        let outgrown = self.schema.is_automatic()
+            && (!self.index.is_unlisted() || self.is_too_large(0, memory));
+        if outgrown { self.schema.as_lists() } else { self.schema.clone() }
     }
 
     /// Notes that `added` rows were written. Gives a warning, if there is news for the user.

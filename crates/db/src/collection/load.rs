@@ -141,7 +141,7 @@ impl Load<'_> {
         if self.unlisted.is_some() {
             let Collection { db, object } = self.collection;
             let engine = db.engine_for_writing()?;
-            watched(&mut progress, |progress| engine.list_rows(object, self.threads, progress))?;
+            watched(&mut progress, |progress| engine.index_rows(object, self.threads, progress))?;
             let _ = progress(1.0);
         }
         Ok(())
@@ -150,7 +150,12 @@ impl Load<'_> {
 
 impl Drop for Load<'_> {
     fn drop(&mut self) {
-        self.unlisted.map(|contents| contents.growth.loads.fetch_sub(1, SeqCst));
+        if let Some(contents) = self.unlisted {
+            // If the load did not get as far as its index, the background builds that.
+            contents.growth.left_over.store(true, SeqCst);
+            contents.growth.loads.fetch_sub(1, SeqCst);
+            self.collection.db.engine().state.index_due.store(true, SeqCst);
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Making a collection's successor: with lists for the same rows, as a copy without unused space,
+//! Making a collection's successor: with another index for the same rows, as a copy without unused space,
 //! or with a graph's neighbours on the same pages.
 
 use super::contents::Contents;
@@ -14,8 +14,11 @@ use calico_vector::{Index, Kind, Part, Rebuild, Successor};
 use roaring::RoaringBitmap;
 use std::collections::VecDeque;
 
-/// The share of a copy's work that storing the rows is, if lists are then built for them.
+/// The share of a copy's work that storing the rows is, if they are then indexed all at once.
 pub(super) const STORING: f32 = 0.3;
+
+/// A graph of fewer rows than this is made by inserting them.
+const FEW_ROWS: usize = 1000;
 
 /// Where a successor gets its files. Asking twice for one name gives the same file.
 pub(crate) trait Parts {
@@ -47,9 +50,9 @@ impl Contents {
         (slots - self.index.len()) * 20 >= slots.max(1) || free * 20 >= all
     }
 
-    /// Does nearly all the work of listing the rows, which may change meanwhile. Without `workers`,
+    /// Does nearly all the work of indexing the rows, which may change meanwhile. Without `workers`,
     /// the successor has no index.
-    pub fn build_lists(
+    pub fn build_index(
         &self,
         schema: &Schema,
         parts: &impl Parts,
@@ -60,19 +63,19 @@ impl Contents {
         };
         let Some(workers) = workers else {
             let mut rebuild = self.index.unlist(schema.config(), part)?;
-            rebuild.run(&parts.scratch("build")?, &mut Workers::new(1, |_| Ok(())))?;
+            rebuild.run(&mut |name| parts.scratch(name), &mut Workers::new(1, |_| Ok(())))?;
             return Ok(rebuild);
         };
-        let (mut rebuild, scratch) =
-            (self.index.rebuild(schema.config(), part)?, parts.scratch("build")?);
-        workers.directing(|crew| rebuild.run(&scratch, crew))?;
+        let mut rebuild = self.index.rebuild(schema.config(), part)?;
+        workers.directing(|crew| rebuild.run(&mut |name| parts.scratch(name), crew))?;
         Ok(rebuild)
     }
 
     /// The successor, which shares all but its index with these contents. Nothing may change them
     /// from now on.
     pub fn succeed(&self, rebuild: Rebuild<'_, File>, parts: &impl Parts) -> Result<Heir> {
-        let Successor { index, parts: new, ghosts } = rebuild.finish()?;
+        let Successor { index, parts: new, ghosts } =
+            rebuild.finish(&mut Workers::new(1, |_| Ok(())))?;
         parts.drop_scratch()?;
         Ok(Heir { contents: self.with_index(index, new), ghosts })
     }
@@ -84,8 +87,9 @@ impl Contents {
         parts: &impl Parts,
         workers: &mut Workers<'_>,
     ) -> Result<Self> {
-        let lists = schema.index == Kind::Ivf;
-        let new = match lists {
+        let bulk = schema.index == Kind::Ivf
+            || (schema.index == Kind::Hnsw && self.index.len() >= FEW_ROWS);
+        let new = match bulk {
             true => {
                 let lasting = [Self::IDS, Self::DOCS, Self::FIELDS, Part::ROWS.name()];
                 let part = |name: &str| {
@@ -122,20 +126,20 @@ impl Contents {
             }
             new.prepare_for(&rows)?;
             let share = |rows: usize| {
-                rows as f32 / self.index.len().max(1) as f32 * if lists { STORING } else { 1.0 }
+                rows as f32 / self.index.len().max(1) as f32 * if bulk { STORING } else { 1.0 }
             };
             let done = share(new.index.len())..share(new.index.len() + rows.len());
             // Rows that are only stored keep their order, and gain nothing from threads.
-            let each = if lists { rows.len() } else { 1 };
+            let each = if bulk { rows.len() } else { 1 };
             workers.for_each(done, rows.len() / each, &|at| {
                 rows[at * each..][..each].iter().try_for_each(|&row| new.add(row))
             })?;
         }
-        if !lists {
+        if !bulk {
             return Ok(new);
         }
         workers.begin_at(STORING);
-        Ok(new.succeed(new.build_lists(schema, parts, Some(workers))?, parts)?.contents)
+        Ok(new.succeed(new.build_index(schema, parts, Some(workers))?, parts)?.contents)
     }
 
     pub fn is_scattered(&self) -> bool {
@@ -143,9 +147,9 @@ impl Contents {
     }
 
     /// The same rows and the same graph in new parts, with the slots in a better order.
-    pub fn renumber(&self, parts: &impl Parts) -> Result<Self> {
+    pub fn renumber(&self, parts: &impl Parts, workers: &mut Workers<'_>) -> Result<Self> {
         let (_, numbers) =
-            self.index.renumber(|of| parts.part(of.name()), parts.scratch("numbers")?)?;
+            self.index.renumber(|of| parts.part(of.name()), parts.scratch("numbers")?, workers)?;
         let (mut ids, mut cursor) = (Loader::new(parts.part(Self::IDS)?)?, Cursor::new(.., false));
         while let Some((id, place)) = cursor.next(&self.ids)? {
             let slot = numbers.new_slot(View::from(place).u32(0))?;

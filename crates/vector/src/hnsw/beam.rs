@@ -81,15 +81,6 @@ impl Beam {
         self.cursor == at
     }
 
-    /// The distance of the nearest candidate, if the others are hardly further. That is how a
-    /// cluster looks from far outside.
-    pub fn distance_if_lost(&self) -> Option<f32> {
-        let (first, last) = (self.candidates.first()?, self.candidates.last()?);
-        let spread = last.distance - first.distance;
-        (self.candidates.len() >= 8 && spread < 0.05 * first.distance.abs())
-            .then_some(first.distance)
-    }
-
     /// Whether the `noise` of measuring is large beside the differences that had to be told apart
     /// among the `nearest`.
     pub fn is_too_coarse(
@@ -98,11 +89,8 @@ impl Beam {
         tolerance: f32,
         nearest: usize,
     ) -> bool {
-        let found = &self.candidates[..nearest.min(self.candidates.len())];
-        let (Some(middle), Some(last)) = (found.get(found.len() / 4), found.last()) else {
-            return false;
-        };
-        found.len() >= 8 && noise(middle.measure()) > tolerance * (last.distance - middle.distance)
+        let (found, count) = (&self.candidates, nearest.min(self.candidates.len()));
+        is_too_coarse(count, |at| found[at].distance, |at| noise(found[at].measure()), tolerance)
     }
 
     /// The slots that are still to be expanded, nearest first.
@@ -123,4 +111,14 @@ impl Beam {
         }
         Some(slot)
     }
+}
+
+/// Whether the noise of measuring `count` nodes, which are in order, is large beside their differences.
+pub(super) fn is_too_coarse(
+    count: usize,
+    distance: impl Fn(usize) -> f32,
+    noise: impl Fn(usize) -> f32,
+    tolerance: f32,
+) -> bool {
+    count >= 8 && noise(count / 4) > tolerance * (distance(count - 1) - distance(count / 4))
 }

@@ -2,7 +2,8 @@
 
 use super::Hnsw;
 use crate::row::{Header, NONE, State};
-use calico_pool::{Pages, Result};
+use crate::store::Nodes;
+use calico_pool::{Pages, Result, View};
 
 impl<P: Pages> Hnsw<'_, P> {
     pub fn check(&self) -> Result<()> {
@@ -26,6 +27,21 @@ impl<P: Pages> Hnsw<'_, P> {
                     return Err(records
                         .pages
                         .damaged(records.page_of(index), &format!("slot {slot} has a bad link")));
+                }
+                if level == 0
+                    && let Some(Nodes { layout, records, .. }) = store.kept_nodes()
+                {
+                    let lanes = |node: View<'_>| {
+                        (0..layout.lanes()).filter_map(|lane| layout.link(node, lane)).collect()
+                    };
+                    let mut coded: Vec<_> = records.read(slot, lanes)?;
+                    coded.sort_unstable();
+                    if coded != links {
+                        return Err(records.pages.damaged(
+                            records.page_of(slot),
+                            &format!("slot {slot} has other edges than links"),
+                        ));
+                    }
                 }
             }
             Ok(())

@@ -1,35 +1,58 @@
 //! Adding a vector to the graph, or to the chain of an equal one.
 
-use super::walk::{Leg, Scratch};
+use super::layers::SPARE;
+use super::scratch::{Leg, Scratch};
 use super::{Hnsw, Lead};
+use crate::config::Walk;
 use crate::row::{Header, NONE, State};
-use crate::ruler::{CodeRuler, Measure, Ruler, SketchRuler};
+use crate::ruler::{CodeRuler, Measure, NodeRuler, Ruler, SketchRuler};
 use crate::store::Encoded;
 use calico_pool::{Pages, Result};
 
+/// A vector on its way into the graph.
+pub(super) struct Arrival<'a> {
+    pub new: &'a Encoded<'a>,
+    /// Stores it with this header, and gives its slot. It is told whether sketches were too coarse
+    /// around it.
+    pub store: &'a dyn Fn(Header, bool) -> Result<u32>,
+    pub header: Header,
+    /// Whether it may join a chain of twins. If it should and may not, it is left out.
+    pub may_chain: bool,
+}
+
 impl<P: Pages> Hnsw<'_, P> {
     pub fn insert(&self, header: Header, new: &Encoded<'_>) -> Result<u32> {
+        let store = |header, coarse| {
+            self.store.add(header, new, |slot, meta| {
+                meta.coarse_share =
+                    meta.coarse_share - meta.coarse_share / 256 + 256 * u32::from(coarse);
+                self.store.count_cramped(meta);
+                self.layers.grow(slot + 1).and_then(|()| self.clear(slot))
+            })
+        };
+        self.welcome(&Arrival { new, store: &store, header, may_chain: true })
+    }
+
+    /// Gives the slot, or [`NONE`] for a twin that was left out.
+    pub(super) fn welcome(&self, arrival: &Arrival<'_>) -> Result<u32> {
         let changing = self.graph.changing.read();
         let Some(entry) = self.store.entry() else {
             drop(changing);
             let first = self.graph.changing.write();
             if self.store.entry().is_some() {
                 drop(first);
-                return self.insert(header, new);
+                return self.welcome(arrival);
             }
-            return self
-                .add(header, new, false)
+            return (arrival.store)(arrival.header, false)
                 .and_then(|slot| self.set_entry(slot).map(|()| slot));
         };
-        let sketcher = SketchRuler::new(new.origin);
-        let slot = Scratch::with(|scratch| match self.sketches_suffice() {
-            true => self.place(&sketcher, &sketcher, entry, header, new, scratch),
-            false => {
-                self.place(&CodeRuler::new(new.origin), &sketcher, entry, header, new, scratch)
-            }
+        let slot = Scratch::with(|scratch| match self.coarsest(Walk::Edges, arrival.new.origin) {
+            Walk::Edges => self.place::<NodeRuler>(entry, arrival, scratch),
+            Walk::Sketches => self.place::<SketchRuler>(entry, arrival, scratch),
+            _ => self.place::<CodeRuler>(entry, arrival, scratch),
         })?;
         drop(changing);
-        if self.layers.level_of(slot) > self.layers.level_of(entry) {
+        if slot != NONE && self.layers.level_of(slot) > self.layers.level_of(entry) {
             let _alone = self.graph.changing.write();
             let top = self.store.entry().map(|entry| self.layers.level_of(entry));
             if Some(self.layers.level_of(slot)) > top && self.is_staying(slot)? {
@@ -39,38 +62,45 @@ impl<P: Pages> Hnsw<'_, P> {
         Ok(slot)
     }
 
-    /// Finds the vector's surroundings with `ruler` or a finer one, and stores it there.
+    /// Finds the vector's surroundings with `R` or a finer ruler, and stores it there.
     fn place<R: Ruler>(
         &self,
-        ruler: &R,
-        sketcher: &SketchRuler,
         entry: u32,
-        header: Header,
-        new: &Encoded<'_>,
+        arrival: &Arrival<'_>,
         scratch: &mut Scratch,
     ) -> Result<u32> {
+        let (new, ruler) = (arrival.new, &R::new(arrival.new.origin));
         self.explore(ruler, entry, 0, scratch)?;
         if self.is_too_coarse_to_link(ruler, scratch) {
-            return self.place(&R::Finer::new(new.origin), sketcher, entry, header, new, scratch);
+            return self.place::<R::Finer>(entry, arrival, scratch);
         }
+        let sketcher = SketchRuler::new(new.origin);
         let (own, step) = (ruler.measure_new(new), sketcher.measure_new(new).step);
         let coarse = scratch.beam.is_too_coarse(
             |measure| sketcher.noise(Measure { step, ..measure }),
             CodeRuler::TOLERANCE,
             2 * self.layers.width(0),
         );
-        let add = |header| self.add(header, new, coarse);
+        let add = |header| (arrival.store)(header, coarse);
         let alike = scratch
             .beam
             .candidates
             .iter()
             .filter(|other| (other.distance, other.step) == (own.distance, own.step));
         for other in alike {
-            if let Some(slot) = self.add_twin(other.slot, header, new.origin.vector, add)? {
+            if !arrival.may_chain && self.head_for(other.slot, new.origin.vector)?.is_some() {
+                return Ok(NONE);
+            } else if arrival.may_chain
+                && let Some(slot) =
+                    self.add_twin(other.slot, arrival.header, new.origin.vector, add)?
+            {
                 return Ok(slot);
             }
         }
-        self.connect(ruler, entry, add(header)?, scratch)
+        let slot = add(arrival.header)?;
+        self.connect(ruler, entry, slot, scratch)?;
+        self.graph.recent.note(slot);
+        Ok(slot)
     }
 
     pub(super) fn is_too_coarse_to_link<R: Ruler>(&self, ruler: &R, scratch: &Scratch) -> bool {
@@ -79,15 +109,6 @@ impl<P: Pages> Hnsw<'_, P> {
             R::TOLERANCE,
             self.layers.width(0),
         )
-    }
-
-    /// `coarse` says that sketches were too coarse around this vector.
-    fn add(&self, header: Header, new: &Encoded<'_>, coarse: bool) -> Result<u32> {
-        self.store.add(header, new, |slot, meta| {
-            meta.coarse_share =
-                meta.coarse_share - meta.coarse_share / 256 + 256 * u32::from(coarse);
-            self.layers.reset(slot)
-        })
     }
 
     pub(super) fn set_entry(&self, slot: u32) -> Result<()> {
@@ -105,25 +126,32 @@ impl<P: Pages> Hnsw<'_, P> {
         level: u32,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        let config = &self.store.config;
-        self.find(
-            ruler,
-            entry,
-            Leg::new(level, config.ef_construction.max(config.m)),
-            Lead::default(),
-            scratch,
-        )
-        .map(drop)
+        let mut hints = self.graph.recent.slots();
+        hints.retain(|&slot| self.layers.level_of(slot) >= level);
+        self.explore_from(ruler, entry, level, &hints, scratch)
     }
 
-    /// Links a new node on all its layers, from the bottom up. The beam holds the bottom's candidates.
-    fn connect<R: Ruler>(
+    pub(super) fn explore_from<R: Ruler>(
+        &self,
+        ruler: &R,
+        entry: u32,
+        level: u32,
+        hints: &[u32],
+        scratch: &mut Scratch,
+    ) -> Result<()> {
+        let config = &self.store.config;
+        let leg = Leg { hints, ..Leg::new(level, config.ef_construction.max(config.m)) };
+        self.find(ruler, entry, leg, Lead::default(), scratch).map(drop)
+    }
+
+    /// Links a node on all its layers, from the bottom up. The beam holds the bottom's candidates.
+    pub(super) fn connect<R: Ruler>(
         &self,
         ruler: &R,
         entry: u32,
         slot: u32,
         scratch: &mut Scratch,
-    ) -> Result<u32> {
+    ) -> Result<()> {
         for level in 0..=self.layers.level_of(slot).min(self.layers.level_of(entry)) {
             let mut leaving = vec![slot];
             loop {
@@ -136,24 +164,30 @@ impl<P: Pages> Hnsw<'_, P> {
                     .iter()
                     .map(|other| other.slot)
                     .filter(|other| !leaving.contains(other));
-                let links = self.select(ruler, candidates.collect(), self.store.config.m)?;
+                let links =
+                    self.select(ruler, candidates.collect(), level, self.firm_links(level))?;
+                let firm = &links[..links.partition_point(|link| link & SPARE == 0)];
                 // A stale link may have led another insert here already.
-                self.layers.edit(slot, level, |own| {
-                    own.retain(|link| !links.contains(link) && !leaving.contains(link));
-                    own.splice(..0, links.iter().copied());
-                    own.truncate(self.layers.width(level));
-                    Ok(())
+                self.edit((slot, level), NONE, |own| {
+                    let earlier = std::mem::replace(own, links.clone());
+                    let mut earlier = earlier
+                        .into_iter()
+                        .filter(|link| link & SPARE == 0 && !leaving.contains(link));
+                    earlier.try_for_each(|link| self.admit(ruler, (slot, level), own, link))
                 })?;
-                links.iter().try_for_each(|&other| self.link(ruler, other, slot, level))?;
+                for &other in firm {
+                    self.layers.prefetch(other, level);
+                }
+                firm.iter().try_for_each(|&other| self.link(ruler, other, slot, level))?;
                 // A removal marks its node before it reads the list. So if the nearest neighbour is
                 // not marked now, whoever removes it will find this node and keep it connected.
-                match links.first() {
+                match firm.first() {
                     Some(&nearest) if self.is_leaving(ruler, nearest)? => leaving.push(nearest),
                     _ => break,
                 }
             }
         }
-        Ok(slot)
+        Ok(())
     }
 
     /// What the walk has just read usually settles this without the row.
@@ -162,27 +196,27 @@ impl<P: Pages> Hnsw<'_, P> {
             && !self.is_staying(slot)?)
     }
 
+    /// The header of `slot`, if that is a node with the same vector.
+    fn head_for(&self, slot: u32, vector: &[f32]) -> Result<Option<Header>> {
+        let (first, other) =
+            self.store.rows.read(slot, |row| (Header::read(row), self.store.vector_of(row)))?;
+        let leaving = first.state == State::Ghost && first.next == NONE;
+        Ok(Some(first).filter(|first| first.state.is_node() && !leaving && other == vector))
+    }
+
     /// Puts the vector first in the chain of `head`, if that is a node with the same vector.
-    fn add_twin(
+    pub(super) fn add_twin(
         &self,
         head: u32,
         header: Header,
         vector: &[f32],
         add: impl Fn(Header) -> Result<u32>,
     ) -> Result<Option<u32>> {
-        let equal = || {
-            let (first, other) =
-                self.store.rows.read(head, |row| (Header::read(row), self.store.vector_of(row)))?;
-            let leaving = first.state == State::Ghost && first.next == NONE;
-            Result::Ok(
-                Some(first).filter(|first| first.state.is_node() && !leaving && other == vector),
-            )
-        };
-        if equal()?.is_none() {
+        if self.head_for(head, vector)?.is_none() {
             return Ok(None);
         }
         let _chains = self.graph.twins.lock();
-        let Some(first) = equal()? else { return Ok(None) };
+        let Some(first) = self.head_for(head, vector)? else { return Ok(None) };
         let slot = add(Header { state: State::Twin, next: first.next, previous: head, ..header })?;
         if first.next != NONE {
             self.store.update_header(first.next, |next| next.previous = slot)?;

@@ -1,6 +1,7 @@
 //! Link lists, and which layers a slot is on.
 //!
-//! A list is slot numbers plus one, padded with zeros: `2m` on the bottom layer and `m` above.
+//! A list is slot numbers plus one, padded with zeros: `2m` on the bottom layer and `m` above. Its
+//! [spare](super::select) links come last, and have their top bit set.
 //!
 //! Of each `m` consecutive slots, one that is picked by a hash is on layer 1. Of each `m` such
 //! groups one is picked for layer 2, and so on. This gives the usual geometric levels, shrugs off
@@ -10,6 +11,9 @@
 use crate::divisor::Divisor;
 use crate::records::Records;
 use calico_pool::{Pages, Result, View};
+
+/// Marks a spare link.
+pub(super) const SPARE: u32 = 1 << 31;
 
 pub(super) struct Layers<P> {
     m: Divisor,
@@ -72,7 +76,7 @@ impl<P: Pages> Layers<P> {
     #[inline]
     pub fn prefetch_entry(&self, slot: u32, level: u32) {
         let (records, index) = self.locate(slot, level);
-        records.pages.prefetch_entry(records.page_of(index));
+        records.prefetch_entry(index);
     }
 
     /// Whether a slot's list on the bottom layer is.
@@ -91,15 +95,15 @@ impl<P: Pages> Layers<P> {
         self.upper.grow(self.upper_lists_before(slots))
     }
 
-    /// Gives a slot empty lists, adding pages if it is new. Callers take turns.
-    pub fn reset(&self, slot: u32) -> Result<()> {
-        self.grow(slot + 1)?;
-        (0..=self.level_of(slot)).try_for_each(|level| self.write(slot, level, &[]))
-    }
-
-    /// Replaces the content of `out` with a list.
+    /// Replaces the content of `out` with the slots of a list.
     #[inline]
     pub fn read(&self, slot: u32, level: u32, out: &mut Vec<u32>) -> Result<()> {
+        self.read_marked(slot, level, out).map(|()| out.iter_mut().for_each(|link| *link &= !SPARE))
+    }
+
+    /// The same, with the marks of the spare links.
+    #[inline]
+    pub fn read_marked(&self, slot: u32, level: u32, out: &mut Vec<u32>) -> Result<()> {
         let (records, index) = self.locate(slot, level);
         out.resize(self.width(level), 0);
         records.read(index, |list| list.copy_to(0, bytemuck::cast_slice_mut(out)))?;
@@ -124,22 +128,37 @@ impl<P: Pages> Layers<P> {
         level: u32,
         mut change: impl FnMut(&mut Vec<u32>) -> Result<()>,
     ) -> Result<()> {
-        let ((records, index), mut before) = (self.locate(slot, level), Vec::new());
+        let mut before = Vec::new();
         loop {
-            self.read(slot, level, &mut before)?;
+            self.read_marked(slot, level, &mut before)?;
             let mut after = Vec::with_capacity(self.width(level) + 1);
             after.extend_from_slice(&before);
             change(&mut after)?;
-            let install = |list: &mut [u8]| {
-                let stored = |n| View::from(&*list).u32(4 * n);
-                let same = stored(before.len()) == 0
-                    && before.iter().enumerate().all(|(n, link)| stored(n) == link.wrapping_add(1));
-                same.then(|| encode(&after, list)).is_some()
-            };
-            if after == before || records.update(index, install)? {
+            if after == before || self.replace(slot, level, (&before, &after), || Ok(()))? {
                 return Ok(());
             }
         }
+    }
+
+    /// Changes a list if it is still as `before`, once `first` has run under its latch.
+    pub fn replace(
+        &self,
+        slot: u32,
+        level: u32,
+        (before, after): (&[u32], &[u32]),
+        first: impl FnOnce() -> Result<()>,
+    ) -> Result<bool> {
+        let (records, index) = self.locate(slot, level);
+        records.update(index, |list| {
+            let stored = list.as_chunks().0.iter().map(|&link| u32::from_le_bytes(link));
+            let differs = stored
+                .zip(before)
+                .fold(0, |differs, (stored, link)| differs | stored ^ link.wrapping_add(1));
+            if differs | View::from(&*list).u32(4 * before.len()) != 0 {
+                return Ok(false);
+            }
+            first().map(|()| encode(after, list)).map(|()| true)
+        })?
     }
 }
 

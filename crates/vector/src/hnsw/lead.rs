@@ -3,7 +3,7 @@
 //! Each walk takes the very steps that it would take alone. It only pauses where it would wait.
 
 use super::beam::Beam;
-use super::walk::{Leg, Scratch};
+use super::scratch::{Leg, Scratch};
 use super::{Hnsw, Route};
 use crate::config::{Search, Walk};
 use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler, SketchRuler};
@@ -54,6 +54,7 @@ impl<P: Pages> Hnsw<'_, P> {
         let mut absent =
             routes.filter_map(Route::end).filter(|&slot| !self.layers.is_resident(slot));
         walks > 1
+            && !(search.walk == Walk::Edges && self.store.nodes_fit())
             && self.walk_cost(search, self.store.stored() as usize).is_some()
             && (absent.nth(1).is_some()
                 || self.store.rows.take_misses(walks.div_ceil(WALKS_PER_MISS) as u32))
@@ -64,8 +65,9 @@ impl<P: Pages> Hnsw<'_, P> {
         queries: &[(Route, Origin<'_>)],
         search: &Search,
     ) -> Result<Vec<Lead>> {
-        match self.coarsest(search.walk) {
-            Walk::Sketches => self.take_turns::<SketchRuler>(queries, search),
+        match queries.first().map_or(search.walk, |&(_, origin)| self.coarsest(search.walk, origin))
+        {
+            Walk::Edges | Walk::Sketches => self.take_turns::<SketchRuler>(queries, search),
             Walk::Codes => self.take_turns::<CodeRuler>(queries, search),
             Walk::Exact => self.take_turns::<ExactRuler>(queries, search),
         }

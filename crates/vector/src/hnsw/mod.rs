@@ -6,15 +6,23 @@
 //! 3. A list may name a slot that has since been freed or reused. Walks skip the first and take the
 //!    second for a long link. The level of a slot never changes, so its lists are always there.
 //! 4. The entry node changes only while no insert or removal is running.
+//! 5. A node's [edges] follow its bottom list. They are written while that list is latched, and no
+//!    list is latched while a node's record is.
 
 mod beam;
+mod bulk;
 mod check;
+mod edges;
+mod frontier;
+mod hop;
 mod insert;
 mod layers;
 mod lead;
+mod recent;
 mod remove;
 mod renumber;
 mod route;
+mod scratch;
 mod search;
 mod select;
 mod visited;
@@ -25,10 +33,12 @@ pub use route::Route;
 
 use crate::config::{Config, Walk};
 use crate::part::Part;
+use crate::ruler::Origin;
 use crate::store::Store;
 use calico_pool::{Pages, Result};
 use layers::Layers;
 use parking_lot::{Mutex, RwLock};
+use recent::Recent;
 
 pub(crate) struct Graph<P> {
     layers: Layers<P>,
@@ -36,6 +46,7 @@ pub(crate) struct Graph<P> {
     changing: RwLock<()>,
     /// Held to change a chain of twins, or the state of the node at its head.
     twins: Mutex<()>,
+    recent: Recent,
 }
 
 /// A graph together with the slots that are its nodes.
@@ -46,14 +57,19 @@ pub(crate) struct Hnsw<'a, P> {
 }
 
 impl<P: Pages> Hnsw<'_, P> {
-    /// Whether it pays to try sketches first. This follows from what is stored, as results must.
+    /// Whether it pays to try sketches before codes. This follows from what is stored.
     fn sketches_suffice(&self) -> bool {
         self.store.coarse_share() < 1 << 14
     }
 
     /// What a search that allows `walk` measures first.
-    fn coarsest(&self, walk: Walk) -> Walk {
-        if walk == Walk::Sketches && !self.sketches_suffice() { Walk::Codes } else { walk }
+    fn coarsest(&self, walk: Walk, origin: Origin<'_>) -> Walk {
+        match walk {
+            Walk::Edges if !origin.rotated.is_empty() && self.store.nodes_fit() => Walk::Edges,
+            Walk::Edges | Walk::Sketches if self.sketches_suffice() => Walk::Sketches,
+            Walk::Exact => Walk::Exact,
+            _ => Walk::Codes,
+        }
     }
 }
 
@@ -64,7 +80,12 @@ impl<P: Pages> Graph<P> {
             parts(Part::new("links", false))?,
             parts(Part::new("upper", true))?,
         );
-        Ok(Self { layers, changing: RwLock::default(), twins: Mutex::default() })
+        Ok(Self {
+            layers,
+            changing: RwLock::default(),
+            twins: Mutex::default(),
+            recent: Recent::new(),
+        })
     }
 
     pub fn on<'a>(&'a self, store: &'a Store<P>) -> Hnsw<'a, P> {

@@ -5,10 +5,13 @@
 //! its place, and each neighbour gets a new link to itself, so that none is cut off.
 
 use super::Hnsw;
+use super::layers::SPARE;
+use super::scratch::Scratch;
 use super::select::Gathered;
-use super::walk::Scratch;
+use crate::code;
+use crate::config::Walk;
 use crate::row::{NONE, State};
-use crate::ruler::{CodeRuler, Origin, Ruler, SketchRuler};
+use crate::ruler::{CodeRuler, NodeRuler, Origin, Ruler, SketchRuler};
 use calico_pool::{Pages, Result};
 
 impl<P: Pages> Hnsw<'_, P> {
@@ -57,11 +60,14 @@ impl<P: Pages> Hnsw<'_, P> {
         Ok(header.state.is_node() && (header.state != State::Ghost || header.next != NONE))
     }
 
-    fn highest_node(&self) -> Result<u32> {
+    pub(super) fn highest_node(&self) -> Result<u32> {
         let mut best = None;
         for slot in 0..self.store.slots() {
             let level = self.layers.level_of(slot);
-            if best.is_none_or(|(top, _)| level > top) && self.is_staying(slot)? {
+            if best.is_none_or(|(top, _)| level > top)
+                && self.store.codes.read(slot, code::state)?.is_node()
+                && self.is_staying(slot)?
+            {
                 best = Some((level, slot));
             }
         }
@@ -69,20 +75,22 @@ impl<P: Pages> Hnsw<'_, P> {
     }
 
     fn unlink(&self, node: u32) -> Result<()> {
-        let (vector, metric) = (
-            self.store.rows.read(node, |row| self.store.vector_of(row))?,
-            self.store.config.metric,
-        );
-        if let Some((entry, prepared)) = self.store.entry().zip(self.store.prepare(&vector)) {
-            let origin = Origin { metric, vector: &vector, prepared: &prepared };
-            for level in 0..=self.layers.level_of(node).min(self.layers.level_of(entry)) {
-                Scratch::with(|scratch| match self.sketches_suffice() {
-                    true => self.mend::<SketchRuler>(origin, entry, node, level, scratch),
-                    false => self.mend::<CodeRuler>(origin, entry, node, level, scratch),
-                })?;
-            }
-        }
+        self.bridge_over(node, &self.store.rows.read(node, |row| self.store.vector_of(row))?)?;
         self.store.release(node)
+    }
+
+    /// Makes the graph do without a node that has this vector.
+    pub(super) fn bridge_over(&self, node: u32, vector: &[f32]) -> Result<()> {
+        let Some(entry) = self.store.entry() else { return Ok(()) };
+        let ready = self.store.ready(vector, self.store.nodes_fit());
+        let origin = ready.origin();
+        (0..=self.layers.level_of(node).min(self.layers.level_of(entry))).try_for_each(|level| {
+            Scratch::with(|scratch| match self.coarsest(Walk::Edges, origin) {
+                Walk::Edges => self.mend::<NodeRuler>(origin, entry, node, level, scratch),
+                Walk::Sketches => self.mend::<SketchRuler>(origin, entry, node, level, scratch),
+                _ => self.mend::<CodeRuler>(origin, entry, node, level, scratch),
+            })
+        })
     }
 
     /// Finds the node's surroundings on one layer with `R` or a finer ruler, and bridges it.
@@ -95,7 +103,7 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<()> {
         let ruler = R::new(origin);
-        self.explore(&ruler, entry, level, scratch)?;
+        self.explore_from(&ruler, entry, level, &[node], scratch)?;
         match self.is_too_coarse_to_link(&ruler, scratch) {
             true => self.mend::<R::Finer>(origin, entry, node, level, scratch),
             false => self.bridge(&ruler, node, level, scratch),
@@ -105,7 +113,9 @@ impl<P: Pages> Hnsw<'_, P> {
     /// Replaces the links into and out of `node`, whose surroundings are in the beam.
     fn bridge<R: Ruler>(&self, ruler: &R, node: u32, level: u32, scratch: &Scratch) -> Result<()> {
         let (mut targets, mut links) = (Vec::new(), Vec::new());
-        self.layers.read(node, level, &mut targets)?;
+        self.layers.read_marked(node, level, &mut targets)?;
+        let firm = targets.partition_point(|link| link & SPARE == 0);
+        targets.iter_mut().for_each(|link| *link &= !SPARE);
         let mut around: Vec<_> = scratch.beam.candidates.iter().map(|other| other.slot).collect();
         around.retain(|slot| *slot != node && !targets.contains(slot));
         let count = targets.len();
@@ -120,16 +130,20 @@ impl<P: Pages> Hnsw<'_, P> {
             }
             self.layers.read(slot, level, &mut links)?;
             if links.contains(&node) {
-                self.layers.edit(slot, level, |links| {
-                    links.retain(|&link| link != node);
-                    let substitute = nearest(&ruler, &around, count, |other| {
-                        other != slot && !links.contains(&other)
-                    });
-                    links.extend(substitute.filter(|_| links.len() < self.layers.width(level)));
+                self.edit((slot, level), NONE, |links| {
+                    let Some(at) = links.iter().position(|link| link & !SPARE == node) else {
+                        return Ok(());
+                    };
+                    let is_new =
+                        |other| other != slot && links.iter().all(|link| link & !SPARE != other);
+                    match nearest(&ruler, &around, count, is_new) {
+                        Some(substitute) => links[at] = links[at] & SPARE | substitute,
+                        None => drop(links.remove(at)),
+                    }
                     Ok(())
                 })?;
             }
-            if at < count
+            if at < firm
                 && let Some(source) =
                     nearest(&ruler, &around, around.slots.len(), |other| other != slot)
             {

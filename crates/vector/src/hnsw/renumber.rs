@@ -4,6 +4,7 @@
 //! A slot's level follows from its number, so each node gets the next free number of its own level.
 
 use super::Hnsw;
+use super::layers::SPARE;
 use crate::renumbering::Renumbering;
 use crate::row::NONE;
 use calico_pool::{Pages, Result};
@@ -96,10 +97,10 @@ impl<P: Pages> Hnsw<'_, P> {
             self.layers.load(old.iter().copied(), 0);
             for (new, &old) in (first..).zip(old) {
                 for level in 0..=self.layers.level_of(old) {
-                    self.layers.read(old, level, &mut links)?;
-                    links
-                        .iter_mut()
-                        .try_for_each(|link| numbers.new_slot(*link).map(|new| *link = new))?;
+                    self.layers.read_marked(old, level, &mut links)?;
+                    links.iter_mut().try_for_each(|link| {
+                        numbers.new_slot(*link & !SPARE).map(|new| *link = *link & SPARE | new)
+                    })?;
                     to.layers.write(new, level, &links)?;
                 }
             }

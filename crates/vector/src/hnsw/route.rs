@@ -1,7 +1,7 @@
 //! The descent as a step of its own, so that a batch can be sorted between it and the walk.
 
 use super::Hnsw;
-use super::walk::{Leg, Scratch};
+use super::scratch::{Leg, Scratch};
 use crate::config::Walk;
 use crate::row::NONE;
 use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler, SketchRuler};
@@ -38,8 +38,8 @@ impl<P: Pages> Hnsw<'_, P> {
             route.0.rotate_left(1);
         };
         let leg = Leg::new(0, 1);
-        Scratch::with(|scratch| match self.coarsest(walk) {
-            Walk::Sketches => {
+        Scratch::with(|scratch| match self.coarsest(walk, origin) {
+            Walk::Edges | Walk::Sketches => {
                 self.walker(&SketchRuler::new(origin), entry, scratch).descend(leg, pass)
             }
             Walk::Codes => self.walker(&CodeRuler::new(origin), entry, scratch).descend(leg, pass),

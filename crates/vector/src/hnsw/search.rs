@@ -1,14 +1,18 @@
 //! Searching the graph.
 
-use super::walk::{Leg, Scratch};
+use super::scratch::{Leg, Scratch};
 use super::{Hnsw, Lead};
 use crate::config::{Search, Walk};
-use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler, SketchRuler};
+use crate::ruler::{CodeRuler, ExactRuler, NodeRuler, Origin, Ruler, SketchRuler};
 use crate::shortlist::Shortlist;
 use calico_pool::{Pages, Result};
 
 /// A walk costs about as much for each candidate that it keeps as scanning this many codes does.
 const COST_OF_A_CANDIDATE: usize = 24;
+/// Along edges, only a node that is visited can be a hit. So it is cheaper to measure every neighbour
+/// for this many hits, and if a filter passes fewer than one row in so many.
+const MANY_HITS: usize = 50;
+const NARROW_FILTER: usize = 3;
 
 impl<P: Pages> Hnsw<'_, P> {
     /// What a walk is expected to cost, in codes scanned, if that is less than the `matches`.
@@ -33,8 +37,25 @@ impl<P: Pages> Hnsw<'_, P> {
         };
         let budget =
             if shortlist.filter.is_some() { matches.min(8 * expected) } else { usize::MAX };
-        let leg = Leg { filter: shortlist.filter, budget, ..Leg::new(0, search.width()) };
-        Scratch::with(|scratch| match self.coarsest(search.walk) {
+        // This finds about as many of the nearest as a beam of `ef` does.
+        let frontier = (2 * search.ef.max(10) - 10).max((3 * search.k).saturating_sub(20));
+        let (frontier, least) = (
+            frontier * self.store.stored().max(matches as u32) as usize / matches,
+            search.k.max(search.width() / 4),
+        );
+        let leg = Leg {
+            filter: shortlist.filter,
+            frontier,
+            least,
+            budget,
+            ..Leg::new(0, search.width())
+        };
+        let hops_pay =
+            search.k < MANY_HITS && matches * NARROW_FILTER >= self.store.stored() as usize;
+        let walk =
+            if search.walk == Walk::Edges && !hops_pay { Walk::Sketches } else { search.walk };
+        Scratch::with(|scratch| match self.coarsest(walk, origin) {
+            Walk::Edges => self.collect::<NodeRuler>(origin, entry, leg, lead, shortlist, scratch),
             Walk::Sketches => {
                 self.collect::<SketchRuler>(origin, entry, leg, lead, shortlist, scratch)
             }

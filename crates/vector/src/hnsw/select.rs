@@ -1,9 +1,21 @@
-//! Choosing a node's links: the nearest, except those that a chosen one is nearer to.
+//! Choosing a node's links.
+//!
+//! The *firm* links are the nearest candidates, except those that a chosen one is nearer to. They are
+//! what makes the graph navigable. The rest of the list is filled with *spare* links, the least
+//! redundant first, since an edge that is there costs a hop nothing. A spare link gives way to any
+//! new node that needs the place.
 
 use super::Hnsw;
+use super::frontier::{key, unordered};
+use super::layers::SPARE;
 use crate::records::GROUP;
 use crate::ruler::{Measure, Ruler};
-use calico_pool::{Pages, Result, View};
+use calico_pool::{Pages, Result};
+
+/// In ranking spare links, how much more it counts that a firm link is near than that the node is far.
+const COVER_WEIGHT: f32 = 8.0;
+/// A candidate that is this many times nearer to a firm link than to the node is not measured again.
+const HOPELESS: f32 = 1.5;
 
 /// Private copies of the records of some nodes, for measuring them against one another.
 pub(super) struct Gathered {
@@ -12,50 +24,93 @@ pub(super) struct Gathered {
     size: usize,
 }
 
+#[derive(Clone, Copy)]
+struct Contender {
+    /// Its place among the gathered.
+    at: u32,
+    distance: f32,
+    /// Its distance from the nearest chosen link.
+    covered: f32,
+}
+
+impl Contender {
+    fn new(at: u32, distance: f32) -> Self {
+        Self { at, distance, covered: f32::INFINITY }
+    }
+
+    /// The lower this is, the better a spare link it makes.
+    fn redundancy(&self) -> f32 {
+        self.distance + COVER_WEIGHT * (self.distance - self.covered)
+    }
+}
+
 impl Gathered {
     pub fn record(&self, at: usize) -> &[u8] {
         &self.bytes[at * self.size..][..self.size]
     }
 
-    /// Calls `emit` with each of `ranked` and its measure.
+    pub fn records(&self) -> impl Iterator<Item = &[u8]> {
+        self.bytes.chunks_exact(self.size)
+    }
+
+    /// Calls `note` with each contender and its measure.
     #[inline]
     fn measure<R: Ruler>(
         &self,
         ruler: &R,
-        ranked: &[(f32, usize)],
-        mut emit: impl FnMut((f32, usize), Measure),
+        contenders: &mut [Contender],
+        mut note: impl FnMut(&mut Contender, Measure),
     ) {
-        let (groups, rest) = ranked.as_chunks::<GROUP>();
+        let (groups, rest) = contenders.as_chunks_mut::<GROUP>();
         for group in groups {
-            let measures =
-                ruler.measure_group(std::array::from_fn(|n| self.record(group[n].1).into()));
-            group.iter().zip(measures).for_each(|(&one, measure)| emit(one, measure));
+            let measures = ruler
+                .measure_group(std::array::from_fn(|n| self.record(group[n].at as usize).into()));
+            group.iter_mut().zip(measures).for_each(|(one, measure)| note(one, measure));
         }
-        rest.iter().for_each(|&one| emit(one, ruler.measure(self.record(one.1).into())));
+        rest.iter_mut()
+            .for_each(|one| note(one, ruler.measure(self.record(one.at as usize).into())));
     }
 
-    /// Picks up to `limit` from `ranked`: positions with their distances, nearest first.
+    /// Picks up to `firm` firm links and `all` in all from `ranked`, which is nearest first.
     fn diverse<R: Ruler>(
         &self,
         ruler: &mut R,
-        mut ranked: Vec<(f32, usize)>,
-        limit: usize,
+        mut ranked: Vec<Contender>,
+        firm: usize,
+        all: usize,
     ) -> Vec<u32> {
-        let (mut chosen, mut kept) = (Vec::with_capacity(limit + 1), ranked.clone());
-        while let Some((&(_, at), others)) = ranked.split_first() {
-            chosen.push(self.slots[at]);
-            if chosen.len() == limit {
-                break;
+        let (mut chosen, mut passed) =
+            (Vec::with_capacity(all + 1), Vec::with_capacity(ranked.len()));
+        let mut next = 0;
+        while let Some(&best) = ranked.get(next) {
+            next += 1;
+            if best.covered < best.distance || chosen.len() == firm {
+                passed.push(best);
+                continue;
             }
-            ruler.aim(self.record(at));
-            let mut count = 0;
-            self.measure(ruler, others, |other, measure| {
-                kept[count] = other;
-                count += usize::from(measure.distance >= other.0);
+            chosen.push(self.slots[best.at as usize]);
+            ruler.aim(self.record(best.at as usize));
+            self.measure(ruler, &mut ranked[next..], |other, measure| {
+                other.covered = other.covered.min(measure.distance)
             });
-            kept.truncate(count);
-            std::mem::swap(&mut ranked, &mut kept);
+            let mut kept = next;
+            for at in next..ranked.len() {
+                let other = ranked[at];
+                if other.covered * HOPELESS < other.distance {
+                    passed.push(other)
+                } else {
+                    ranked[kept] = other;
+                    kept += 1
+                }
+            }
+            ranked.truncate(kept);
         }
+        let mut spares: Vec<_> = passed
+            .iter()
+            .map(|one| key(one.redundancy(), self.slots[one.at as usize] | SPARE))
+            .collect();
+        spares.sort_unstable();
+        chosen.extend(spares.iter().take(all.saturating_sub(chosen.len())).map(|&key| key as u32));
         chosen
     }
 }
@@ -74,38 +129,66 @@ impl<P: Pages> Hnsw<'_, P> {
         Ok(Gathered { slots, bytes, size: records.size() })
     }
 
-    /// Chooses up to `limit` links among `candidates` for the node that `ruler` measures from.
+    /// A ruler from a stored node. Any `ruler` of the right kind will do.
+    pub(super) fn aimed<R: Ruler>(&self, ruler: &R, slot: u32) -> Result<R> {
+        let mut ruler = ruler.clone();
+        ruler.aim(self.gather::<R>(vec![slot])?.record(0));
+        Ok(ruler)
+    }
+
+    /// How many firm links a new node may take. With fewer, a group of similar rows would use them all
+    /// among itself. The rest of the bottom list is left for those who link back.
+    pub(super) fn firm_links(&self, level: u32) -> usize {
+        (3 * self.layers.width(0) / 4).min(self.layers.width(level))
+    }
+
+    /// Chooses a list among `candidates`, with up to `firm` firm links, for the node that `ruler`
+    /// measures from.
     pub(super) fn select<R: Ruler>(
         &self,
         ruler: &R,
         candidates: Vec<u32>,
-        limit: usize,
+        level: u32,
+        firm: usize,
     ) -> Result<Vec<u32>> {
         let gathered = self.gather::<R>(candidates)?;
-        let measures = (0..gathered.slots.len())
-            .map(|at| (ruler.measure(View::from(gathered.record(at))), at));
-        let mut ranked: Vec<_> = measures
-            .filter(|(measure, _)| measure.state.is_node())
-            .map(|(measure, at)| (measure.distance, at))
+        let mut all: Vec<_> =
+            (0..gathered.slots.len() as u32).map(|at| Contender::new(at, 0.0)).collect();
+        let mut keys = Vec::with_capacity(all.len());
+        gathered.measure(ruler, &mut all, |one, measure| {
+            keys.extend(measure.state.is_node().then(|| key(measure.distance, one.at)))
+        });
+        keys.sort_unstable();
+        let ranked = keys
+            .iter()
+            .map(|&key| Contender::new(key as u32, unordered((key >> 32) as u32)))
             .collect();
-        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        Ok(gathered.diverse(&mut ruler.clone(), ranked, limit))
+        Ok(gathered.diverse(&mut ruler.clone(), ranked, firm, self.layers.width(level)))
     }
 
-    /// Makes `from` link to `to`. If its list is then too long, the list is chosen afresh. Any
-    /// `ruler` of the right kind will do.
+    /// Makes `to` a firm link of `from`, in place of a spare one if need be. If there is none, the list
+    /// is chosen afresh. Any `ruler` of the right kind will do.
     pub(super) fn link<R: Ruler>(&self, ruler: &R, from: u32, to: u32, level: u32) -> Result<()> {
+        self.edit((from, level), to, |links| self.admit(ruler, (from, level), links, to))
+    }
+
+    pub(super) fn admit<R: Ruler>(
+        &self,
+        ruler: &R,
+        (from, level): (u32, u32),
+        links: &mut Vec<u32>,
+        to: u32,
+    ) -> Result<()> {
+        if from == to || links.contains(&to) {
+            return Ok(());
+        }
         let width = self.layers.width(level);
-        self.layers.edit(from, level, |links| {
-            if from != to && !links.contains(&to) {
-                links.push(to);
-            }
-            if links.len() > width {
-                let mut ruler = ruler.clone();
-                ruler.aim(self.gather::<R>(vec![from])?.record(0));
-                *links = self.select(&ruler, std::mem::take(links), width)?;
-            }
-            Ok(())
-        })
+        links.retain(|&link| link != to | SPARE);
+        links.insert(links.partition_point(|link| link & SPARE == 0), to);
+        if links.len() > width && links[width] & SPARE == 0 {
+            *links = self.select(&self.aimed(ruler, from)?, std::mem::take(links), level, width)?;
+        }
+        links.truncate(width);
+        Ok(())
     }
 }

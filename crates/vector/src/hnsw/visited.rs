@@ -23,6 +23,30 @@ impl Visited {
         self.bits.resize(self.bits.len().max(slots.min(BITMAP_SLOTS).div_ceil(64) as usize), 0);
     }
 
+    #[inline]
+    pub fn contains(&self, slot: u32) -> bool {
+        self.bits
+            .get(slot as usize / 64)
+            .map_or_else(|| self.beyond.contains(&slot), |word| word >> (slot % 64) & 1 == 1)
+    }
+
+    /// Marks `slot` as seen, and says whether it is new.
+    #[inline]
+    pub fn insert(&mut self, slot: u32) -> bool {
+        self.mark(slot) && {
+            self.set.push(slot);
+            true
+        }
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, slot: u32) -> bool {
+        match self.bits.get_mut(slot as usize / 64) {
+            Some(word) => std::mem::replace(word, *word | 1 << (slot % 64)) >> (slot % 64) & 1 == 0,
+            None => self.beyond.insert(slot),
+        }
+    }
+
     /// Marks `slots` as seen, and keeps only those that are new.
     #[inline]
     pub fn keep_new(&mut self, slots: &mut Vec<u32>) {
@@ -30,12 +54,7 @@ impl Visited {
         // Without a branch on the bit, which would be mispredicted half the time.
         for at in 0..slots.len() {
             let slot = slots[at];
-            let new = match self.bits.get_mut(slot as usize / 64) {
-                Some(word) => {
-                    std::mem::replace(word, *word | 1 << (slot % 64)) >> (slot % 64) & 1 == 0
-                }
-                None => self.beyond.insert(slot),
-            };
+            let new = self.mark(slot);
             slots[kept] = slot;
             kept += usize::from(new);
         }

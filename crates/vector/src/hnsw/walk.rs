@@ -1,17 +1,19 @@
 //! The best-first walk over one layer, and the descent through those above it.
 //!
-//! The path of a walk never depends on what is resident, so neither do its results.
+//! The path of a walk never depends on what is resident, so neither do its results. The budget only
+//! decides whether it goes along [edges](super::edges).
 
 use super::Hnsw;
 use super::beam::{Beam, Candidate};
+use super::hop::Hopper;
 use super::layers::Layers;
 use super::lead::{Done, Lead};
-use super::visited::Visited;
+use super::scratch::{Leg, Scratch};
+use crate::config::Metric;
 use crate::records::{GROUP, Stream};
 use crate::ruler::{Measure, Ruler};
+use crate::store::Nodes;
 use calico_pool::{Pages, Result};
-use roaring::RoaringBitmap;
-use std::cell::Cell;
 
 /// Out of memory, the lists of this many of the best candidates are read at once. More would hide
 /// more latency, but read more lists that turn out not to be needed.
@@ -21,45 +23,16 @@ const READS_IN_FLIGHT: usize = 4;
 /// measured, so that the processor never waits for memory with nothing to do.
 const OVERLAP: usize = 12;
 
-/// The candidates that a descent keeps after a greedy one has failed.
-const WIDE_DESCENT: usize = 32;
+/// A hop costs as much as measuring this many nodes.
+const HOP_COST: usize = 6;
 
-/// What a walk works in, kept from one to the next by each thread.
-#[derive(Default)]
-pub(super) struct Scratch {
-    pub beam: Beam,
-    visited: Visited,
-    links: Vec<u32>,
-}
-
-impl Scratch {
-    pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
-        thread_local! {
-            static SCRATCH: Cell<Option<Box<Scratch>>> = const { Cell::new(None) };
-        }
-        let mut scratch = SCRATCH.try_with(Cell::take).ok().flatten().unwrap_or_default();
-        let result = work(&mut scratch);
-        let _ = SCRATCH.try_with(|slot| slot.set(Some(scratch)));
-        result
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Leg<'a> {
-    pub level: u32,
-    pub width: usize,
-    pub filter: Option<&'a RoaringBitmap>,
-    /// The walk gives up after measuring this many nodes.
-    pub budget: usize,
-    /// Whether the walk pauses where it would wait for a list to be read.
-    pub pauses: bool,
-}
-
-impl Leg<'_> {
-    pub fn new(level: u32, width: usize) -> Self {
-        Self { level, width, filter: None, budget: usize::MAX, pauses: false }
-    }
-}
+/// The descents that are tried after a greedy one: how many candidates each keeps, and the gap (see
+/// `distance_if_lost`) that calls for it.
+const WIDE_DESCENTS: [(usize, f32); 2] = [(32, 4.0), (128, 8.0)];
+/// The walk then starts from this many of them.
+const STARTS: usize = 8;
+/// Candidates are about as far as the nearest up to this factor.
+const ABOUT_AS_FAR: f32 = 1.3;
 
 impl<P: Pages> Hnsw<'_, P> {
     /// Fills the beam with the nearest nodes of a layer, coming from the top. False if it gave up.
@@ -84,14 +57,53 @@ impl<P: Pages> Hnsw<'_, P> {
         if !walked && !walker.walk(leg)? {
             return Ok(false);
         }
-        let Some(reached) = walker.scratch.beam.distance_if_lost() else { return Ok(true) };
-        let found = std::mem::take(&mut walker.scratch.beam);
-        walker.descend(Leg::new(leg.level, WIDE_DESCENT), |_| {})?;
-        if walker.scratch.beam.candidates.first().is_some_and(|start| start.distance < reached) {
-            return walker.walk(leg);
+        for (width, gap) in WIDE_DESCENTS {
+            let Some(reached) = self.distance_if_lost(ruler, gap, &walker.scratch.beam)? else {
+                break;
+            };
+            let found = std::mem::take(&mut walker.scratch.beam);
+            walker.descend(Leg::new(leg.level, width), |_| {})?;
+            if walker.scratch.beam.candidates.first().is_some_and(|start| start.distance < reached)
+            {
+                walker.scratch.beam.candidates.truncate(STARTS);
+                if !walker.walk(leg)? {
+                    return Ok(false);
+                }
+            } else {
+                walker.scratch.beam = found;
+            }
         }
-        walker.scratch.beam = found;
         Ok(true)
+    }
+
+    /// The distance of the nearest candidate, if the best ones are all about as far, and `gap` times
+    /// nearer to one another. That is how a cluster looks from outside.
+    fn distance_if_lost<R: Ruler>(&self, ruler: &R, gap: f32, beam: &Beam) -> Result<Option<f32>> {
+        let Some([first, .., last]) = beam.candidates.first_chunk::<STARTS>() else {
+            return Ok(None);
+        };
+        if self.store.config.metric == Metric::InnerProduct {
+            // Inner products do not say how near two rows are, but they are all alike in such a cluster.
+            let spread = beam.candidates[beam.candidates.len() - 1].distance - first.distance;
+            return Ok((gap * spread < 0.2 * first.distance.abs()).then_some(first.distance));
+        } else if last.distance > ABOUT_AS_FAR * first.distance {
+            return Ok(None);
+        }
+        let best = &beam.candidates[..beam.candidates.len().min(2 * STARTS)];
+        // The nearest may be a stray from elsewhere, so the second gets its turn too.
+        for at in 0..2 {
+            let (from_one, mut close) = (self.aimed(ruler, best[at].slot)?, 0);
+            for other in &best[at + 1..] {
+                let distance = R::records(self.store)
+                    .read(other.slot, |record| from_one.measure(record).distance)?;
+                close += usize::from(gap * distance < first.distance);
+            }
+            // One may be a near copy.
+            if close >= 2 {
+                return Ok(Some(first.distance));
+            }
+        }
+        Ok(None)
     }
 
     #[inline]
@@ -104,6 +116,7 @@ impl<P: Pages> Hnsw<'_, P> {
         let stream = Stream::new(R::records(self.store));
         Walker {
             layers: self.layers,
+            nodes: self.store.nodes.as_ref(),
             slots: self.store.slots(),
             ruler,
             entry,
@@ -116,6 +129,7 @@ impl<P: Pages> Hnsw<'_, P> {
 
 pub(super) struct Walker<'a, P: Pages, R> {
     layers: &'a Layers<P>,
+    nodes: Option<&'a Nodes<P>>,
     /// How many slots get a bit in the visited set.
     pub slots: u32,
     ruler: &'a R,
@@ -131,7 +145,12 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
     pub fn descend(&mut self, to: Leg<'_>, mut pass: impl FnMut(u32)) -> Result<()> {
         self.scratch.beam.reset(to.width);
         let top = self.layers.level_of(self.entry);
-        for level in (to.level + 1..=top).rev() {
+        // Hops cover the last stretch faster than a greedy walk on the first layer does.
+        let skipped = u32::from(R::HOPS && to.width == 1 && to.level == 0);
+        if R::HOPS && to.width == 1 {
+            self.scratch.beam.start_at(self.entry);
+        }
+        for level in (to.level + 1 + skipped..=top).rev() {
             if level == top {
                 self.walk(Leg { level, ..to })?;
             } else {
@@ -147,14 +166,47 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
     /// Fills the beam with the nearest nodes of a layer, starting from what the beam holds. The
     /// entry node is a start too, in case those were removed meanwhile. False if it gave up.
     fn walk(&mut self, leg: Leg<'_>) -> Result<bool> {
+        if let Some(nodes) = self.nodes.filter(|_| R::HOPS && leg.level == 0) {
+            return self.hop(nodes, leg);
+        }
         self.begin(leg);
         self.go_on(leg)
     }
 
+    /// The same along the edges of `nodes`. If too few of the nodes that it visits count, it starts
+    /// again with a wider frontier.
+    fn hop(&mut self, nodes: &Nodes<P>, leg: Leg<'_>) -> Result<bool> {
+        let Scratch { beam, visited, links: starts, trail, tables } = self.scratch;
+        starts.clear();
+        starts.extend(
+            beam.candidates.iter().map(|start| start.slot).chain(leg.hints.iter().copied()),
+        );
+        let edge_ruler = self.ruler.edge_ruler(nodes.layout.signs, tables);
+        let mut hopper = Hopper { nodes, ruler: self.ruler, edge_ruler, visited, trail };
+        let (mut width, mut budget) = (leg.frontier, leg.budget / HOP_COST);
+        loop {
+            hopper.visited.reset(self.slots);
+            if !hopper.walk(starts, width, budget)? {
+                return Ok(false);
+            }
+            hopper.trail.collect(beam, leg.width, |slot, measure| leg.counts(slot, measure.state));
+            let (found, hops) = (beam.candidates.len(), hopper.trail.hops());
+            if found >= leg.least
+                || width >= 8 * hops.max(leg.width) && starts.contains(&self.entry)
+            {
+                return Ok(true);
+            }
+            starts.push(self.entry);
+            (width, budget) =
+                (width * (2 * leg.least / found.max(1)).min(8), budget.saturating_sub(hops));
+        }
+    }
+
     pub fn begin(&mut self, leg: Leg<'_>) {
-        let Scratch { beam, visited, links } = self.scratch;
+        let Scratch { beam, visited, links, .. } = self.scratch;
         links.clear();
         links.extend(beam.candidates.iter().map(|candidate| candidate.slot).chain([self.entry]));
+        links.extend(leg.hints);
         beam.reset(leg.width);
         visited.reset(self.slots);
         visited.keep_new(links);
@@ -208,9 +260,7 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
     fn consider(&mut self, slot: u32, measure: Measure, leg: Leg<'_>) {
         let beam = &mut self.scratch.beam;
         if measure.distance < beam.bound && measure.state.is_node() {
-            let counts =
-                measure.state.has_twins() || leg.filter.is_none_or(|filter| filter.contains(slot));
-            if beam.insert(Candidate::new(slot, measure, counts)) {
+            if beam.insert(Candidate::new(slot, measure, leg.counts(slot, measure.state))) {
                 self.layers.prefetch(slot, leg.level);
             } else {
                 self.layers.prefetch_entry(slot, leg.level);
@@ -222,7 +272,7 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
     /// the candidates after it.
     #[inline]
     fn expand(&mut self, slot: u32, Leg { level, pauses, .. }: Leg<'_>) -> Result<usize> {
-        let (Scratch { beam, visited, links }, layers) = (&mut *self.scratch, self.layers);
+        let (Scratch { beam, visited, links, .. }, layers) = (&mut *self.scratch, self.layers);
         let next_at_hand = beam.open().take(2).all(|next| layers.prefetch(next, level));
         if !(pauses || next_at_hand && layers.prefetch(slot, level)) {
             layers.load([slot].into_iter().chain(beam.open()).take(READS_IN_FLIGHT), level);

@@ -6,8 +6,8 @@
 use super::directory::{Owner, PENDING};
 use super::entry;
 use super::lists::Lists;
-use super::rotation::scramble;
 use crate::kernels::squared_length;
+use crate::rotation::scramble;
 use crate::row::{self, NONE};
 use crate::store::Store;
 use calico_pool::{Pages, Result};

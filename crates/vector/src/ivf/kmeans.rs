@@ -1,10 +1,9 @@
 //! Clustering rotated vectors. Points and centroids are both [codes](crate::code), which makes them
 //! a quarter of the size and lets integer kernels measure them.
 
-use super::rotation::scramble;
-use crate::code;
+use crate::code::{self, Mean};
 use crate::config::Metric;
-use crate::row::State;
+use crate::rotation::scramble;
 use crate::ruler::{CodeRuler, Ruler};
 
 const BISECTION_ROUNDS: usize = 5;
@@ -12,39 +11,6 @@ const BISECTION_ROUNDS: usize = 5;
 const FAR_OUT: f32 = 100.0;
 
 pub(super) type Code = Vec<u8>;
-
-/// A running mean of codes.
-#[derive(Clone)]
-pub(super) struct Mean {
-    sum: Vec<f32>,
-    pub count: usize,
-}
-
-impl Mean {
-    /// For codes of `size` bytes.
-    pub fn new(size: usize) -> Self {
-        Self { sum: vec![0.0; size - code::HEADER], count: 0 }
-    }
-
-    pub fn of<'a>(size: usize, points: impl Iterator<Item = &'a [u8]>) -> Code {
-        let mut mean = Self::new(size);
-        points.for_each(|point| mean.add(point));
-        mean.code()
-    }
-
-    pub fn add(&mut self, point: &[u8]) {
-        let step = code::step(point.into());
-        for (sum, &level) in self.sum.iter_mut().zip(&point[code::HEADER..]) {
-            *sum += step * f32::from(level as i8);
-        }
-        self.count += 1;
-    }
-
-    pub fn code(&self) -> Code {
-        let share = (self.count.max(1) as f32).recip();
-        code::encode(&self.sum.iter().map(|sum| sum * share).collect::<Vec<_>>(), State::Live)
-    }
-}
 
 /// A ruler of squared distances from a code.
 pub(super) fn ruler_at(point: &[u8]) -> CodeRuler {

@@ -12,10 +12,10 @@
 use super::directory::Directory;
 use super::entry::Layout;
 use super::planes::Planes;
-use super::rotation::Rotation;
 use super::router::Router;
 use super::space::Space;
 use crate::part::Part;
+use crate::rotation::Rotation;
 use crate::row::NONE;
 use crate::store::Store;
 use calico_pool::{Pages, Result, View};

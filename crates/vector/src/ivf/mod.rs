@@ -7,7 +7,7 @@
 //!
 //! | files | job |
 //! |---|---|
-//! | `rotation`, `entry`, `probe` | coding a row against a centroid, and estimating distances from that |
+//! | `entry`, `probe` | coding a row against a centroid, and estimating distances from that |
 //! | `kmeans`, `router` | centroids, and finding the nearest of them |
 //! | `planes`, `directory`, `space`, `lists` | how lists are stored |
 //! | `plan`, `least`, `scan`, `search` | searching |
@@ -27,7 +27,6 @@ mod plan;
 mod planes;
 mod probe;
 mod reshape;
-mod rotation;
 mod router;
 mod scan;
 mod search;
@@ -37,4 +36,3 @@ mod upkeep;
 
 pub(crate) use lists::Lists;
 pub(crate) use search::Finalists;
-pub use training::Crew;

@@ -127,8 +127,8 @@ pub(super) fn weight_of(refinement: usize) -> f32 {
 #[cfg(test)]
 mod tests {
     use super::super::entry::{self, Layout};
-    use super::super::rotation::Rotation;
     use super::*;
+    use crate::rotation::Rotation;
     use crate::row::State;
 
     #[test]

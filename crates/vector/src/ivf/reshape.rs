@@ -7,12 +7,13 @@
 use super::change::{Member, longest};
 use super::directory::{List, Owner};
 use super::entry;
-use super::kmeans::{self, Code, Mean};
+use super::kmeans::{self, Code};
 use super::lists::{Books, Lists};
 use super::planes::{blocks, each_row, rows_within};
 use super::probe::Aim;
 use super::router::Wanted;
 use crate::code;
+use crate::code::Mean;
 use crate::config::Metric;
 use crate::kernels::bits::{BLOCK, BitKernels, Scores};
 use crate::kernels::squared_length;

@@ -3,9 +3,10 @@
 //! Lists form *groups*, each with the mean of its members' centroids. A search measures every
 //! group, and then the members of the nearest. A centroid is exactly its stored code.
 
-use super::kmeans::{self, Code, Mean};
+use super::kmeans::{self, Code};
 use super::least::ordered;
 use crate::code;
+use crate::code::Mean;
 use crate::config::Metric;
 use crate::part::Part;
 use crate::records::Records;

@@ -5,12 +5,13 @@
 
 use super::buckets::Buckets;
 use super::directory::List;
-use super::kmeans::{self, Code, Mean};
+use super::kmeans::{self, Code};
 use super::lists::Lists;
-use super::rotation::scramble;
 use super::router::{MAX_MEMBERS, group_size};
-use crate::code;
+use crate::code::{self, Mean};
 use crate::config::Metric;
+use crate::crew::{Crew, WORKING_MEMORY};
+use crate::rotation::scramble;
 use crate::row::{self, State};
 use crate::ruler::CodeRuler;
 use crate::store::Store;
@@ -19,23 +20,6 @@ use parking_lot::Mutex;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-/// The threads of a build, and its way to report progress and to be stopped.
-pub trait Crew {
-    /// Runs `job` for each number below `count`, in roughly ascending order, until one fails or the
-    /// build is to stop. Together they are this `share` of the whole build, from 0 to 1.
-    fn run(
-        &mut self,
-        share: Range<f32>,
-        count: usize,
-        job: &(dyn Fn(usize) -> Result<()> + Sync),
-    ) -> Result<()>;
-
-    /// How many jobs may run at once.
-    fn threads(&self) -> usize;
-}
-
-/// What all threads together hold outside the pool, at most.
-const WORKING_MEMORY: usize = 16 << 20;
 const SAMPLES_PER_REGION: usize = 128;
 const SAMPLES_PER_LIST: usize = 32;
 const SAMPLES_TO_MOVE: usize = 64;

@@ -1,11 +1,18 @@
 //! Kernels for x86-64 with AVX2 and FMA.
 
-use super::{Halves, Kernels, Operands, Register, float_kernels, portable};
+use super::{Halves, Kernels, Operands, Register, Unaligned, float_kernels, portable};
 use calico_pool::View;
 use std::arch::x86_64::*;
 
-pub(super) const KERNELS: Kernels =
-    Kernels { name: "avx2", code_dot, sketch_dot, sketch_dots, squared_distance, dot_and_square };
+pub(super) const KERNELS: Kernels = Kernels {
+    name: "avx2",
+    code_dot,
+    code_dots,
+    sketch_dot,
+    sketch_dots,
+    squared_distance,
+    dot_and_square,
+};
 
 // SAFETY: plain numbers.
 unsafe impl Register for __m128i {}
@@ -26,6 +33,22 @@ pub(super) fn code_dot(probe: &[i16], code: View<'_>) -> i32 {
         sum = step(sum, pair);
     }
     sum_integers(sum)
+}
+
+#[target_feature(enable = "avx2")]
+fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
+    let len = codes.iter().fold(probe.len(), |len, code| len.min(code.len()));
+    let mut sums = [_mm256_setzero_si256(); 4];
+    for (at, &own) in probe[..len].as_chunks::<16>().0.iter().enumerate() {
+        for n in 0..4 {
+            // SAFETY: each code has `len` bytes, and these are among them.
+            let bytes =
+                unsafe { codes[n].as_ptr().cast::<Unaligned<__m128i>>().add(at).read_volatile().0 };
+            let products = _mm256_madd_epi16(bytemuck::cast(own), _mm256_cvtepi8_epi16(bytes));
+            sums[n] = _mm256_add_epi32(sums[n], products);
+        }
+    }
+    sum_each(sums)
 }
 
 #[inline]

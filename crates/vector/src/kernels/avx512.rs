@@ -4,8 +4,15 @@ use super::{Halves, Kernels, Operands, Register, avx2, float_kernels, portable};
 use calico_pool::View;
 use std::arch::x86_64::*;
 
-pub(super) const KERNELS: Kernels =
-    Kernels { name: "avx512", code_dot, sketch_dot, sketch_dots, squared_distance, dot_and_square };
+pub(super) const KERNELS: Kernels = Kernels {
+    name: "avx512",
+    code_dot,
+    code_dots,
+    sketch_dot,
+    sketch_dots,
+    squared_distance,
+    dot_and_square,
+};
 
 // SAFETY: plain numbers.
 unsafe impl Register for __m512i {}
@@ -28,6 +35,11 @@ fn code_dot(probe: &[i16], code: View<'_>) -> i32 {
     } else {
         avx2::code_dot(probe, code)
     })
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
+    codes.map(|code| code_dot(probe, code))
 }
 
 #[inline]

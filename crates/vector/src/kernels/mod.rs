@@ -11,6 +11,7 @@ mod avx512;
 pub(crate) mod bits;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+pub(crate) mod panels;
 mod portable;
 
 use calico_pool::View;
@@ -24,6 +25,7 @@ pub(crate) const CODE_LANES: usize = 16;
 pub(crate) struct Kernels {
     name: &'static str,
     code_dot: unsafe fn(&[i16], View<'_>) -> i32,
+    code_dots: unsafe fn(&[i16], &[View<'_>; 4]) -> [i32; 4],
     sketch_dot: unsafe fn(&[i8], View<'_>) -> i32,
     sketch_dots: unsafe fn(&[i8], &[View<'_>; 4]) -> [i32; 4],
     squared_distance: unsafe fn(&[f32], View<'_>) -> f32,
@@ -42,6 +44,13 @@ impl Kernels {
     pub fn code_dot(&self, probe: &[i16], code: View<'_>) -> i32 {
         // SAFETY: the features were detected.
         unsafe { (self.code_dot)(probe, code) }
+    }
+
+    /// The same for four of equal length.
+    #[inline]
+    pub fn code_dots(&self, probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
+        // SAFETY: the features were detected.
+        unsafe { (self.code_dots)(probe, codes) }
     }
 
     /// The dot product of `probe` with the low halves of the bytes of `levels` and then the high
@@ -266,11 +275,16 @@ mod tests {
                 assert_eq!(kernels.code_dot(&probe, view), portable::code_dot(&probe, view));
                 assert_eq!(kernels.code_dot(&probe, view.slice(0, 0)), 0);
 
+                let stored: Vec<u8> = (0..4 * padded).map(|_| rng.u8(..)).collect();
+                let four = std::array::from_fn(|at| View::from(&stored[at * padded..][..padded]));
+                assert_eq!(
+                    kernels.code_dots(&probe, &four),
+                    four.map(|one| portable::code_dot(&probe, one))
+                );
+
                 let probe: Vec<i8> = (0..2 * padded).map(|_| rng.i8(..)).collect();
                 assert_eq!(kernels.sketch_dot(&probe, view), portable::sketch_dot(&probe, view));
                 assert_eq!(kernels.sketch_dot(&probe, view.slice(0, 0)), 0);
-                let stored: Vec<u8> = (0..4 * padded).map(|_| rng.u8(..)).collect();
-                let four = std::array::from_fn(|at| View::from(&stored[at * padded..][..padded]));
                 assert_eq!(
                     kernels.sketch_dots(&probe, &four),
                     four.map(|one| portable::sketch_dot(&probe, one))

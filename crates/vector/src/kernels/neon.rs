@@ -4,8 +4,15 @@ use super::{Halves, Kernels, Operands, Register, float_kernels, portable};
 use calico_pool::View;
 use std::arch::aarch64::*;
 
-pub(super) const KERNELS: Kernels =
-    Kernels { name: "neon", code_dot, sketch_dot, sketch_dots, squared_distance, dot_and_square };
+pub(super) const KERNELS: Kernels = Kernels {
+    name: "neon",
+    code_dot,
+    code_dots,
+    sketch_dot,
+    sketch_dots,
+    squared_distance,
+    dot_and_square,
+};
 
 // SAFETY: plain numbers.
 unsafe impl Register for int8x8_t {}
@@ -30,6 +37,11 @@ fn code_dot(probe: &[i16], code: View<'_>) -> i32 {
         sums = [step(sums[0], pairs[0]), step(sums[1], pairs[1])];
     }
     vaddvq_s32(vaddq_s32(vaddq_s32(sums[0].0, sums[0].1), vaddq_s32(sums[1].0, sums[1].1)))
+}
+
+#[target_feature(enable = "neon")]
+fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
+    codes.map(|code| code_dot(probe, code))
 }
 
 #[target_feature(enable = "neon")]

@@ -6,6 +6,7 @@ use calico_pool::View;
 pub(super) const KERNELS: Kernels = Kernels {
     name: "portable",
     code_dot,
+    code_dots,
     sketch_dot,
     sketch_dots,
     squared_distance,
@@ -16,6 +17,10 @@ pub(super) fn code_dot(probe: &[i16], code: View<'_>) -> i32 {
     let products =
         probe.iter().enumerate().map(|(at, &a)| i32::from(a) * i32::from(code.u8(at) as i8));
     products.fold(0, i32::wrapping_add)
+}
+
+fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
+    codes.map(|code| code_dot(probe, code))
 }
 
 pub(super) fn sketch_dot(probe: &[i8], levels: View<'_>) -> i32 {

@@ -23,6 +23,8 @@ const MAX_MISSES: u32 = 64;
 pub(crate) struct Records<P> {
     pub pages: P,
     size: usize,
+    /// From one record to the next.
+    stride: usize,
     payload: usize,
     block_pages: u32,
     per_block: Divisor,
@@ -57,7 +59,20 @@ impl<P: Pages> Records<P> {
     fn in_blocks(pages: P, size: usize, block_pages: usize) -> Self {
         let payload = pages.payload_size();
         let per_block = Divisor::new((block_pages * payload / size) as u32);
-        Self { pages, size, payload, block_pages: block_pages as u32, per_block, misses: 0.into() }
+        Self {
+            pages,
+            size,
+            stride: size,
+            payload,
+            block_pages: block_pages as u32,
+            per_block,
+            misses: 0.into(),
+        }
+    }
+
+    /// The first `size` bytes of every `stride`, which fits a page.
+    pub fn strided(pages: P, size: usize, stride: usize) -> Self {
+        Self { size, ..Self::in_blocks(pages, stride, 1) }
     }
 
     /// The same records, read as a scan.
@@ -77,7 +92,7 @@ impl<P: Pages> Records<P> {
     #[inline]
     fn place(&self, index: u32) -> Place {
         let (block, position) = self.per_block.divide(index);
-        let byte = position as usize * self.size;
+        let byte = position as usize * self.stride;
         if self.block_pages == 1 {
             return Place { page: block, offset: byte };
         }
@@ -205,6 +220,31 @@ impl<P: Pages> Records<P> {
         self.pieces(place).all(|piece| self.prefetch_piece(piece))
     }
 
+    /// A record that lies in one page, with that page, if it is at hand.
+    #[inline(always)]
+    pub fn peek(&self, index: u32) -> Option<(View<'_>, P::Optimistic<'_>)> {
+        let place = self.place(index);
+        self.pages
+            .try_optimistic(place.page)
+            .map(|page| (page.view().slice(place.offset, self.size), page))
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, index: u32) {
+        self.pages.prefetch_entry(self.page_of(index));
+    }
+
+    /// Starts reading the run of so many `pages` that holds a record.
+    #[cold]
+    pub fn load_around(&self, index: u32, pages: u32) {
+        let first = self.page_of(index) / pages * pages;
+        load(
+            &self.pages,
+            (first..first.saturating_add(pages))
+                .filter(|&page| u64::from(page) < self.pages.page_count()),
+        );
+    }
+
     /// Whether a record's first page is.
     pub fn is_resident(&self, index: u32) -> bool {
         self.pages.try_optimistic(self.page_of(index)).is_some()
@@ -289,7 +329,7 @@ impl<P: Pages> Records<P> {
                 next.inspect(|next| next.prefetch(place.offset, self.size));
                 let value = read(snapshot.view().slice(place.offset, self.size));
                 emit(index, if snapshot.validate() { value } else { self.read(index, &read)? })?;
-                (index, place.offset) = (index + 1, place.offset + self.size);
+                (index, place.offset) = (index + 1, place.offset + self.stride);
             }
         }
         Ok(())

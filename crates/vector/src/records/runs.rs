@@ -29,10 +29,17 @@ impl<P: Pages> Records<P> {
     /// Copies records that nobody is changing.
     pub fn read_run(&self, indexes: Range<u32>) -> Result<Vec<u8>> {
         let mut bytes = vec![0; indexes.len() * self.size];
+        self.copy_run(indexes, &mut bytes).map(drop).map(|()| bytes)
+    }
+
+    /// The same into the start of `buffer`, which grows if need be.
+    pub fn copy_run<'b>(&self, indexes: Range<u32>, buffer: &'b mut Vec<u8>) -> Result<&'b [u8]> {
+        let len = indexes.len() * self.size;
+        buffer.resize(buffer.len().max(len), 0);
         for (page, offset, part) in self.stretches(indexes) {
-            self.pages.read(page, |page| page.copy_to(offset, &mut bytes[part.clone()]))?;
+            self.pages.read(page, |page| page.copy_to(offset, &mut buffer[part.clone()]))?;
         }
-        Ok(bytes)
+        Ok(&buffer[..len])
     }
 
     /// Stores records that nobody is reading, from `first` on. Callers take turns.

@@ -4,7 +4,7 @@ use super::{ExactRuler, Formula, Measure, Origin, ROUNDING, Ruler};
 use crate::code;
 use crate::config::Metric;
 use crate::kernels::{CODE_LANES, Kernels, round, squared_length};
-use crate::records::Records;
+use crate::records::{GROUP, Records};
 use crate::store::{Encoded, Store};
 use calico_pool::View;
 
@@ -29,6 +29,20 @@ impl CodeRuler {
             probe,
             formula: Formula::new(metric, step, squared_length(prepared)),
         }
+    }
+
+    pub(super) fn probe(&self) -> &[i16] {
+        &self.probe
+    }
+
+    pub(super) fn formula(&self) -> Formula {
+        self.formula
+    }
+
+    #[inline(always)]
+    fn finish(&self, record: View<'_>, dot: i32) -> Measure {
+        let (step, state) = (code::step(record), code::state(record));
+        Measure { distance: self.formula.distance(code::square(record), step, dot), step, state }
     }
 
     /// A bound on the error in measuring `code`, from rounding it, the probe and the arithmetic.
@@ -68,13 +82,23 @@ impl Ruler for CodeRuler {
 
     #[inline]
     fn measure(&self, record: View<'_>) -> Measure {
-        let dot = self.kernels.code_dot(&self.probe, record.slice(code::HEADER, self.probe.len()));
-        let step = code::step(record);
-        Measure {
-            distance: self.formula.distance(code::square(record), step, dot),
-            step,
-            state: code::state(record),
-        }
+        self.finish(
+            record,
+            self.kernels.code_dot(&self.probe, record.slice(code::HEADER, self.probe.len())),
+        )
+    }
+
+    #[inline(always)]
+    fn measure_group(&self, [a, b, c, d]: [View<'_>; GROUP]) -> [Measure; GROUP] {
+        let (at, len) = (code::HEADER, self.probe.len());
+        let levels = [a.slice(at, len), b.slice(at, len), c.slice(at, len), d.slice(at, len)];
+        let dots = self.kernels.code_dots(&self.probe, &levels);
+        [
+            self.finish(a, dots[0]),
+            self.finish(b, dots[1]),
+            self.finish(c, dots[2]),
+            self.finish(d, dots[3]),
+        ]
     }
 
     fn measure_new(&self, new: &Encoded<'_>) -> Measure {

@@ -2,10 +2,12 @@
 
 mod code;
 mod exact;
+mod node;
 mod sketch;
 
 pub(crate) use code::CodeRuler;
 pub(crate) use exact::ExactRuler;
+pub(crate) use node::{EdgeRuler, NodeRuler};
 pub(crate) use sketch::SketchRuler;
 
 use crate::config::Metric;
@@ -24,6 +26,8 @@ pub(crate) struct Origin<'a> {
     pub vector: &'a [f32],
     /// See [`crate::code::prepare`].
     pub prepared: &'a [f32],
+    /// The same as [nodes](crate::node) have it, or nothing if they are not to be used.
+    pub rotated: &'a [f32],
 }
 
 #[derive(Clone, Copy, Default)]
@@ -40,6 +44,9 @@ pub(crate) trait Ruler: Clone {
 
     /// It is too coarse once its noise is this share of the differences that it must tell apart.
     const TOLERANCE: f32 = 0.4;
+
+    /// Whether its records are those of nodes, which have edges.
+    const HOPS: bool = false;
 
     fn new(origin: Origin<'_>) -> Self;
 
@@ -61,6 +68,11 @@ pub(crate) trait Ruler: Clone {
 
     /// The standard deviation of a measure's error, if each component's rounding is independent.
     fn noise(&self, measure: Measure) -> f32;
+
+    /// A ruler for edges of so many `signs`, which means something only if this one [hops](Self::HOPS).
+    fn edge_ruler<'a>(&self, _signs: usize, tables: &'a mut Vec<u8>) -> EdgeRuler<'a> {
+        EdgeRuler::new(&[], Formula::new(Metric::L2, 0.0, 0.0), tables)
+    }
 }
 
 /// A distance as `bias + weight * squared length - scale * step * (probe . levels)`.
@@ -69,6 +81,7 @@ struct Formula {
     metric: Metric,
     /// Of the probe.
     length: f32,
+    step: f32,
     bias: f32,
     weight: f32,
     scale: f32,
@@ -77,13 +90,8 @@ struct Formula {
 impl Formula {
     /// For a probe with this step and squared length.
     fn new(metric: Metric, step: f32, square: f32) -> Self {
-        let (bias, weight, scale) = match metric {
-            Metric::L2 => (square, 1.0, 2.0 * step),
-            // Between unit vectors, one minus the cosine is half the squared distance.
-            Metric::Cosine => (square / 2.0, 0.5, step),
-            Metric::InnerProduct => (1.0, 0.0, step),
-        };
-        Self { metric, length: square.max(0.0).sqrt(), bias, weight, scale }
+        let (bias, weight, scale) = metric.terms(step, square);
+        Self { metric, length: square.max(0.0).sqrt(), step, bias, weight, scale }
     }
 
     #[inline]

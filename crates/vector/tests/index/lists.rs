@@ -1,55 +1,15 @@
+use crate::building::{rebuilt, rebuilt_as, unlisted};
 use crate::data::clustered;
 use crate::{build, config, insert, labels, recall, recall_among, remove, search};
-use calico_pool::{File, Pool, Priority, Result};
-use calico_vector::{Crew, Index, Kind, Metric, Part};
-use std::ops::Range;
+use calico_pool::{File, Pool};
+use calico_vector::{Index, Kind, Metric};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-
-/// Runs the jobs in order, and `between` after each.
-struct Alone<F>(F);
-
-impl<F: FnMut()> Crew for Alone<F> {
-    fn run(
-        &mut self,
-        _: Range<f32>,
-        count: usize,
-        job: &(dyn Fn(usize) -> Result<()> + Sync),
-    ) -> Result<()> {
-        (0..count).try_for_each(|number| job(number).map(|()| self.0()))
-    }
-
-    fn threads(&self) -> usize {
-        1
-    }
-}
-
-fn rebuilt(pool: &Pool, old: &Index<File>, between: impl FnMut()) -> Index<File> {
-    let part = |part: Part| {
-        let file = if part == Part::ROWS {
-            pool.file(part.name()).unwrap()
-        } else {
-            pool.create_file(&format!("new {}", part.name()))?
-        };
-        file.set_priority(if part.is_hot() { Priority::High } else { Priority::Normal });
-        Ok(file)
-    };
-    let mut rebuild = old.rebuild(*old.config(), part).unwrap();
-    rebuild.run(&pool.create_file("scratch").unwrap(), &mut Alone(between)).unwrap();
-    pool.drop_file("scratch").unwrap();
-    let new = rebuild.finish().unwrap();
-    new.ghosts.iter().for_each(|ghost| new.index.release(ghost).unwrap());
-    new.index.check().unwrap();
-    new.index
-}
 
 /// Lists that were built for all the vectors at once, in a pool of so many frames.
 fn bulk(frames: usize, metric: Metric, vectors: &[Vec<f32>]) -> (Pool, Index<File>) {
     let (pool, config) = (crate::pool(frames), config(vectors[0].len(), Kind::Ivf, metric));
-    let rows = Index::create_unlisted(config, |part| pool.create_file(part.name())).unwrap();
+    let rows = unlisted(&pool, config, vectors);
     rows.set_memory(frames * 4096);
-    (0..)
-        .zip(vectors)
-        .for_each(|(label, vector)| assert_eq!(u64::from(insert(&rows, label, vector)), label));
     assert_eq!(recall(&rows, vectors, &vectors[1..3], &search(10, 1)), 1.0);
     let index = rebuilt(&pool, &rows, || {});
     (pool, index)
@@ -106,7 +66,7 @@ fn a_build_takes_in_what_changes_meanwhile() {
         let old = crate::build_in(&pool, config(16, kind, Metric::L2), &vectors[..6000]);
         let (mut present, mut labels): (Vec<_>, _) =
             ((0..6000).map(|at| (at, at as usize)).collect(), 6000..12_000);
-        let new = rebuilt(&pool, &old, || {
+        let new = rebuilt_as(&pool, &old, Kind::Ivf, || {
             for label in labels.by_ref().take(40) {
                 remove(&old, present.swap_remove(rng.usize(..present.len())).0);
                 present.push((insert(&old, label as u64, &vectors[label]), label));

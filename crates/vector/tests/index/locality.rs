@@ -22,7 +22,9 @@ fn flat_cloud(count: usize, seed: u64) -> Vec<Vec<f32>> {
 
 fn renumbered(pool: &Pool, index: &Index<File>) -> (Index<File>, Vec<u32>) {
     let parts = |part: calico_vector::Part| pool.create_file(&format!("new {}", part.name()));
-    let (copy, numbers) = index.renumber(parts, pool.create_file("scratch").unwrap()).unwrap();
+    let (copy, numbers) = index
+        .renumber(parts, pool.create_file("scratch").unwrap(), &mut crate::building::Alone(|| {}))
+        .unwrap();
     copy.check().unwrap();
     (copy, (0..index.slots()).map(|slot| numbers.new_slot(slot).unwrap()).collect())
 }

@@ -1,9 +1,11 @@
 //! The indexes against exact answers.
 #![cfg(test)]
 
+mod building;
 mod changes;
 mod data;
 mod filters;
+mod graph;
 mod lists;
 mod locality;
 mod recall;

@@ -45,10 +45,12 @@ fn no_record_size_wastes_much_space() {
     for dim in [128, 520, 784, 1024, 1100] {
         let pool = pool(4000);
         build_in(&pool, Config::new(dim), &clustered(1000, dim, 1));
-        let stored: u64 =
-            pool.files().iter().map(calico_pool::Pages::page_count).sum::<u64>() * 4096;
+        let bytes = |file: &calico_pool::File| calico_pool::Pages::page_count(file) * 4096;
+        let nodes = pool.file("nodes").map_or(0, |file| bytes(&file));
+        let stored = pool.files().iter().map(bytes).sum::<u64>() - nodes;
         let content = 1000 * (5 * dim as u64 + 128);
         assert!(stored * 10 <= content * 13, "{dim}: {stored} bytes for {content}");
+        assert!((1..=1000 * 4096).contains(&nodes), "{dim}: {nodes} bytes of nodes");
     }
 }
 

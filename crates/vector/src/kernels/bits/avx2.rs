@@ -1,14 +1,14 @@
 //! Bit kernels for x86-64 with AVX2 and FMA.
 
 use super::{BitKernels, Cut, LENGTH_SHIFT, Piece, Rounded, Scores, VACANT, portable};
-use super::{TABLE_OFFSET, TABLE_STEP};
+use super::{Edges, Outlook, Scaled, TABLE_OFFSET, TABLE_STEP, Way};
 use crate::kernels::avx2::{sum_integers, sum_lanes};
 use bytemuck::cast;
 use calico_pool::View;
 use std::arch::x86_64::*;
 
 pub(super) const KERNELS: BitKernels =
-    BitKernels { rotate, round_difference, tabulate, score, signed_sum };
+    BitKernels { rotate, round_difference, tabulate, score, signed_sum, score_edges, way };
 
 #[target_feature(enable = "avx2")]
 fn rotate(vector: &mut [f32], signs: &[f32]) {
@@ -84,6 +84,22 @@ fn tabulate(probe: &[i8], tables: &mut [u8]) {
 
 #[target_feature(enable = "avx2,fma")]
 fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
+    finish(piece, look_up(piece), cut, scores)
+}
+
+#[target_feature(enable = "avx2,fma")]
+fn score_edges(tables: &[u8], block: View<'_>, outlook: &Outlook, edges: &mut Edges) -> u32 {
+    let piece = Piece::of_edges(tables, block);
+    finish_edges(piece, look_up(piece), outlook, edges)
+}
+
+/// For each 16 rows, the sums of their pairs of bytes as 16-bit numbers, and of the odd bytes alone.
+/// The halves of each register are yet to be added.
+pub(super) type Sums = [[__m256i; 2]; 2];
+
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+fn look_up(piece: Piece<'_>) -> Sums {
     let (mut sums, nibble) = ([[_mm256_setzero_si256(); 2]; 2], _mm256_set1_epi8(15));
     for [(first_table, first), (second_table, second)] in piece.registers::<__m256i, 2>() {
         let look_up = |table, bits| _mm256_shuffle_epi8(table, _mm256_and_si256(bits, nibble));
@@ -99,28 +115,80 @@ fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
             );
         }
     }
-    finish(piece, sums, cut, scores)
+    sums
 }
 
-/// `sums` has, for each 16 rows, the sums of their pairs of bytes as 16-bit numbers, and of the odd
-/// bytes alone. The halves of each register are yet to be added.
+/// The sum of each row.
 #[inline]
 #[target_feature(enable = "avx2,fma")]
-pub(super) fn finish(
-    piece: Piece<'_>,
-    sums: [[__m256i; 2]; 2],
-    cut: &Cut,
-    scores: &mut Scores,
-) -> u32 {
+fn by_row(sums: Sums) -> [__m256; 4] {
     let fold = |sum| _mm_add_epi16(_mm256_castsi256_si128(sum), _mm256_extracti128_si256::<1>(sum));
     let split = |[both, odd]: [__m256i; 2]| {
         [_mm_sub_epi16(fold(both), _mm_slli_epi16::<8>(fold(odd))), fold(odd)]
     };
-    let (eights, carried): ([__m128i; 4], [__m256; 4]) =
-        (cast([split(sums[0]), split(sums[1])]), cast(*piece.carried));
-    let sums: [__m256; 4] = std::array::from_fn(|n| {
-        _mm256_add_ps(carried[n], _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(eights[n])))
-    });
+    let eights: [__m128i; 4] = cast([split(sums[0]), split(sums[1])]);
+    std::array::from_fn(|n| _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(eights[n])))
+}
+
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+pub(super) fn finish_edges(
+    piece: Piece<'_>,
+    sums: Sums,
+    outlook: &Outlook,
+    edges: &mut Edges,
+) -> u32 {
+    let Some([a, b, c, d, e, f, g, h, i, j]) = piece.heads::<__m256i, 10>() else { return 0 };
+    let (factors, links, tilts): (_, _, [__m128i; 4]) = ([a, b, c, d], [e, f, g, h], cast([i, j]));
+    let (sums, mut near, all) = (by_row(sums), 0, |value| _mm256_set1_ps(value));
+    for (n, estimates) in edges.estimates.as_chunks_mut::<8>().0.iter_mut().enumerate() {
+        let offset = _mm256_castsi256_ps(_mm256_and_si256(factors[n], _mm256_set1_epi32(!0xffff)));
+        let scale = _mm256_castsi256_ps(_mm256_slli_epi32::<16>(factors[n]));
+        let dot = _mm256_fmadd_ps(sums[n], all(outlook.slope), all(outlook.shift));
+        let tilt = _mm256_castsi256_ps(_mm256_slli_epi32::<16>(_mm256_cvtepu16_epi32(tilts[n])));
+        let rest =
+            _mm256_fmadd_ps(tilt, all(outlook.lean), _mm256_add_ps(offset, all(outlook.distance)));
+        let estimate = _mm256_fmadd_ps(scale, dot, rest);
+        let empty = _mm256_castsi256_ps(_mm256_cmpeq_epi32(links[n], _mm256_setzero_si256()));
+        let passes =
+            _mm256_andnot_ps(empty, _mm256_cmp_ps::<_CMP_LT_OQ>(estimate, all(outlook.bound)));
+        near |= (_mm256_movemask_ps(passes) as u32) << (8 * n);
+        *estimates = cast(estimate);
+    }
+    edges.links = cast(links);
+    near
+}
+
+#[target_feature(enable = "avx2,fma")]
+fn way((start, factor): Scaled<'_, f32>, (levels, step): Scaled<'_, i8>, signs: &mut [u8]) -> Way {
+    let (mut sums, step, sign_bit) =
+        ([[_mm256_setzero_ps(); 4]; 2], _mm256_set1_ps(step), _mm256_set1_ps(-0.0));
+    let mut signs = signs.as_chunks_mut::<2>().0.iter_mut();
+    for (start, levels) in start.as_chunks::<16>().0.iter().zip(levels.as_chunks::<16>().0) {
+        let (start, levels, mut bytes) =
+            (cast::<_, [__m256; 2]>(*start), cast::<_, [i64; 2]>(*levels), signs.next());
+        for (n, [square, along, magnitude, signed]) in sums.iter_mut().enumerate() {
+            let end = _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(levels[n])));
+            let way = _mm256_fnmadd_ps(start[n], _mm256_set1_ps(factor), _mm256_mul_ps(end, step));
+            (*square, *along) =
+                (_mm256_fmadd_ps(way, way, *square), _mm256_fmadd_ps(way, start[n], *along));
+            if let Some(bytes) = &mut bytes {
+                let sign = _mm256_and_ps(way, sign_bit);
+                bytes[n] = !_mm256_movemask_ps(way) as u8;
+                *magnitude = _mm256_add_ps(*magnitude, _mm256_xor_ps(way, sign));
+                *signed = _mm256_add_ps(*signed, _mm256_xor_ps(start[n], sign));
+            }
+        }
+    }
+    let total = |at: usize| sum_lanes(_mm256_add_ps(sums[0][at], sums[1][at]));
+    Way { square: total(0), along_start: total(1), magnitude: total(2), signed_start: total(3) }
+}
+
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+pub(super) fn finish(piece: Piece<'_>, sums: Sums, cut: &Cut, scores: &mut Scores) -> u32 {
+    let (sums, carried): (_, [__m256; 4]) = (by_row(sums), cast(*piece.carried));
+    let sums: [__m256; 4] = std::array::from_fn(|n| _mm256_add_ps(carried[n], sums[n]));
     scores.sums = cast(sums);
     let Some(stored) = piece.lengths::<__m128i, 4>() else { return 0 };
     let mut passing = 0;

@@ -29,6 +29,8 @@ pub(crate) const UNIT: usize = 64;
 pub(crate) const LANES: usize = 32;
 /// The most units in one call, which keeps a row's sum within 16 bits.
 pub(crate) const MAX_UNITS: usize = 128;
+/// The bytes that follow the signs in a block of [edges](crate::node).
+pub(crate) const EDGE_HEADS: usize = 10 * BLOCK;
 /// The stored length of a row that is not there.
 pub(crate) const VACANT: u16 = u16::MAX;
 /// A stored length is a float's bits without this many of the lowest, less its list's base.
@@ -80,6 +82,25 @@ pub(crate) struct Piece<'a> {
 }
 
 impl<'a> Piece<'a> {
+    /// A whole block of edges.
+    #[inline(always)]
+    fn of_edges(tables: &'a [u8], units: View<'a>) -> Self {
+        Self { tables, units, carried: &[0.0; BLOCK] }
+    }
+
+    /// The heads of a block of edges, as `N` registers.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn heads<A: Register, const N: usize>(self) -> Option<[A; N]> {
+        const { assert!(N * size_of::<A>() == EDGE_HEADS) };
+        let heads = Some(self.units.slice(self.tables.len(), EDGE_HEADS))
+            .filter(|heads| !heads.is_empty())?;
+        // SAFETY: the view has them whole.
+        Some(std::array::from_fn(|n| unsafe {
+            heads.as_ptr().cast::<Unaligned<A>>().add(n).read_volatile().0
+        }))
+    }
+
     /// The tables and the stored bits of each unit, as `N` registers each.
     #[inline(always)]
     fn registers<A: Register, const N: usize>(self) -> impl Iterator<Item = [(A, A); N]> + 'a {
@@ -109,6 +130,39 @@ impl<'a> Piece<'a> {
     }
 }
 
+/// An edge leads to about `distance + its offset + lean * its tilt + its scale * (slope * sum + shift)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Outlook {
+    pub distance: f32,
+    pub lean: f32,
+    pub slope: f32,
+    pub shift: f32,
+    pub bound: f32,
+}
+
+/// A block of a [node](crate::node)'s edges.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+pub(crate) struct Edges {
+    pub estimates: [f32; BLOCK],
+    /// As they are stored.
+    pub links: [u32; BLOCK],
+}
+
+/// A vector, and what to multiply it by.
+pub(crate) type Scaled<'a, T> = (&'a [T], f32);
+
+/// The way from a multiple of a start to an end, of whose first components the signs are kept.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Way {
+    /// Its squared length, and its product with the start.
+    pub square: f32,
+    pub along_start: f32,
+    /// The products of the signs with the way, and with the start.
+    pub magnitude: f32,
+    pub signed_start: f32,
+}
+
 /// A vector in signed bytes, each standing for a multiple of `step`.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Rounded {
@@ -125,6 +179,8 @@ pub(crate) struct BitKernels {
     tabulate: unsafe fn(&[i8], &mut [u8]),
     score: unsafe fn(Piece<'_>, &Cut, &mut Scores) -> u32,
     signed_sum: unsafe fn(&[i8], View<'_>) -> i32,
+    score_edges: unsafe fn(&[u8], View<'_>, &Outlook, &mut Edges) -> u32,
+    way: unsafe fn(Scaled<'_, f32>, Scaled<'_, i8>, &mut [u8]) -> Way,
 }
 
 impl BitKernels {
@@ -166,6 +222,27 @@ impl BitKernels {
     pub fn score(&self, piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
         // SAFETY: the features were detected.
         unsafe { (self.score)(piece, cut, scores) }
+    }
+
+    /// Estimates a `block` of edges: signs for all the `tables`, and then their heads. Gives a bit
+    /// for each edge that is there and leads nearer than the bound.
+    #[inline]
+    pub fn score_edges(
+        &self,
+        tables: &[u8],
+        block: View<'_>,
+        outlook: &Outlook,
+        edges: &mut Edges,
+    ) -> u32 {
+        // SAFETY: the features were detected.
+        unsafe { (self.score_edges)(tables, block, outlook, edges) }
+    }
+
+    /// Fills `signs` with a set bit for each positive component.
+    #[inline]
+    pub fn way(&self, start: Scaled<'_, f32>, end: Scaled<'_, i8>, signs: &mut [u8]) -> Way {
+        // SAFETY: the features were detected.
+        unsafe { (self.way)(start, end, signs) }
     }
 
     /// The sum of the components of `probe`, each negated unless its bit is set.
@@ -252,6 +329,54 @@ mod tests {
                     passing >> row & 1 == 1,
                     row != 3 && found * (0.5 * found + dot) <= 0.25
                 );
+            }
+        }
+    }
+
+    #[test]
+    fn every_kernel_codes_and_scores_edges_alike() {
+        let (mut rng, portable) = (fastrand::Rng::with_seed(3), portable::KERNELS);
+        let near = |a: f32, b: f32| (a - b).abs() <= 1e-3 * a.abs().max(1.0);
+        let sizes = [(32, 16), (96, 96), (384, 368), (1024, 592)];
+        for (kernels, (dim, kept)) in
+            available().into_iter().flat_map(|one| sizes.map(|size| (one, size)))
+        {
+            let start: Vec<_> = (0..dim).map(|_| rng.f32() - 0.5).collect();
+            let end: Vec<_> = (0..dim).map(|_| rng.i8(-127..)).collect();
+            let [(way, signs), (expected, expected_signs)] = [kernels, portable].map(|kernels| {
+                let mut signs = vec![0; kept / 8];
+                let way = kernels.way((&start, 0.75), (&end, 1.0 / 256.0), &mut signs);
+                ([way.square, way.along_start, way.magnitude, way.signed_start], signs)
+            });
+            assert!(signs == expected_signs && way.iter().zip(expected).all(|(&a, b)| near(a, b)));
+
+            let mut tables = vec![0; 4 * dim];
+            portable.tabulate(&end, &mut tables);
+            let mut block: Vec<_> = (0..4 * kept).map(|_| rng.u8(..)).collect();
+            let short = |rng: &mut fastrand::Rng| (rng.f32() - 0.5).to_bits() >> 16;
+            block.extend(
+                (0..BLOCK).flat_map(|_| (short(&mut rng) << 16 | short(&mut rng)).to_le_bytes()),
+            );
+            block.extend((0..BLOCK as u32).flat_map(|lane| (lane % 7).to_le_bytes()));
+            block.extend((0..BLOCK).flat_map(|_| (short(&mut rng) as u16).to_le_bytes()));
+            let outlook =
+                Outlook { distance: 1.0, lean: 0.5, slope: 0.01, shift: -1.0, bound: 1.0 };
+            let [(passing, edges), (_, expected)] = [kernels, portable].map(|kernels| {
+                let mut edges = Edges::default();
+                (
+                    kernels.score_edges(
+                        &tables[..4 * kept],
+                        block[..].into(),
+                        &outlook,
+                        &mut edges,
+                    ),
+                    edges,
+                )
+            });
+            for lane in 0..BLOCK {
+                assert!(near(edges.estimates[lane], expected.estimates[lane]), "{dim}, {lane}");
+                assert_eq!(edges.links[lane], lane as u32 % 7);
+                assert_eq!(passing >> lane & 1 == 1, lane % 7 != 0 && edges.estimates[lane] < 1.0);
             }
         }
     }

@@ -1,14 +1,27 @@
 //! Bit kernels for 64-bit ARM.
 
-use super::{BitKernels, Cut, Piece, Scores, portable};
+use super::{BLOCK, BitKernels, Cut, Edges, Outlook, Piece, Scores, portable};
 use bytemuck::cast;
 use calico_pool::View;
 use std::arch::aarch64::*;
 
-pub(super) const KERNELS: BitKernels = BitKernels { score, signed_sum, ..portable::KERNELS };
+pub(super) const KERNELS: BitKernels =
+    BitKernels { score, signed_sum, score_edges, ..portable::KERNELS };
 
 #[target_feature(enable = "neon")]
 fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
+    portable::finish(piece, look_up(piece), cut, scores)
+}
+
+#[target_feature(enable = "neon")]
+fn score_edges(tables: &[u8], block: View<'_>, outlook: &Outlook, edges: &mut Edges) -> u32 {
+    let piece = Piece::of_edges(tables, block);
+    portable::finish_edges(piece, look_up(piece), outlook, edges)
+}
+
+#[inline]
+#[target_feature(enable = "neon")]
+fn look_up(piece: Piece<'_>) -> [u16; BLOCK] {
     // For each 16 rows, the sums of their pairs of bytes as 16-bit numbers, and of the odd bytes alone.
     let mut sums = [[vdupq_n_u16(0); 2]; 2];
     for [a, b, c, d] in piece.registers::<uint8x16_t, 4>() {
@@ -25,7 +38,7 @@ fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
         }
     }
     let split = |[both, odd]: [uint16x8_t; 2]| [vsubq_u16(both, vshlq_n_u16::<8>(odd)), odd];
-    portable::finish(piece, cast([split(sums[0]), split(sums[1])]), cut, scores)
+    cast([split(sums[0]), split(sums[1])])
 }
 
 #[target_feature(enable = "neon")]

@@ -2,12 +2,12 @@
 //! instruction sets compile some of them again as their own.
 
 use super::{BLOCK, BitKernels, Cut, LENGTH_SHIFT, Piece, Rounded, Scores, UNIT, VACANT, place};
-use super::{TABLE_OFFSET, TABLE_STEP};
+use super::{Edges, Outlook, Scaled, TABLE_OFFSET, TABLE_STEP, Way};
 use crate::kernels::round;
 use calico_pool::View;
 
 pub(super) const KERNELS: BitKernels =
-    BitKernels { rotate, round_difference, tabulate, score, signed_sum };
+    BitKernels { rotate, round_difference, tabulate, score, signed_sum, score_edges, way };
 
 /// Each round flips signs, and makes a Hadamard transform of as many components as a power of two
 /// allows: the first and the last in turn. Where those are not all, it also mixes the two halves.
@@ -95,6 +95,15 @@ pub(super) fn tabulate(probe: &[i8], tables: &mut [u8]) {
 }
 
 fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
+    finish(piece, look_up(piece), cut, scores)
+}
+
+fn score_edges(tables: &[u8], block: View<'_>, outlook: &Outlook, edges: &mut Edges) -> u32 {
+    let piece = Piece::of_edges(tables, block);
+    finish_edges(piece, look_up(piece), outlook, edges)
+}
+
+fn look_up(piece: Piece<'_>) -> [u16; BLOCK] {
     let mut sums = [0u16; BLOCK];
     let groups = piece.tables.as_chunks::<16>().0.iter().take(piece.units.len() / 16);
     for (group, table) in groups.enumerate() {
@@ -103,7 +112,60 @@ fn score(piece: Piece<'_>, cut: &Cut, scores: &mut Scores) -> u32 {
             *sum += u16::from(table[usize::from(bytes[place(row).0] >> place(row).1 & 15)]);
         }
     }
-    finish(piece, sums, cut, scores)
+    sums
+}
+
+#[inline(always)]
+pub(super) fn finish_edges(
+    piece: Piece<'_>,
+    sums: [u16; BLOCK],
+    outlook: &Outlook,
+    edges: &mut Edges,
+) -> u32 {
+    let stored = |at| {
+        bytemuck::cast::<_, [u32; BLOCK]>(
+            piece.units.array::<{ 4 * BLOCK }>(piece.tables.len() + at),
+        )
+    };
+    let (factors, tilts): (_, [u16; BLOCK]) = (
+        stored(0),
+        bytemuck::cast(piece.units.array::<{ 2 * BLOCK }>(piece.tables.len() + 8 * BLOCK)),
+    );
+    edges.links = stored(4 * BLOCK);
+    edges.estimates = std::array::from_fn(|lane| {
+        let (offset, scale) =
+            (f32::from_bits(factors[lane] & !0xffff), f32::from_bits(factors[lane] << 16));
+        let tilt = f32::from_bits(u32::from(tilts[lane]) << 16);
+        outlook.distance
+            + offset
+            + outlook.lean * tilt
+            + scale * (outlook.slope * f32::from(sums[lane]) + outlook.shift)
+    });
+    let near = |lane: usize| {
+        u32::from((edges.estimates[lane] < outlook.bound) & (edges.links[lane] != 0)) << lane
+    };
+    (0..BLOCK).map(near).fold(0, |all, one| all | one)
+}
+
+fn way((start, factor): Scaled<'_, f32>, (levels, step): Scaled<'_, i8>, signs: &mut [u8]) -> Way {
+    let (mut sums, mut signs) = ([[0.0; 8]; 4], signs.iter_mut());
+    for (start, levels) in start.as_chunks::<8>().0.iter().zip(levels.as_chunks::<8>().0) {
+        let way: [f32; 8] =
+            std::array::from_fn(|at| step * f32::from(levels[at]) - factor * start[at]);
+        for at in 0..8 {
+            sums[0][at] += way[at] * way[at];
+            sums[1][at] += way[at] * start[at];
+        }
+        if let Some(byte) = signs.next() {
+            *byte = (0..8).fold(0, |byte, at| byte | u8::from(way[at].is_sign_positive()) << at);
+            for at in 0..8 {
+                sums[2][at] += way[at].abs();
+                sums[3][at] += start[at] * way[at].signum();
+            }
+        }
+    }
+    let [square, along_start, magnitude, signed_start] = sums.map(|sums| sums.iter().sum());
+    Way { square, along_start, magnitude, signed_start }
 }
 
 /// The part of scoring that follows the lookups.

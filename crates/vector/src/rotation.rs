@@ -7,12 +7,12 @@ use crate::kernels::bits::{BitKernels, LANES};
 
 const ROUNDS: usize = 3;
 
-pub(super) struct Rotation {
+pub(crate) struct Rotation {
     signs: Vec<f32>,
 }
 
 /// SplitMix64's output function.
-pub(super) fn scramble(number: u64) -> u64 {
+pub(crate) fn scramble(number: u64) -> u64 {
     let bits = number.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
