@@ -140,10 +140,10 @@ impl<'a> Workers<'a> {
     }
 
     /// Lends these workers to `work`.
-    pub fn directing(
+    pub fn directing<T>(
         &mut self,
-        work: impl FnOnce(&mut dyn Crew) -> calico_pool::Result<()>,
-    ) -> Result<()> {
+        work: impl FnOnce(&mut dyn Crew) -> calico_pool::Result<T>,
+    ) -> Result<T> {
         work(self).map_err(|error| self.failure.take().unwrap_or(error.into()))
     }
 }

@@ -164,13 +164,17 @@ impl Engine {
         &self,
         object: &Object<Contents>,
         schema: &Schema,
-        workers: Option<&mut Workers<'_>>,
+        mut workers: Option<&mut Workers<'_>>,
     ) -> Result<()> {
         let (old, shop) = (object.current(), Workshop::new(&self.state, &object.identity.name));
-        let rebuild = contain(|| old.build_index(schema, &shop, workers));
+        let rebuild = contain(|| old.build_index(schema, &shop, workers.as_deref_mut()));
         let rebuild = rebuild.or_else(|error| object.identity.check_exists().and(Err(error)))?;
         let (_writers, checkpoints) = self.alone();
         object.identity.check_exists().and(self.check_writable())?;
-        self.swap_collection(object, contain(|| old.succeed(rebuild, &shop))?, shop, &checkpoints)
+        let heir = contain(|| match workers {
+            Some(workers) => old.succeed(rebuild, &shop, workers),
+            None => old.succeed(rebuild, &shop, &mut Workers::new(1, |_| Ok(()))),
+        })?;
+        self.swap_collection(object, heir, shop, &checkpoints)
     }
 }

@@ -62,7 +62,7 @@ impl Layout {
         };
         let enough = |&signs: &usize| signs >= dim.min(MIN_SIGNS);
         Some(fitting(2))
-            .filter(|&signs| 3 * signs >= 2 * dim)
+            .filter(|signs| 3 * signs >= 2 * dim && enough(signs))
             .or(Some(fitting(1)))
             .filter(enough)
             .unwrap_or(0)

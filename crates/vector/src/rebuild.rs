@@ -30,6 +30,8 @@ pub struct Rebuild<'a, P: Pages> {
     ghosts: RoaringBitmap,
     /// Slots that are to join a graph's chains of twins. That changes rows, so it is left to the end.
     twins: RoaringBitmap,
+    /// Changed slots that are left to the end too.
+    open: RoaringBitmap,
 }
 
 impl<P: Pages> Index<P> {
@@ -84,6 +86,7 @@ impl<P: Pages> Index<P> {
             counts,
             ghosts: RoaringBitmap::new(),
             twins: RoaringBitmap::new(),
+            open: RoaringBitmap::new(),
         })
     }
 }
@@ -101,18 +104,17 @@ impl<P: Pages> Rebuild<'_, P> {
             }
             Some(Index { store, structure: Structure::Hnsw(graph) }) => {
                 self.twins = graph.on(store).build(self.counts.0, scratch, crew)?;
-                let mut open = self.old.store.take_changes();
-                // Taking in a row costs several times as much as building with it.
-                if open.len() > u64::from(self.counts.1 / 4) {
-                    self.counts = self.old.store.note_changes();
-                    self.twins = graph.on(store).build(self.counts.0, scratch, crew)?;
-                    open = self.old.store.take_changes();
-                }
-                for _ in 0..4 {
+                // Rounds go on while they gain on the writers. The end does the rest, without them.
+                let mut last = u64::MAX;
+                loop {
+                    let open = self.old.store.take_changes();
+                    if open.is_empty() || open.len() > last / 2 || self.is_cheaper_to_build(&open) {
+                        self.open = open;
+                        return Ok(());
+                    }
                     self.adopt(&open, false, crew)?;
-                    open = self.old.store.take_changes();
+                    last = open.len();
                 }
-                return self.adopt(&open, false, crew);
             }
             _ => (0..self.counts.0).collect(),
         };
@@ -122,6 +124,11 @@ impl<P: Pages> Rebuild<'_, P> {
             open = self.old.store.take_changes();
         }
         self.revisit(&open, &mut || crew.run(1.0..1.0, 1, &|_| Ok(())))
+    }
+
+    /// Taking a row into a graph costs several times as much as building with it.
+    fn is_cheaper_to_build(&self, open: &RoaringBitmap) -> bool {
+        open.len() > u64::from(self.old.store.stored() / 3)
     }
 
     /// Looks at a graph's `slots` again. Rows may be changed only at the `end`.
@@ -176,10 +183,20 @@ impl<P: Pages> Rebuild<'_, P> {
     }
 
     /// Takes in the last changes. From now on nothing may change the old index.
-    pub fn finish(mut self, crew: &mut dyn Crew) -> Result<Successor<P>> {
-        let open = self.old.store.take_changes();
-        match self.new.as_ref().map(|new| &new.structure) {
-            Some(Structure::Hnsw(_)) => self.adopt(&open, true, crew)?,
+    pub fn finish(
+        mut self,
+        scratch: &mut dyn FnMut(&str) -> Result<P>,
+        crew: &mut dyn Crew,
+    ) -> Result<Successor<P>> {
+        let mut open = self.old.store.take_changes() | &self.open;
+        match &self.new {
+            Some(Index { store, structure: Structure::Hnsw(graph) }) => {
+                if self.is_cheaper_to_build(&open) {
+                    self.twins = graph.on(store).build(self.old.store.slots(), scratch, crew)?;
+                    open.clear();
+                }
+                self.adopt(&open, true, crew)?
+            }
             _ => self.revisit(&open, &mut || Ok(()))?,
         }
         let (old, ghosts) = (self.old.store.meta(), std::mem::take(&mut self.ghosts));

@@ -171,12 +171,11 @@ impl<P: Pages> Store<P> {
         self.kept_nodes().is_some_and(|nodes| self.has_room_for(&nodes.layout, self.slots()))
     }
 
-    /// Notes a vector that is being added. Too many for which the nodes' records do not fit end those.
-    pub fn count_cramped(&self, meta: &mut Meta) {
+    /// Notes a vector that is being added, and says whether too many have come for which the nodes'
+    /// records did not fit.
+    pub fn count_cramped(&self, meta: &mut Meta) -> bool {
         meta.cramped = if meta.keeps_nodes == 0 || self.nodes_fit() { 0 } else { meta.cramped + 1 };
-        if meta.cramped > MAX_CRAMPED.min(meta.stored / 16) {
-            meta.keeps_nodes = 0;
-        }
+        meta.cramped > MAX_CRAMPED.min(meta.stored / 16)
     }
 
     /// The codes, the sketches and the anchors, as far as there are any. Each starts with the slot's state.

@@ -73,9 +73,14 @@ impl Contents {
 
     /// The successor, which shares all but its index with these contents. Nothing may change them
     /// from now on.
-    pub fn succeed(&self, rebuild: Rebuild<'_, File>, parts: &impl Parts) -> Result<Heir> {
+    pub fn succeed(
+        &self,
+        rebuild: Rebuild<'_, File>,
+        parts: &impl Parts,
+        workers: &mut Workers<'_>,
+    ) -> Result<Heir> {
         let Successor { index, parts: new, ghosts } =
-            rebuild.finish(&mut Workers::new(1, |_| Ok(())))?;
+            workers.directing(|crew| rebuild.finish(&mut |name| parts.scratch(name), crew))?;
         parts.drop_scratch()?;
         Ok(Heir { contents: self.with_index(index, new), ghosts })
     }
@@ -139,7 +144,7 @@ impl Contents {
             return Ok(new);
         }
         workers.begin_at(STORING);
-        Ok(new.succeed(new.build_index(schema, parts, Some(workers))?, parts)?.contents)
+        Ok(new.succeed(new.build_index(schema, parts, Some(workers))?, parts, workers)?.contents)
     }
 
     pub fn is_scattered(&self) -> bool {

@@ -22,15 +22,25 @@ pub(super) struct Arrival<'a> {
 
 impl<P: Pages> Hnsw<'_, P> {
     pub fn insert(&self, header: Header, new: &Encoded<'_>) -> Result<u32> {
+        let cramped = std::cell::Cell::new(false);
         let store = |header, coarse| {
             self.store.add(header, new, |slot, meta| {
                 meta.coarse_share =
                     meta.coarse_share - meta.coarse_share / 256 + 256 * u32::from(coarse);
-                self.store.count_cramped(meta);
+                cramped.set(self.store.count_cramped(meta));
                 self.layers.grow(slot + 1).and_then(|()| self.clear(slot))
             })
         };
-        self.welcome(&Arrival { new, store: &store, header, may_chain: true })
+        let slot = self.welcome(&Arrival { new, store: &store, header, may_chain: true })?;
+        if cramped.get() {
+            // An insert or a removal that is running may still read the record of any new node.
+            let _alone = self.graph.changing.write();
+            self.store.change(|meta| {
+                meta.keeps_nodes = 0;
+                Ok(())
+            })?;
+        }
+        Ok(slot)
     }
 
     /// Gives the slot, or [`NONE`] for a twin that was left out.
@@ -201,7 +211,10 @@ impl<P: Pages> Hnsw<'_, P> {
         let (first, other) =
             self.store.rows.read(slot, |row| (Header::read(row), self.store.vector_of(row)))?;
         let leaving = first.state == State::Ghost && first.next == NONE;
-        Ok(Some(first).filter(|first| first.state.is_node() && !leaving && other == vector))
+        // During a build, a row may be stored and not yet be a node.
+        let linked = self.store.codes.read(slot, |code| crate::code::state(code).is_node())?;
+        Ok(Some(first)
+            .filter(|first| first.state.is_node() && linked && !leaving && other == vector))
     }
 
     /// Puts the vector first in the chain of `head`, if that is a node with the same vector.

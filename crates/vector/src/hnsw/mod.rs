@@ -5,7 +5,7 @@
 //! 2. A node's own lists are written before any other list names it.
 //! 3. A list may name a slot that has since been freed or reused. Walks skip the first and take the
 //!    second for a long link. The level of a slot never changes, so its lists are always there.
-//! 4. The entry node changes only while no insert or removal is running.
+//! 4. The entry node changes, and the nodes' records are given up, only while no insert or removal is running.
 //! 5. A node's [edges] follow its bottom list. They are written while that list is latched, and no
 //!    list is latched while a node's record is.
 

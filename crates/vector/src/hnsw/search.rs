@@ -55,7 +55,23 @@ impl<P: Pages> Hnsw<'_, P> {
         let walk =
             if search.walk == Walk::Edges && !hops_pay { Walk::Sketches } else { search.walk };
         Scratch::with(|scratch| match self.coarsest(walk, origin) {
-            Walk::Edges => self.collect::<NodeRuler>(origin, entry, leg, lead, shortlist, scratch),
+            Walk::Edges => {
+                match self.collect::<NodeRuler>(origin, entry, leg, lead, shortlist, scratch) {
+                    // The records were given up meanwhile, so a new node had none.
+                    Err(_) if self.store.kept_nodes().is_none() => {
+                        shortlist.clear();
+                        self.collect::<SketchRuler>(
+                            origin,
+                            entry,
+                            leg,
+                            Lead::default(),
+                            shortlist,
+                            scratch,
+                        )
+                    }
+                    outcome => outcome,
+                }
+            }
             Walk::Sketches => {
                 self.collect::<SketchRuler>(origin, entry, leg, lead, shortlist, scratch)
             }

@@ -96,7 +96,8 @@ impl Gathered {
             let mut kept = next;
             for at in next..ranked.len() {
                 let other = ranked[at];
-                if other.covered * HOPELESS < other.distance {
+                // An inner product's distances may be negative.
+                if other.covered.max(other.covered * HOPELESS) < other.distance {
                     passed.push(other)
                 } else {
                     ranked[kept] = other;

@@ -18,8 +18,10 @@ pub(crate) struct CodeRuler {
 impl CodeRuler {
     pub fn from_prepared(metric: Metric, prepared: &[f32]) -> Self {
         let padded = prepared.len().next_multiple_of(CODE_LANES);
-        let step =
-            code::step_for(prepared, (i32::MAX as usize / (128 * padded)).min(32_000) as f32);
+        let step = code::step_for(
+            prepared,
+            (i32::MAX as usize / (128 * padded.max(1))).min(32_000) as f32,
+        );
         let (mut probe, inverse) = (vec![0; padded], step.recip());
         for (level, value) in probe.iter_mut().zip(prepared) {
             *level = round(value * inverse) as i16;

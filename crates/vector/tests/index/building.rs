@@ -50,8 +50,8 @@ pub fn rebuilt_as(
         pool.file(name).map_or_else(|| pool.create_file(name), Ok)
     };
     rebuild.run(&mut by_name, &mut Alone(between)).unwrap();
+    let new = rebuild.finish(&mut by_name, &mut Alone(|| {})).unwrap();
     scratch.iter().for_each(|name| pool.drop_file(name).unwrap());
-    let new = rebuild.finish(&mut Alone(|| {})).unwrap();
     new.ghosts.iter().for_each(|ghost| new.index.release(ghost).unwrap());
     new.index.check().unwrap();
     new.index

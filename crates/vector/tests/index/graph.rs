@@ -58,7 +58,7 @@ fn a_build_gives_equal_rows_one_node_and_loses_none_of_them() {
 fn a_build_takes_in_what_changes_meanwhile() {
     let mut vectors = clustered(8000, 16, 1);
     (0..2000).for_each(|at| vectors[4 * at + 1] = vectors[4 * (at % 900)].clone());
-    // So many changes make it start again.
+    // Thirty each time make it start again.
     for (seed, each_time) in [(1, 2), (2, 30)] {
         let (pool, mut rng) = (pool(4000), fastrand::Rng::with_seed(seed));
         let old = unlisted(&pool, config(16, Kind::Hnsw, Metric::L2), &vectors[..4000]);
@@ -75,6 +75,38 @@ fn a_build_takes_in_what_changes_meanwhile() {
         let found = recall_among(&new, &vectors, queries, &search(10, 64), is_there, None);
         assert!(labels.start > 4500 && new.len() == 4000 && found >= 0.98, "{seed}: {found}");
     }
+}
+
+#[test]
+fn a_row_that_changes_again_and_again_during_a_build_is_not_its_own_twin() {
+    // Codes cannot tell these apart, so inserts measure the rows, which the old index changes.
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut point = |far: f32| vec![far + 1e-3 * rng.f32(), 1e-3 * rng.f32()];
+    let vectors: Vec<_> = (0..2000).map(|at| point((at % 2) as f32)).collect();
+    let pool = pool(2000);
+    let old = unlisted(&pool, config(2, Kind::Hnsw, Metric::L2), &vectors);
+    let (mut slot, mut last) = (0, Vec::new());
+    let new = rebuilt(&pool, &old, || {
+        remove(&old, slot);
+        last = point(0.0);
+        slot = insert(&old, 0, &last);
+    });
+    assert_eq!(new.search(&last, &search(1, 16), None).unwrap()[0].label, 0);
+}
+
+#[test]
+fn rows_that_have_just_lost_their_graph_are_searched() {
+    let (vectors, pool) = (clustered(100, 8, 1), pool(400));
+    let old = crate::build_in(&pool, config(8, Kind::Hnsw, Metric::L2), &vectors);
+    let part = |part: calico_vector::Part| match part == calico_vector::Part::ROWS {
+        true => Ok(pool.file(part.name()).unwrap()),
+        false => pool.create_file(&format!("new {}", part.name())),
+    };
+    let (mut rebuild, mut alone) =
+        (old.unlist(*old.config(), part).unwrap(), crate::building::Alone(|| {}));
+    rebuild.run(&mut |name| pool.create_file(name), &mut alone).unwrap();
+    let rows = rebuild.finish(&mut |name| pool.create_file(name), &mut alone).unwrap().index;
+    assert_eq!(recall(&rows, &vectors, &vectors[..5], &search(3, 8)), 1.0);
 }
 
 #[test]

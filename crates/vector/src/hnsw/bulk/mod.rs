@@ -139,13 +139,11 @@ impl<P: Pages> Hnsw<'_, P> {
         self.layers.read(slot, 0, &mut head)?;
         self.with_row(slot, true, |arrival| {
             let add = |header| (arrival.store)(header, false);
-            let is_node = |head| self.store.codes.read(head, |code| code::state(code).is_node());
             match head.first() {
                 Some(&head)
-                    if is_node(head)?
-                        && self
-                            .add_twin(head, arrival.header, arrival.new.origin.vector, add)?
-                            .is_some() =>
+                    if self
+                        .add_twin(head, arrival.header, arrival.new.origin.vector, add)?
+                        .is_some() =>
                 {
                     Ok(())
                 }
