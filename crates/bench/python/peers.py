@@ -1,9 +1,11 @@
 """Serves other vector libraries to calico-bench: one JSON request a line, and one answer a line.
 
 Only the library's own call is timed, and it gets all queries at once. An answer is the ids, the
-seconds, and the 4 KiB pages that were read from disk.
+seconds, and the 4 KiB pages that were read from disk. The first request builds the index, and its
+answer is the seconds, and the bytes that the index takes in memory and on disk.
 """
 
+import ctypes
 import json
 import os
 import sys
@@ -49,14 +51,6 @@ def faiss_index(settings: Request, base: Floats) -> Any:
     import faiss
 
     system, (rows, dim) = settings["system"], base.shape
-    if system == "faiss sq8":
-        # The graph that was built on exact vectors, searched on a byte for each component.
-        exact = faiss.read_index(f"{settings['graph']}/index")
-        index = faiss.IndexHNSWSQ(dim, faiss.ScalarQuantizer.QT_8bit, M)
-        index.train(base)
-        index.storage.add(base)
-        index.hnsw, index.ntotal = exact.hnsw, rows
-        return index
     if system == "faiss":
         index = faiss.IndexHNSWFlat(dim, M)
         index.hnsw.efConstruction = EF_CONSTRUCTION
@@ -92,16 +86,68 @@ def build_faiss(settings: Request, base: Floats) -> Searcher:
     return searcher
 
 
-def build_hnswlib(settings: Request, base: Floats) -> Searcher:
-    import hnswlib
+def build_symphony(settings: Request, base: Floats) -> Searcher:
+    from rabitqlib import SymqgIndex
 
-    index = hnswlib.Index("l2", base.shape[1])
-    index.init_index(len(base), M=M, ef_construction=EF_CONSTRUCTION)
-    index.add_items(base, num_threads=settings["threads"])
+    system = settings["system"]
+    bits, degree = 8 if "8 bits" in system else 32, 64 if "64 edges" in system else 32
+    index = SymqgIndex(base.shape[1], nbits=bits, max_degree=degree, seed=0)
+    index.add(base, num_threads=settings["threads"])
+    settings["afterwards"] = lambda: index.save(f"{settings['scratch']}/index")
 
     def searcher(request: Request) -> Search:
-        index.set_ef(request["ef"])
-        return lambda queries: index.knn_query(queries, K, num_threads=request["threads"])[0]
+        ef, threads = max(K, request["ef"]), request["threads"]
+        return lambda queries: index.search(queries, K, ef, num_threads=threads)[0]
+
+    return searcher
+
+
+def build_glass(settings: Request, base: Floats) -> Searcher:
+    """One graph, searched on four bits a component at depth 1, and on eight at any other."""
+    import glass
+
+    glass.set_num_threads(settings["threads"])
+    graph = glass.Index("HNSW", "L2", R=2 * M, L=2 * EF_CONSTRUCTION).build(base)
+    # A searcher takes its graph for itself.
+    graph.save(path := f"{settings['scratch']}/graph")
+    del graph
+    indexes = [
+        glass.Searcher(glass.Graph(path), base, "L2", codes, "FP16") for codes in ("SQ4U", "SQ8U")
+    ]
+    settings["afterwards"] = lambda: [index.optimize(1) for index in indexes]
+    settings["copies"] = len(indexes)
+
+    def searcher(request: Request) -> Search:
+        index = indexes[request["depth"] > 1]
+        index.set_ef(max(K, request["ef"]))
+        return lambda queries: index.batch_search(queries, K, request["threads"])[0]
+
+    return searcher
+
+
+def build_zvec(settings: Request, base: Floats) -> Searcher:
+    """A graph on eight bits a component, reranked beyond depth 1. It takes one query a call."""
+    import zvec
+
+    zvec.init(query_threads=1, optimize_threads=settings["threads"])
+    graph = zvec.HnswIndexParam(zvec.MetricType.L2, M, 2 * EF_CONSTRUCTION, zvec.QuantizeType.INT8)
+    field = zvec.VectorSchema("vector", zvec.DataType.VECTOR_FP32, base.shape[1], graph)
+    schema = zvec.CollectionSchema("bench", vectors=field)
+    index = zvec.create_and_open(f"{settings['scratch']}/index", schema)
+    for first in range(0, len(base), 1000):
+        rows = enumerate(base[first : first + 1000], first)
+        index.insert([zvec.Doc(str(id), vectors={"vector": vector}) for id, vector in rows])
+    index.optimize()
+
+    def searcher(request: Request) -> Search:
+        effort = zvec.HnswQueryParam(max(K, request["ef"]), is_using_refiner=request["depth"] > 1)
+        threads, count = ThreadPoolExecutor(request["threads"]), request["threads"]
+
+        def search(queries: Floats) -> list[list[int]]:
+            asked = (zvec.Query("vector", vector=query, param=effort) for query in queries)
+            return [[int(hit.id) for hit in index.query(query, topk=K)] for query in asked]
+
+        return lambda queries: sum(threads.map(search, np.array_split(queries, count)), [])
 
     return searcher
 
@@ -115,21 +161,6 @@ def build_usearch(settings: Request, base: Floats) -> Searcher:
     def searcher(request: Request) -> Search:
         index.expansion_search = request["ef"]
         return lambda queries: index.search(queries, K, threads=request["threads"]).keys
-
-    return searcher
-
-
-def build_caliby(settings: Request, base: Floats) -> Searcher:
-    import caliby
-
-    caliby.set_buffer_config(size_gb=4)
-    caliby.open(settings["scratch"])
-    index = caliby.HnswIndex(*base.shape, M, EF_CONSTRUCTION, skip_recovery=True)
-    index.add_points(base, num_threads=settings["threads"])
-
-    def searcher(request: Request) -> Search:
-        ef, threads = request["ef"], request["threads"]
-        return lambda queries: index.search_knn_parallel(queries, K, ef, threads)[0]
 
     return searcher
 
@@ -240,9 +271,12 @@ def open_calicodb(settings: Request, _: Floats) -> Searcher:
 
 
 LIBRARIES: dict[str, Library] = {
-    "hnswlib": build_hnswlib,
+    "symphonyqg": build_symphony,
+    "symphonyqg, 8 bits": build_symphony,
+    "symphonyqg, 64 edges": build_symphony,
+    "glass": build_glass,
+    "zvec": build_zvec,
     "usearch": build_usearch,
-    "caliby": build_caliby,
     "scann": build_scann,
     "rabitq": build_rabitq,
     "diskann": build_diskann,
@@ -256,21 +290,28 @@ def pages_read() -> int:
     return int(Path("/proc/self/io").read_text().split("read_bytes:")[1].split()[0]) // 4096
 
 
+def resident_bytes() -> int:
+    ctypes.CDLL(None).malloc_trim(0)
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
 def main() -> None:
     # Some of the libraries print as they work.
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
     settings = json.loads(input())
+    queries, empty = np.load(f"{settings['data']}/queries.npy"), resident_bytes()
     base = np.load(f"{settings['data']}/base.npy")[: settings.get("rows")]
-    queries = np.load(f"{settings['data']}/queries.npy")
     start = time.perf_counter()
     searcher = LIBRARIES.get(settings["system"], build_faiss)(settings, base)
     seconds = time.perf_counter() - start
     del base
     settings.get("afterwards", lambda: None)()
     os.sync()
-    print(json.dumps([[], seconds, 0]), file=answers, flush=True)
+    memory = max(0, resident_bytes() - empty) // settings.get("copies", 1)
+    disk = sum(file.stat().st_size for file in Path(settings["scratch"]).rglob("*"))
+    print(json.dumps([seconds, memory, disk]), file=answers, flush=True)
     for line in sys.stdin:
         request = json.loads(line)
         asked, search = queries[request["first"] :][: request["count"]], searcher(request)
@@ -279,8 +320,6 @@ def main() -> None:
         seconds = time.perf_counter() - start
         answer = [np.asarray(ids, np.int64).tolist(), seconds, pages_read() - before]
         print(json.dumps(answer), file=answers, flush=True)
-    # caliby would first write its whole index to disk.
-    os._exit(0)
 
 
 if __name__ == "__main__":

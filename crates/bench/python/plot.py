@@ -21,10 +21,11 @@ COLOURS = {
     "calico, compacted": "#e69f00",
     "calico, one at a time": "#8c510a",
     "faiss": "#0072b2",
-    "faiss sq8": "#56b4e9",
-    "hnswlib": "#009e73",
+    "scann": "#56b4e9",
+    "symphonyqg": "#009e73",
     "usearch": "#cc79a7",
-    "caliby": "#555555",
+    "glass": "#555555",
+    "zvec": "#999933",
     "diskann": "#0072b2",
     "vmcache 4 KiB": "#009e73",
     "swiss table": "#555555",
@@ -55,7 +56,7 @@ def recall(results: Results) -> Any:
         recalls, rates = (
             series(results, "hnsw", case, unit) for unit in ("recall@10", "queries/s")
         )
-        for system in (one for one in recalls if one not in ("calico", "calico, compacted")):
+        for system in (one for one in recalls if one in COLOURS and one != "calico, compacted"):
             misses = [max(1 - found, 1e-4) for found in recalls[system].values()]
             axes.plot(
                 misses, list(rates[system].values()), ".-", color=COLOURS[system], label=system
@@ -90,7 +91,7 @@ def ablation(results: Results) -> Any:
     for axes, case in zip(panels, ("in memory", "pool of 1/10"), strict=True):
         found = series(results, "ablation", rf"sift, ({case}), 1 threads", "queries/s")
         rates = [points[case] for points in found.values()]
-        ours = [any(word in step for word in ("bit", "renumbering", "batches")) for step in found]
+        ours = [any(word in step for word in ("bit", "renumbering", "edges", "batches")) for step in found]
         colours = [COLOURS["calico" if own else "faiss"] for own in ours]
         bars = axes.barh(list(found), rates, color=colours)
         axes.bar_label(bars, [f"{rate:,.0f} ({rate / rates[0]:.1f}x)" for rate in rates], padding=3)

@@ -3,43 +3,66 @@
 use super::data::{Dataset, K};
 use super::peer::Peer;
 use super::race::{self, Entrant, enter};
-use super::systems::{Calico, Request};
+use super::systems::{Calico, Request, Searcher};
 use super::{HIGH_RECALL, RECALL, SHARES};
-use crate::measure::{Bench, MIB};
+use crate::measure::Bench;
 use anyhow::Result;
 use calicodb::IndexKind;
-use serde_json::json;
+
+/// The paper compares itself with USearch. The others are the fastest that install.
+const PEERS: [&str; 8] = [
+    "faiss",
+    "symphonyqg",
+    "symphonyqg, 8 bits",
+    "symphonyqg, 64 edges",
+    "glass",
+    "scann",
+    "zvec",
+    "usearch",
+];
+
+/// The values of a peer's second setting to choose among.
+fn depths(peer: &str) -> &'static [usize] {
+    match peer {
+        "glass" | "zvec" => &[1, 2],
+        "scann" => &[2, 3, 5, 8, 12, 20],
+        _ => &[1],
+    }
+}
 
 /// Gives Faiss's graph, if there is one.
 pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Result<Vec<Peer<'a>>> {
-    let (name, size) = (&data.name, calico.stats().stored_bytes as f64);
-    let case = format!("{name}, size on disk");
-    bench.report("calico", &case, size / MIB, "MiB");
+    let (name, per_row) = (&data.name, |bytes: u64| bytes as f64 / data.rows() as f64);
     bench.report(
         "calico",
-        &case,
-        size / (data.rows() * (5 * data.dim + 128)) as f64,
-        "x vectors, codes and links",
+        &format!("{name}, disk"),
+        per_row(calico.stats().stored_bytes),
+        "bytes/row",
     );
     let mut own = [calico.clone(), calico.compacted(bench)?, calico.clone().one_at_a_time()];
-    let mut peers =
-        Peer::build(bench, data, data.rows(), &["faiss", "hnswlib", "usearch", "caliby"])?;
-    if let Some(python) = bench.args.python.as_ref().filter(|_| bench.args.wants_peer("faiss")) {
-        let graph = json!({"graph": peers[0].folder.path()});
-        peers.push(Peer::start(bench, data, python, "faiss sq8", graph)?.0);
-    }
+    let mut peers = Peer::build(bench, data, data.rows(), &PEERS)?;
 
-    let request = Request { ef: K, ..data.request() };
-    let mut entrants: Vec<_> = enter(&mut own, request).chain(enter(&mut peers, request)).collect();
-    race::curves(bench, data, &mut entrants)?;
-    let mut tuned = None;
-    for (recall, threads) in [(RECALL, &[1, 2][..]), (HIGH_RECALL, &[1])] {
+    let (request, mut tuned) = (Request { ef: K, ..data.request() }, None);
+    for recall in [RECALL, HIGH_RECALL] {
         let case = format!("{name}, recall {recall}");
+        let mut entrants: Vec<Entrant<'_>> = enter(&mut own, request).collect();
+        for (peer, request) in enter(&mut peers, request) {
+            let depths = depths(peer.name());
+            entrants.extend(
+                race::tune_depth(peer, (request, depths), &data.truth, recall)?
+                    .map(|request| (peer, request)),
+            );
+        }
+        if recall == RECALL {
+            race::curves(bench, data, &mut entrants)?;
+        }
         race::tune_all(bench, &case, &mut entrants, &data.truth, recall)?;
-        race::in_memory(bench, &case, &mut entrants, threads)?;
+        race::in_memory(bench, &case, &mut entrants, &[1, 2])?;
         tuned = tuned.or(Some(entrants[0].1));
     }
-    peers.truncate(1);
+    let memory = per_row(calico.stats().resident_bytes);
+    bench.report("calico", &format!("{name}, memory"), memory, "bytes/row");
+    peers.retain(|peer| peer.name() == "faiss");
 
     if let Some(tuned) = tuned.filter(|_| data.is_large()) {
         from_disk(bench, data, &own, tuned)?;

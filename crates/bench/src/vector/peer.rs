@@ -5,6 +5,7 @@ use super::data::Dataset;
 use super::systems::{Answer, Request, Searcher};
 use crate::measure::Bench;
 use anyhow::{Context, Result};
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
@@ -16,7 +17,7 @@ pub struct Peer<'a> {
     data: &'a Dataset,
     process: Child,
     answers: BufReader<ChildStdout>,
-    pub folder: TempDir,
+    _folder: TempDir,
 }
 
 impl<'a> Peer<'a> {
@@ -67,18 +68,27 @@ impl<'a> Peer<'a> {
         ] {
             settings[setting] = value;
         }
-        let mut peer = Self { name, data, process, answers, folder };
-        let seconds = peer.ask(&settings)?.seconds;
+        let mut peer = Self { name, data, process, answers, _folder: folder };
+        let (seconds, memory, disk): (f64, f64, f64) = peer.ask(&settings)?;
+        for (place, bytes) in [("memory", memory), ("disk", disk)] {
+            if settings["rows"] == data.rows() {
+                bench.report(
+                    name,
+                    &format!("{}, {place}", data.name),
+                    bytes / data.rows() as f64,
+                    "bytes/row",
+                );
+            }
+        }
         Ok((peer, seconds))
     }
 
-    fn ask(&mut self, request: &Value) -> Result<Answer> {
+    fn ask<T: DeserializeOwned>(&mut self, request: &Value) -> Result<T> {
         writeln!(self.process.stdin.as_ref().context("no pipe")?, "{request}")?;
         let mut line = String::new();
         self.answers.read_line(&mut line)?;
-        let (ids, seconds, reads) = serde_json::from_str(&line)
-            .with_context(|| format!("{} failed on {}", self.name, self.data.name))?;
-        Ok(Answer { ids, seconds, reads })
+        serde_json::from_str(&line)
+            .with_context(|| format!("{} failed on {}", self.name, self.data.name))
     }
 }
 
@@ -91,7 +101,8 @@ impl Searcher for Peer<'_> {
         &mut self,
         Request { first, count, ef, depth, threads, below, singly }: Request,
     ) -> Result<Answer> {
-        self.ask(&json!({"first": first, "count": count, "ef": ef, "depth": depth, "threads": threads, "below": below, "singly": singly}))
+        let (ids, seconds, reads) = self.ask(&json!({"first": first, "count": count, "ef": ef, "depth": depth, "threads": threads, "below": below, "singly": singly}))?;
+        Ok(Answer { ids, seconds, reads })
     }
 }
 
