@@ -9,7 +9,7 @@ use crate::node::Layout;
 use crate::part::Part;
 use crate::renumbering::Renumbering;
 use crate::row::{Header, State};
-use crate::ruler::{CodeRuler, ExactRuler, Ruler};
+use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
 use crate::shortlist::{Hit, Shortlist};
 use crate::store::{META, Ready, Store};
 use calico_pool::{Error, Pages, Result};
@@ -259,6 +259,14 @@ impl<P: Pages> Index<P> {
         let (header, vector) =
             self.store.rows.read(slot, |row| (Header::read(row), self.store.vector_of(row)))?;
         Ok(header.state.is_stored().then_some((header.label, vector)))
+    }
+
+    /// Measures vectors that are not stored, as their bytes, exactly as a search for `query` would.
+    pub fn measurer(&self, query: &[f32]) -> impl Fn(&[u8]) -> f32 + use<P> {
+        let origin =
+            Origin { metric: self.config().metric, vector: query, prepared: &[], rotated: &[] };
+        let ruler = ExactRuler::new(origin);
+        move |floats| ruler.distance(floats.into())
     }
 
     /// Starts reading the vectors in `slots`, which are about to be asked for.

@@ -1,6 +1,6 @@
 //! The database's graph beside other libraries in memory, and from disk.
 
-use super::data::{Dataset, K};
+use super::data::Dataset;
 use super::peer::Peer;
 use super::race::{self, Entrant, enter};
 use super::systems::{Calico, Request, Searcher};
@@ -42,7 +42,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
     let mut own = [calico.clone(), calico.compacted(bench)?, calico.clone().one_at_a_time()];
     let mut peers = Peer::build(bench, data, data.rows(), &PEERS)?;
 
-    let (request, mut tuned) = (Request { ef: K, ..data.request() }, None);
+    let (request, mut tuned) = (Request { ef: 7, ..data.request() }, None);
     for recall in [RECALL, HIGH_RECALL] {
         let case = format!("{name}, recall {recall}");
         let mut entrants: Vec<Entrant<'_>> = enter(&mut own, request).collect();

@@ -79,7 +79,9 @@ impl Collection {
             let load = self.begin_load(rows.len(), threads, &mut |_| Continue(()))?;
             return load.add_checked(rows, bytes, None).and_then(|()| load.finish());
         };
-        let load = self.begin_load(rows.len(), threads, &mut |_| progress(0))?;
+        // Putting the index off is quick, and whoever stops an `add` expects its first batch to be stored.
+        let quick = self.object.current().prospect(rows.len(), self.db.engine().options.memory).bulk;
+        let load = self.begin_load(rows.len(), threads, &mut |_| if quick { Continue(()) } else { progress(0) })?;
         let stored = if load.unlisted.is_some() {
             (rows.len() as f32 * STORING) as usize
         } else {

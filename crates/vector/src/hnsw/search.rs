@@ -38,7 +38,7 @@ impl<P: Pages> Hnsw<'_, P> {
         let budget =
             if shortlist.filter.is_some() { matches.min(8 * expected) } else { usize::MAX };
         // This finds about as many of the nearest as a beam of `ef` does.
-        let frontier = (2 * search.ef.max(10) - 10).max((3 * search.k).saturating_sub(20));
+        let frontier = (2 * search.ef.max(7) - 4).max((3 * search.k).saturating_sub(20));
         let (frontier, least) = (
             frontier * self.store.stored().max(matches as u32) as usize / matches,
             search.k.max(search.width() / 4),

@@ -191,7 +191,11 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
             }
             hopper.trail.collect(beam, leg.width, |slot, measure| leg.counts(slot, measure.state));
             let (found, hops) = (beam.candidates.len(), hopper.trail.hops());
-            if found >= leg.least
+            if leg.filter.is_some() && found < leg.width.min(hops / 8) {
+                // The rows that pass lie elsewhere, and only a beam finds its way among those that fail.
+                self.begin(leg);
+                return self.go_on(leg);
+            } else if found >= leg.least
                 || width >= 8 * hops.max(leg.width) && starts.contains(&self.entry)
             {
                 return Ok(true);

@@ -8,7 +8,8 @@ use calico_vector::{Index, Kind, Metric, Walk};
 
 fn bulk(frames: usize, metric: Metric, vectors: &[Vec<f32>]) -> Index<File> {
     let pool = pool(frames);
-    let rows = unlisted(&pool, config(vectors[0].len(), Kind::Hnsw, metric), vectors);
+    let rows =
+        unlisted(&pool, config(vectors.first().map_or(8, Vec::len), Kind::Hnsw, metric), vectors);
     rows.set_memory(frames * 4096);
     rebuilt(&pool, &rows, || {})
 }

@@ -77,6 +77,8 @@ fn walks_stop_taking_turns_once_what_they_need_is_resident() {
 
     let (pool, search) = (open(), search(1, 10));
     let index = Index::open(|part| Ok(pool.file(part.name()).unwrap())).unwrap();
+    // No room for edges, along which walks never take turns.
+    index.set_memory(1 << 20);
     let take_turns = |_| {
         let route = |query| index.route(query, &search).unwrap();
         let routed: Vec<_> = queries.iter().map(|query| (route(query), &query[..])).collect();
