@@ -1,9 +1,9 @@
 //! `.npy`, the TEXMEX `vecs` formats and the `bin` formats of big-ann-benchmarks.
 
+use crate::error::{Problem, refuse};
 use crate::input::Input;
 use crate::number::Element;
-use crate::reader::{Row, Source};
-use crate::{MAX_DIM, Problem, refuse};
+use crate::row::{MAX_DIM, Row, Source};
 use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;

@@ -1,7 +1,7 @@
 //! Bytes that can be read more than once, from a file or a pipe, with or without gzip.
 
+use crate::error::{Problem, Result};
 use crate::format::{Format, Layout, is_gzip_name};
-use crate::{Problem, Result};
 use flate2::read::MultiGzDecoder;
 use std::fs::File;
 use std::io::{self, Read};

@@ -1,70 +1,13 @@
 //! Rows from a file of any format, and the checks that all formats share.
 
+use crate::binary;
+use crate::error::{Error, Problem, Result, refuse};
 use crate::format::{Format, Layout};
 use crate::input::Input;
-use crate::{Error, MAX_DIM, Problem, Result, binary, refuse, text};
+use crate::row::{MAX_DIM, ReadOptions, Row, Source};
+use crate::text;
 use serde_json::Value;
 use std::io::Read;
-
-/// How to read a file, where the file itself does not say. Everything is detected by default.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ReadOptions {
-    /// The format, in place of the extension's.
-    pub format: Option<Format>,
-    /// The encoding of text without a byte-order mark, such as `windows-1252`. The default is UTF-8.
-    pub encoding: Option<String>,
-    /// The column or JSON field of the ids: a name, a position from 1, or one from the end such as -1.
-    pub id_column: Option<String>,
-    /// The column or JSON field of the vector, or a range of columns as `FIRST:LAST`.
-    pub vector_columns: Option<String>,
-    /// Whether a table's first row names the columns.
-    pub header: Option<bool>,
-    /// Whether `1,234` is a fraction.
-    pub decimal_comma: bool,
-}
-
-/// A row's id in a file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum RowId {
-    /// Digits in their usual form, below 2^63.
-    Number(u64),
-    /// Anything else.
-    Text(String),
-}
-
-/// A row of a file.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Row {
-    /// Its id, if the file has ids.
-    pub id: Option<RowId>,
-    /// Its numbers. Each is within the range of a 32-bit float.
-    pub values: Vec<f64>,
-    /// An object, or null.
-    pub metadata: Value,
-}
-
-impl Row {
-    /// The numbers as 32-bit floats.
-    pub fn vector(&self) -> impl Iterator<Item = f32> {
-        self.values.iter().map(|&value| value as f32)
-    }
-}
-
-pub(crate) trait Source {
-    /// Fills `row`, which is empty, unless the file has ended.
-    fn read(&mut self, row: &mut Row) -> Result<bool, Problem>;
-
-    /// The line of the last row, in a text file.
-    fn line(&self) -> Option<u64> {
-        None
-    }
-
-    /// What was decided about the file's columns.
-    fn describe(&self) -> Option<String> {
-        None
-    }
-}
 
 /// Reads rows that all have the same length, and either all have ids or none.
 pub struct Reader {

@@ -1,10 +1,11 @@
 //! Writing rows so that reading them gives the same rows.
 
 use crate::binary::NPY_MAGIC;
+use crate::error::{Problem, Result, excerpt, refuse};
 use crate::format::{Format, Layout, is_gzip_name};
 use crate::number::Element;
-use crate::reader::RowId;
-use crate::{Problem, Result, excerpt, refuse, text};
+use crate::row::RowId;
+use crate::text;
 use flate2::write::GzEncoder;
 use serde_json::Value;
 use std::fs::{File, Permissions};

@@ -1,7 +1,7 @@
 //! What one cell of text means.
 
-use crate::excerpt;
-use crate::reader::RowId;
+use crate::error::excerpt;
+use crate::row::RowId;
 use serde_json::Value;
 
 /// Parses a number with a decimal point or comma.

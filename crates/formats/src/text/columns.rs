@@ -1,8 +1,8 @@
 //! Deciding, from a table's first rows, where its data starts and what each column is.
 
 use super::cells;
-use crate::reader::ReadOptions;
-use crate::{Problem, excerpt, refuse};
+use crate::error::{Problem, excerpt, refuse};
+use crate::row::ReadOptions;
 use std::collections::BTreeMap;
 
 const ID_NAMES: [&str; 2] = ["id", "_id"];

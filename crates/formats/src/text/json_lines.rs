@@ -1,8 +1,8 @@
 //! JSON Lines: an array of numbers on each line, or an object with one.
 
-use super::Lines;
-use crate::reader::{ReadOptions, Row, RowId, Source};
-use crate::{Problem, excerpt, refuse};
+use super::lines::Lines;
+use crate::error::{Problem, excerpt, refuse};
+use crate::row::{ReadOptions, Row, RowId, Source};
 use serde_json::Value;
 
 const VECTOR_NAMES: [&str; 5] = ["vector", "embedding", "values", "vec", "emb"];

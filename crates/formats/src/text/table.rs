@@ -2,9 +2,9 @@
 
 use super::cells::{self, Marks};
 use super::columns::{Columns, Record, Role};
-use super::{Lines, MAX_LINE, SAMPLE_BYTES, SAMPLE_LINES, Text};
-use crate::reader::{ReadOptions, Row, Source};
-use crate::{Problem, excerpt, refuse};
+use super::lines::{Lines, MAX_LINE, SAMPLE_BYTES, SAMPLE_LINES, Text};
+use crate::error::{Problem, excerpt, refuse};
+use crate::row::{ReadOptions, Row, Source};
 use serde_json::{Map, Value};
 
 /// A space stands for any run of them. Earlier ones win a tie: `1,5;2,5` is two fractions.

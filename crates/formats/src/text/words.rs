@@ -1,9 +1,9 @@
 //! GloVe and word2vec text: a word and its numbers on each line. word2vec starts with the counts.
 
-use super::Lines;
 use super::cells::{self, Marks};
-use crate::reader::{Row, RowId, Source};
-use crate::{Problem, excerpt, refuse};
+use super::lines::Lines;
+use crate::error::{Problem, excerpt, refuse};
+use crate::row::{Row, RowId, Source};
 
 /// Only ASCII separates: a word may be any other kind of space.
 fn tokens(line: &str) -> impl DoubleEndedIterator<Item = &str> {
