@@ -3,12 +3,13 @@
 //! A dropped file leaves in steps. Its name goes at once. Its pages go once no checkpoint is still
 //! writing them and nobody latches them. Its segments go once no durable checkpoint holds them.
 
-use crate::checkpoint::FileRecord;
+use crate::disk::FileRecord;
 use crate::error::{Error, Result};
-use crate::file::FileState;
 use crate::id::FileId;
 use crate::io::Segment;
-use crate::pool::Core;
+use crate::pager::Pager;
+use crate::sync::Mutex;
+use crate::translation::FileState;
 use roaring::RoaringBitmap;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -50,7 +51,14 @@ impl Catalog {
     }
 }
 
-impl Core {
+/// The parts that creating and dropping files needs.
+#[derive(Clone, Copy)]
+pub(crate) struct Files<'a> {
+    pub catalog: &'a Mutex<Catalog>,
+    pub pager: &'a Pager,
+}
+
+impl Files<'_> {
     pub fn add_file(&self, catalog: &mut Catalog, record: FileRecord) -> Arc<FileState> {
         let file = Arc::new(FileState::new(
             record.id,
@@ -58,13 +66,13 @@ impl Core {
             record.page_count,
             record.free,
         ));
-        self.index.insert(file.clone());
+        self.pager.cache.index.insert(file.clone());
         catalog.files.insert(record.name, file.clone());
         file
     }
 
     pub fn create_file(&self, name: &str) -> Result<Arc<FileState>> {
-        self.check_process()?;
+        self.pager.cache.epochs.check_process()?;
         let mut catalog = self.catalog.lock();
         catalog.check_available(name)?;
         let id = FileId(catalog.next_file);
@@ -76,7 +84,7 @@ impl Core {
     }
 
     pub fn rename_file(&self, from: &str, to: &str) -> Result<()> {
-        self.check_process()?;
+        self.pager.cache.epochs.check_process()?;
         let mut catalog = self.catalog.lock();
         catalog.check_available(to)?;
         let file = catalog.take(from)?;
@@ -86,10 +94,10 @@ impl Core {
     }
 
     pub fn drop_file(&self, name: &str) -> Result<()> {
-        self.check_process()?;
+        self.pager.cache.epochs.check_process()?;
         let mut catalog = self.catalog.lock();
         let file = catalog.take(name)?;
-        file.mark_dropped(self.epochs.current());
+        file.mark_dropped(self.pager.cache.epochs.current());
         drop(catalog);
         self.remove_or_keep(file);
         Ok(())
@@ -101,21 +109,21 @@ impl Core {
     }
 
     fn remove_or_keep(&self, file: Arc<FileState>) {
-        if self.is_discardable(&file) {
-            self.finish_all_loads();
-            self.evict_file(&file);
-            let mut writer = self.writer.lock();
-            if self.check_not_stopped().is_ok()
+        if self.pager.cache.epochs.is_discardable(&file) {
+            self.pager.lanes.finish_all(&self.pager.cache);
+            self.pager.eviction().evict_file(&file);
+            let mut writer = self.pager.disk.writer.lock();
+            if self.pager.cache.epochs.check_not_stopped().is_ok()
                 && !writer.journal.holds_file(file.id)
                 && file.resident.load(SeqCst) == 0
             {
                 let removed = Segment::all(file.id, file.page_count()).all(|segment| {
                     writer.unsynced.remove(&segment);
-                    self.segments.remove(segment).is_ok()
+                    self.pager.disk.segments.remove(segment).is_ok()
                 });
                 // What cannot be removed now is tried again, at the latest by the next recovery.
                 if removed {
-                    return self.index.remove(file.id);
+                    return self.pager.cache.index.remove(file.id);
                 }
             }
         }

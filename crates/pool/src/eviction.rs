@@ -8,16 +8,18 @@
 //! 4. Retired pages leave first, and then those that a scan brought in: the oldest first, unless
 //!    something has used them since.
 
+use crate::cache::Cache;
+use crate::dirt::Dirt;
 use crate::error::{Error, Result};
-use crate::file::{FileState, Priority};
 use crate::frames::{Frames, OwnedFrame, Taker};
 use crate::guard::Exclusive;
 use crate::id::PageId;
-use crate::pool::Core;
+use crate::lanes::Lanes;
 use crate::sync::{Mutex, sleep};
-use crate::write_back::Dirt;
+use crate::translation::{FileState, Priority};
+use crate::write_back::WriteBack;
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
@@ -81,47 +83,56 @@ enum Verdict {
     Unavailable,
 }
 
-impl Core {
+/// The parts that freeing a frame needs.
+#[derive(Clone, Copy)]
+pub(crate) struct Eviction<'a> {
+    pub cache: &'a Cache,
+    pub clock: &'a Clock,
+    pub lanes: &'a Lanes,
+    pub write_back: WriteBack<'a>,
+}
+
+impl Eviction<'_> {
     /// A frame to put a page in, evicting and waiting as needed.
     pub fn take_frame(&self, taker: Taker) -> Result<OwnedFrame> {
         let progress =
-            || self.counters.evictions.load(Relaxed) + self.clock.held_back.load(Relaxed);
+            || self.cache.counters.evictions.load(Relaxed) + self.clock.held_back.load(Relaxed);
         let (mut idle, mut seen) = (0, progress());
         while idle < PATIENCE {
             if let Some(frame) = self.try_take_frame(taker)? {
                 return Ok(frame);
             }
-            if !self.finish_all_loads() && !self.write_staged()? {
+            if !self.lanes.finish_all(self.cache) && !self.write_back.write_staged()? {
                 sleep(PAUSE);
             }
-            self.check_not_stopped()?;
+            self.cache.epochs.check_not_stopped()?;
             // Others' success shows that frames do come free, and so will those that wait for a checkpoint.
             idle = if std::mem::replace(&mut seen, progress()) == seen { idle + 1 } else { 0 };
         }
-        Err(Error::Exhausted { frames: self.frames.count() })
+        Err(Error::Exhausted { frames: self.cache.frames.count() })
     }
 
     /// As [`take_frame`](Self::take_frame), but gives nothing when no page can be evicted now.
     pub fn try_take_frame(&self, taker: Taker) -> Result<Option<OwnedFrame>> {
-        self.check_process()?;
+        self.cache.epochs.check_process()?;
         loop {
-            if let Some(frame) = self.frames.take(taker) {
+            if let Some(frame) = self.cache.frames.take(taker) {
                 return Ok(Some(frame));
             }
             if self.evict_batch()? == 0 {
-                return Ok(self.frames.take(taker));
+                return Ok(self.cache.frames.take(taker));
             }
         }
     }
 
     fn evict_batch(&self) -> Result<usize> {
-        self.check_not_stopped().or_else(|error| self.carry_on_despite(error))?;
-        let batch = (self.frames.count() / 32).clamp(1, 64);
+        self.cache.epochs.check_not_stopped().or_else(|error| self.carry_on_despite(error))?;
+        let batch = (self.cache.frames.count() / 32).clamp(1, 64);
         let mut dirty = Vec::new();
         let mut evicted = self.evict_queued(&self.clock.retired, 0, batch, &mut dirty);
         if evicted + dirty.len() == 0 {
             // The newest stay: they are read-ahead that the scans have yet to reach.
-            let keep = (self.frames.count() / 8).min(1024);
+            let keep = (self.cache.frames.count() / 8).min(1024);
             evicted = self.evict_queued(&self.clock.scanned, keep, batch, &mut dirty);
         }
         if evicted + dirty.len() == 0 {
@@ -135,7 +146,7 @@ impl Core {
             }
         }
         if !dirty.is_empty() {
-            let written = self.write_back(&dirty);
+            let written = self.write_back.write(&dirty);
             let freed = dirty.iter().map(|&frame| self.try_evict(frame, None, Mercy::IfUsed));
             evicted += freed.filter(|verdict| matches!(verdict, Verdict::Evicted)).count();
             if evicted == 0 {
@@ -146,16 +157,16 @@ impl Core {
                 }
             }
         }
-        self.puncher.after_evicting(evicted, &self.index);
+        self.cache.puncher.after_evicting(evicted, &self.cache.index);
         Ok(evicted)
     }
 
     /// Readers can carry on while nothing can be written, if enough pages are clean. With too few, one
     /// that needs two pages at once would evict each for the other without end.
     fn carry_on_despite(&self, error: Error) -> Result<()> {
-        let mut clean = (1..=self.frames.used())
-            .filter(|&frame| Dirt::of(self.frames.descriptor(frame)).is_clean());
-        clean.nth((self.frames.count() / 2).min(16)).map(drop).ok_or(error)
+        let mut clean = (1..=self.cache.frames.used())
+            .filter(|&frame| Dirt::of(self.cache.frames.descriptor(frame)).is_clean());
+        clean.nth((self.cache.frames.count() / 2).min(16)).map(drop).ok_or(error)
     }
 
     pub fn retire(&self, file: &FileState, pages: &[u32]) {
@@ -164,7 +175,11 @@ impl Core {
             let word = entry.load();
             if !word.is_evicted() && !word.is_latched() {
                 entry.set_referenced(word, false);
-                self.clock.retired.push(&self.frames, word.frame(), PageId { file: file.id, page });
+                self.clock.retired.push(
+                    &self.cache.frames,
+                    word.frame(),
+                    PageId { file: file.id, page },
+                );
             }
         }
     }
@@ -190,7 +205,7 @@ impl Core {
 
     /// Turns the hand until it has found `batch` victims. Without `dirty`, only clean ones count.
     fn sweep(&self, batch: usize, mut dirty: Option<&mut Vec<u32>>) -> usize {
-        let frames = self.frames.count();
+        let frames = self.cache.frames.count();
         let (mut evicted, mut found, mut unavailable) = (0, 0, 0);
         // Readers can mark a small pool faster than the hand cools it, so the last turn is merciless.
         let merciful = frames * (usize::from(MAX_HEAT) + 2);
@@ -214,7 +229,7 @@ impl Core {
     }
 
     fn try_evict(&self, frame: u32, expected: Option<PageId>, mercy: Mercy) -> Verdict {
-        let descriptor = self.frames.descriptor(frame);
+        let descriptor = self.cache.frames.descriptor(frame);
         let tenant = descriptor.tenant().filter(|&id| expected.is_none_or(|other| other == id));
         let Some(id) = tenant else { return Verdict::Unavailable };
         let judge = |file: &FileState| {
@@ -223,7 +238,8 @@ impl Core {
             if word.frame() != frame || word.is_latched() {
                 return None;
             }
-            let (heat, unwanted) = (descriptor.heat.load(Relaxed), self.is_discardable(file));
+            let (heat, unwanted) =
+                (descriptor.heat.load(Relaxed), self.cache.epochs.is_discardable(file));
             if mercy == Mercy::Cool && !unwanted && word.is_referenced() {
                 entry.set_referenced(word, false);
                 let heat = match file.priority() {
@@ -238,36 +254,25 @@ impl Core {
             } else if mercy == Mercy::IfUsed && word.is_referenced() {
                 return Some(Verdict::Spared);
             }
-            let guard = Exclusive::try_new(self, entry, word, false)?;
+            let guard = Exclusive::try_new(self.cache, entry, word, false)?;
             let dirt = Dirt::of(descriptor);
             if !dirt.is_clean() && !unwanted {
-                if self.may_write(dirt) {
+                if self.cache.epochs.may_write(dirt) {
                     return Some(Verdict::Dirty);
                 }
                 self.clock.held_back.fetch_add(1, Relaxed);
                 return None;
             }
-            self.discard(file, id.page, guard);
-            self.counters.evictions.fetch_add(1, Relaxed);
+            guard.discard(file, id.page);
+            self.cache.counters.evictions.fetch_add(1, Relaxed);
             Some(Verdict::Evicted)
         };
-        self.index.with(id.file, judge).flatten().unwrap_or(Verdict::Unavailable)
-    }
-
-    /// Takes a latched page out of the pool without writing it.
-    pub fn discard(&self, file: &FileState, page: u32, guard: Exclusive<'_>) {
-        let frame = guard.into_frame();
-        Dirt::clear(self.frames.descriptor(frame.number()));
-        if let Some(position) = file.array.position(page) {
-            self.puncher.uncount(position, PageId { file: file.id, page });
-        }
-        file.resident.fetch_sub(1, SeqCst);
-        self.frames.give_back(frame);
+        self.cache.index.with(id.file, judge).flatten().unwrap_or(Verdict::Unavailable)
     }
 
     /// Evicts the pages of a dropped file, except those that are latched.
     pub fn evict_file(&self, file: &FileState) {
-        if file.page_count() < u64::from(self.frames.used()) {
+        if file.page_count() < u64::from(self.cache.frames.used()) {
             for page in 0..file.page_count() as u32 {
                 let word = file.array.entry(page).map(|entry| entry.load());
                 if let Some(word) = word.filter(|word| !word.is_evicted()) {
@@ -275,8 +280,8 @@ impl Core {
                 }
             }
         } else {
-            for frame in 1..=self.frames.used() {
-                let tenant = self.frames.descriptor(frame).tenant();
+            for frame in 1..=self.cache.frames.used() {
+                let tenant = self.cache.frames.descriptor(frame).tenant();
                 if tenant.is_some_and(|id| id.file == file.id) {
                     self.try_evict(frame, tenant, Mercy::None);
                 }

@@ -7,19 +7,22 @@
 
 use crate::entry::{Entry, Word};
 use crate::error::{Error, Result};
-use crate::file::FileState;
 use crate::frames::OwnedFrame;
-use crate::guard::{Exclusive, Optimistic, Shared};
+use crate::guard::{Exclusive, Shared};
 use crate::id::PageId;
+use crate::io::{Segment, checksum, read_frame};
+use crate::optimistic::Optimistic;
+use crate::pager::Pager;
 use crate::pages::{read_again, read_once};
-use crate::pool::Core;
+use crate::translation::FileState;
 use crate::view::{View, prefetch_line};
+use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A resolved prefix: the pool, one of its files, and whether this is a scan.
 #[derive(Clone, Copy)]
 pub(crate) struct Path<'a> {
-    pub core: &'a Core,
+    pub pager: &'a Pager,
     pub file: &'a FileState,
     pub scan: bool,
 }
@@ -39,7 +42,7 @@ impl<'a> Path<'a> {
     fn try_optimistic_now(self, page: u32) -> Option<Optimistic<'a>> {
         let (entry, home) = self.file.array.entry_and_home(page)?;
         if let Some(frame) = home.and_then(|home| home.frame(page)) {
-            prefetch_line(self.core.frames.address(frame));
+            prefetch_line(self.pager.cache.frames.address(frame));
         }
         self.snapshot(entry)
     }
@@ -57,7 +60,7 @@ impl<'a> Path<'a> {
                 entry.set_referenced(word, true);
             }
         }
-        Some(Optimistic::new(self.core, entry, word))
+        Some(Optimistic::new(self.pager, entry, word))
     }
 
     #[inline]
@@ -90,7 +93,7 @@ impl<'a> Path<'a> {
     pub fn shared(self, page: u32) -> Result<Shared<'a>> {
         loop {
             if let Some(entry) = self.file.array.entry(page)
-                && let Some(guard) = Shared::try_new(self.core, entry, entry.load())
+                && let Some(guard) = Shared::try_new(&self.pager.cache, entry, entry.load())
             {
                 let word = entry.load();
                 if !self.scan && !word.is_referenced() {
@@ -110,7 +113,7 @@ impl<'a> Path<'a> {
                 None => self.fault(page)?,
             };
             if let Some(guard) = guard
-                && let Some(guard) = self.core.admit_writer(guard)?
+                && let Some(guard) = self.pager.admit_writer(guard)?
             {
                 return Ok(guard);
             }
@@ -127,7 +130,9 @@ impl<'a> Path<'a> {
                 return None;
             } else if word.is_latched() {
                 self.wait(entry, word);
-            } else if let Some(guard) = Exclusive::try_new(self.core, entry, word, !self.scan) {
+            } else if let Some(guard) =
+                Exclusive::try_new(&self.pager.cache, entry, word, !self.scan)
+            {
                 return Some(guard);
             }
         }
@@ -147,9 +152,9 @@ impl<'a> Path<'a> {
     #[cold]
     fn wait(self, entry: &Entry, latched: Word) {
         if latched.is_loading() {
-            self.core.finish_load(entry, latched);
+            self.pager.lanes.finish(&self.pager.cache, entry, latched);
         } else {
-            self.core.latches.wait(entry, latched);
+            self.pager.cache.latches.wait(entry, latched);
         }
     }
 
@@ -160,15 +165,15 @@ impl<'a> Path<'a> {
         if u64::from(page) >= self.file.page_count() {
             return Err(Error::NoSuchPage { file: self.describe(page), page });
         }
-        let frame = self.core.take_frame(self.file.taker())?;
+        let frame = self.pager.eviction().take_frame(self.file.taker())?;
         let Some((entry, mut frame)) = self.install(page, frame, None)? else { return Ok(None) };
-        self.core.counters.faults.fetch_add(1, Relaxed);
+        self.pager.cache.counters.faults.fetch_add(1, Relaxed);
         let read = self.read_page(page, &mut frame);
-        let guard = Exclusive::arrived(self.core, entry, frame, !self.scan);
+        let guard = Exclusive::arrived(&self.pager.cache, entry, frame, !self.scan);
         match read {
             Ok(()) => Ok(Some(guard)),
             Err(error) => {
-                self.core.discard(self.file, page, guard);
+                guard.discard(self.file, page);
                 Err(error)
             }
         }
@@ -182,28 +187,34 @@ impl<'a> Path<'a> {
         mut frame: OwnedFrame,
         lane: Option<u8>,
     ) -> Result<Option<(&'a Entry, OwnedFrame)>> {
-        let core = self.core;
+        let pager = self.pager;
         // Counted first, so that a drop either sees this page or is seen by it.
         self.file.resident.fetch_add(1, SeqCst);
-        let position = self.check_live().and_then(|()| self.file.array.reserve(page, &core.arena));
+        let position =
+            self.check_live().and_then(|()| self.file.array.reserve(page, &pager.cache.arena));
         if let Ok(position) = position {
             if position.entry().load().is_evicted() {
-                frame = position.home().settle(page, self.file, frame, &core.frames);
+                frame = position.home().settle(
+                    page,
+                    (self.file.resident.load(Relaxed), self.file.page_count()),
+                    frame,
+                    &pager.cache.frames,
+                );
             }
-            let descriptor = core.frames.descriptor(frame.number());
+            let descriptor = pager.cache.frames.descriptor(frame.number());
             lane.inspect(|&lane| descriptor.lane.store(lane, Relaxed));
             descriptor.set_tenant(self.id(page));
             let word =
                 Word::arriving(frame.number(), descriptor.version.load(Relaxed), lane.is_some());
             position.count();
             if position.entry().try_install(word) {
-                core.clock.admit(&core.frames, frame.number(), self.id(page), self.scan);
+                pager.clock.admit(&pager.cache.frames, frame.number(), self.id(page), self.scan);
                 return Ok(Some((position.entry(), frame)));
             }
-            core.puncher.uncount(position, self.id(page));
+            pager.cache.puncher.uncount(position, self.id(page));
         }
         self.file.resident.fetch_sub(1, SeqCst);
-        core.frames.give_back(frame);
+        pager.cache.frames.give_back(frame);
         position.map(|_| None)
     }
 
@@ -212,5 +223,37 @@ impl<'a> Path<'a> {
             None => Ok(()),
             Some(_) => Err(Error::NoSuchFile(format!("{:?}: it was dropped", self.file.name()))),
         }
+    }
+
+    /// Reads and verifies a page. One thread's single read is fastest as a plain system call.
+    pub fn read_page(self, page: u32, frame: &mut [u8]) -> Result<()> {
+        self.pager.cache.counters.reads.fetch_add(1, Relaxed);
+        let located = self.pager.disk.segments.locate(self.id(page));
+        let reason = match located.and_then(|(file, offset)| read_frame(&*file, frame, offset)) {
+            Ok(count) if count < frame.len() => "the file ends before the page does",
+            Ok(_) if checksum::verify(self.id(page), frame) => return Ok(()),
+            Ok(_) if frame.iter().all(|&byte| byte == 0) => "it was never written, or was zeroed",
+            Ok(_) => "its checksum does not match",
+            Err(cause) if cause.kind() == ErrorKind::NotFound => "the file is missing",
+            Err(cause) => {
+                return Err(Error::io(
+                    "read",
+                    format!("page {page} of {}", self.describe(page)),
+                    cause,
+                ));
+            }
+        };
+        self.check_live()?;
+        Err(self.damaged(page, reason))
+    }
+
+    /// The file on disk that holds `page`, and the name that its user knows it by.
+    pub fn describe(self, page: u32) -> String {
+        let name = Segment::of(self.id(page)).name();
+        format!("{} ({:?})", self.pager.disk.segments.storage.describe(&name), self.file.name())
+    }
+
+    pub fn damaged(self, page: u32, reason: &str) -> Error {
+        Error::DamagedPage { file: self.describe(page), page, reason: reason.to_owned() }
     }
 }

@@ -2,103 +2,18 @@
 
 use crate::error::{Error, Result};
 use crate::fault::Path;
-use crate::frames::Taker;
-use crate::guard::{Exclusive, Optimistic, Shared};
+use crate::guard::{Exclusive, Shared};
 use crate::id::FileId;
+use crate::optimistic::Optimistic;
 use crate::pages::Pages;
-use crate::pool::Core;
+use crate::parts::Parts;
 use crate::scan::Scan;
-use crate::sync::{AtomicU64, Mutex};
-use crate::translation::{Array, LEAST_PAGES_FOR_HOMES};
+use crate::translation::{FileState, Priority};
 use crate::view::{View, prefetch_line};
 use roaring::RoaringBitmap;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-
-/// How hard the pool tries to keep a file's pages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Priority {
-    /// Pages stay by how often they are used.
-    #[default]
-    Normal,
-    /// A page that was used stays many times longer than a normal one.
-    High,
-}
-
-pub(crate) struct FileState {
-    pub array: Array,
-    pub id: FileId,
-    /// The epoch in which the file was dropped, or 0.
-    dropped: AtomicU64,
-    name: Mutex<String>,
-    high_priority: AtomicBool,
-    /// Its pages that are in the pool or on their way in.
-    pub resident: AtomicU64,
-    /// Grows only under the lock of `free`, and only once the new page is in the pool.
-    page_count: AtomicU64,
-    free: Mutex<RoaringBitmap>,
-}
-
-impl FileState {
-    pub fn new(id: FileId, name: String, page_count: u64, free: RoaringBitmap) -> Self {
-        Self {
-            array: Array::new(),
-            id,
-            dropped: AtomicU64::new(0),
-            name: Mutex::new(name),
-            high_priority: AtomicBool::new(false),
-            resident: AtomicU64::new(0),
-            page_count: AtomicU64::new(page_count),
-            free: Mutex::new(free),
-        }
-    }
-
-    pub fn name(&self) -> String {
-        self.name.lock().clone()
-    }
-
-    pub fn rename(&self, name: &str) {
-        name.clone_into(&mut self.name.lock());
-    }
-
-    pub fn page_count(&self) -> u64 {
-        self.page_count.load(Acquire)
-    }
-
-    /// The page count and the free pages, at one moment.
-    pub fn allocation(&self) -> (u64, RoaringBitmap) {
-        let free = self.free.lock();
-        (self.page_count(), free.clone())
-    }
-
-    pub fn is_free(&self, page: u32) -> bool {
-        self.free.lock().contains(page)
-    }
-
-    pub fn priority(&self) -> Priority {
-        if self.high_priority.load(Relaxed) { Priority::High } else { Priority::Normal }
-    }
-
-    pub fn taker(&self) -> Taker {
-        Taker {
-            file: self.id.0,
-            resident: self.resident.load(Relaxed),
-            // A large file trades its frames for homes, and would leave unused ones on the free list.
-            choosy: self.priority() == Priority::High && self.page_count() < LEAST_PAGES_FOR_HOMES,
-        }
-    }
-
-    pub fn dropped(&self) -> Option<u64> {
-        Some(self.dropped.load(SeqCst)).filter(|&epoch| epoch != 0)
-    }
-
-    pub fn mark_dropped(&self, epoch: u64) {
-        self.dropped.store(epoch, SeqCst);
-    }
-}
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 /// A file of a [`Pool`](crate::Pool). Its pages are reached through [`Pages`].
 ///
@@ -106,19 +21,19 @@ impl FileState {
 /// index. It is cheap to clone, and keeps the pool open.
 #[derive(Clone)]
 pub struct File {
-    core: Arc<Core>,
+    parts: Arc<Parts>,
     state: Arc<FileState>,
     scan: bool,
 }
 
 impl File {
-    pub(crate) fn new(core: Arc<Core>, state: Arc<FileState>) -> Self {
-        Self { core, state, scan: false }
+    pub(crate) fn new(parts: Arc<Parts>, state: Arc<FileState>) -> Self {
+        Self { parts, state, scan: false }
     }
 
     #[inline]
     pub(crate) fn path(&self) -> Path<'_> {
-        Path { core: &self.core, file: &self.state, scan: self.scan }
+        Path { pager: &self.parts.pager, file: &self.state, scan: self.scan }
     }
 
     /// The prefix of this file's page ids.
@@ -144,7 +59,7 @@ impl File {
     /// Reads from disk every page that the file had at the last checkpoint, resident or not, and
     /// verifies its checksum. A hole in a sparse file counts as damage.
     pub fn verify(&self) -> Result<()> {
-        self.core.verify(&self.state)
+        self.parts.verify(&self.state)
     }
 
     /// Visits `pages` in order, reading ahead, without pushing other pages out of the pool.
@@ -170,23 +85,25 @@ impl File {
     ) -> Result<Option<(u32, Exclusive<'_>)>> {
         let (path, state) = (self.path(), &*self.state);
         path.check_live()?;
-        let frame = self.core.take_frame(state.taker())?;
+        let frame = self.parts.pager.eviction().take_frame(state.taker())?;
         let mut free = state.free.lock();
         let count = state.page_count();
         let Some(page) = choose(&free, count) else {
-            self.core.frames.give_back(frame);
+            self.parts.pager.cache.frames.give_back(frame);
             return Err(Error::Invalid(format!(
                 "file {:?} is at its limit of 2^32 pages",
                 self.name()
             )));
         };
         let guard = match path.install(page, frame, None)? {
-            Some((entry, frame)) => Some(Exclusive::arrived(&self.core, entry, frame, !self.scan)),
+            Some((entry, frame)) => {
+                Some(Exclusive::arrived(&self.parts.pager.cache, entry, frame, !self.scan))
+            }
             None => {
                 match state.array.entry(page).and_then(|entry| {
-                    Exclusive::try_new(&self.core, entry, entry.load(), !self.scan)
+                    Exclusive::try_new(&self.parts.pager.cache, entry, entry.load(), !self.scan)
                 }) {
-                    Some(resident) => self.core.admit_writer(resident)?,
+                    Some(resident) => self.parts.pager.admit_writer(resident)?,
                     None => None,
                 }
             }
@@ -213,7 +130,7 @@ impl Pages for File {
 
     #[inline]
     fn payload_size(&self) -> usize {
-        self.core.frames.payload_size()
+        self.parts.pager.cache.frames.payload_size()
     }
 
     fn page_count(&self) -> u64 {
@@ -293,7 +210,7 @@ impl Pages for File {
     }
 
     fn retire(&self, pages: &[u32]) {
-        self.core.retire(&self.state, pages);
+        self.parts.pager.eviction().retire(&self.state, pages);
     }
 
     fn for_scan(&self) -> Self {

@@ -8,13 +8,13 @@
 use crate::error::Result;
 use crate::id::PageId;
 use crate::memory::{Region, Zeroed};
-use crate::options::MIN_PAGE_SIZE;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Mutex};
 use roaring::RoaringBitmap;
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+pub(crate) const MIN_PAGE_SIZE: usize = 4 << 10;
 /// The end of each page holds its checksum. Users see the rest, the payload.
 pub(crate) const TRAILER: usize = 8;
 /// Every larger payload has these bits set too.
@@ -24,7 +24,7 @@ const LEAST_PAYLOAD: usize = MIN_PAGE_SIZE - TRAILER;
 #[derive(Default)]
 pub(crate) struct Descriptor {
     tenant: AtomicU64,
-    /// See [`crate::write_back::Dirt`].
+    /// See [`crate::dirt::Dirt`].
     pub dirt: AtomicU64,
     /// The version at which the next tenant starts.
     pub version: AtomicU32,

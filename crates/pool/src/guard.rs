@@ -1,70 +1,20 @@
-//! The three ways to hold a page: optimistically, shared and exclusively.
+//! The two latches on a page: shared and exclusive.
 //!
 //! A guard borrows the pool, so its frame stays mapped. Only a latch makes a slice of the frame.
 #![allow(unsafe_code)]
 
+use crate::cache::Cache;
+use crate::dirt::Dirt;
 use crate::entry::{Entry, Word};
-use crate::error::Result;
 use crate::frames::OwnedFrame;
+use crate::id::PageId;
 use crate::latch::Share;
-use crate::pages::Snapshot;
-use crate::pool::Core;
-use crate::view::View;
+use crate::translation::FileState;
 use std::ops::{Deref, DerefMut};
-
-/// A read without a latch. See [`Snapshot`].
-#[derive(Clone, Copy)]
-pub struct Optimistic<'a> {
-    core: &'a Core,
-    entry: &'a Entry,
-    seen: Word,
-}
-
-impl<'a> Optimistic<'a> {
-    /// `seen` was loaded from `entry`, and is resident and not exclusive.
-    #[inline]
-    pub(crate) fn new(core: &'a Core, entry: &'a Entry, seen: Word) -> Self {
-        Self { core, entry, seen }
-    }
-}
-
-impl<'a> Snapshot<'a> for Optimistic<'a> {
-    type Exclusive = Exclusive<'a>;
-
-    #[inline]
-    fn view(&self) -> View<'a> {
-        let frames = &self.core.frames;
-        // SAFETY: a resident word names a frame, and frames stay mapped while the pool is borrowed.
-        unsafe { View::from_raw_parts(frames.address(self.seen.frame()), frames.payload_size()) }
-    }
-
-    #[inline]
-    fn validate(&self) -> bool {
-        self.entry.validate(self.seen)
-    }
-
-    #[inline]
-    fn upgrade(self) -> Result<Option<Exclusive<'a>>> {
-        std::sync::atomic::fence(std::sync::atomic::Ordering::Acquire);
-        loop {
-            let now = self.entry.load();
-            if !now.same_content(self.seen) {
-                return Ok(None);
-            }
-            if now.is_latched() {
-                self.core.latches.wait(self.entry, now);
-            } else if let Some(guard) = Exclusive::try_new(self.core, self.entry, now, true)
-                && let Some(guard) = self.core.admit_writer(guard)?
-            {
-                return Ok(Some(guard));
-            }
-        }
-    }
-}
 
 /// A shared latch on a page, which dereferences to its payload.
 pub struct Shared<'a> {
-    core: &'a Core,
+    cache: &'a Cache,
     entry: &'a Entry,
     frame: u32,
     share: Share,
@@ -73,12 +23,12 @@ pub struct Shared<'a> {
 impl<'a> Shared<'a> {
     /// Latches the page if its entry is still `seen` and that allows it.
     #[inline]
-    pub(crate) fn try_new(core: &'a Core, entry: &'a Entry, seen: Word) -> Option<Self> {
+    pub(crate) fn try_new(cache: &'a Cache, entry: &'a Entry, seen: Word) -> Option<Self> {
         if seen.is_evicted() || seen.is_exclusive() {
             return None;
         }
-        let share = core.latches.try_share(entry, seen)?;
-        Some(Self { core, entry, frame: seen.frame(), share })
+        let share = cache.latches.try_share(entry, seen)?;
+        Some(Self { cache, entry, frame: seen.frame(), share })
     }
 }
 
@@ -87,7 +37,7 @@ impl Deref for Shared<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        let frames = &self.core.frames;
+        let frames = &self.cache.frames;
         // SAFETY: the latch keeps writers and eviction away from the frame.
         unsafe { std::slice::from_raw_parts(frames.address(self.frame), frames.payload_size()) }
     }
@@ -96,14 +46,14 @@ impl Deref for Shared<'_> {
 impl Drop for Shared<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.core.latches.release_shared(self.entry, self.frame, self.share);
+        self.cache.latches.release_shared(self.entry, self.frame, self.share);
     }
 }
 
 /// An exclusive latch on a page, which dereferences to its payload. The first mutable use makes the
 /// page dirty and fails the optimistic reads that overlap it.
 pub struct Exclusive<'a> {
-    core: &'a Core,
+    cache: &'a Cache,
     entry: &'a Entry,
     held: Word,
     changed: bool,
@@ -114,13 +64,13 @@ impl<'a> Exclusive<'a> {
     /// Latches the page if its entry is still `seen` and that allows it.
     #[inline]
     pub(crate) fn try_new(
-        core: &'a Core,
+        cache: &'a Cache,
         entry: &'a Entry,
         seen: Word,
         used: bool,
     ) -> Option<Self> {
         (!seen.is_evicted() && !seen.is_latched() && entry.try_exclusive(seen)).then(|| Self {
-            core,
+            cache,
             entry,
             held: seen,
             changed: false,
@@ -129,10 +79,15 @@ impl<'a> Exclusive<'a> {
     }
 
     /// Takes over the latch with which `frame` was installed in `entry`.
-    pub(crate) fn arrived(core: &'a Core, entry: &'a Entry, frame: OwnedFrame, used: bool) -> Self {
+    pub(crate) fn arrived(
+        cache: &'a Cache,
+        entry: &'a Entry,
+        frame: OwnedFrame,
+        used: bool,
+    ) -> Self {
         let held = entry.load();
         assert!(held.is_exclusive() && held.frame() == frame.number());
-        Self { core, entry, held, changed: false, used }
+        Self { cache, entry, held, changed: false, used }
     }
 
     #[inline]
@@ -140,17 +95,28 @@ impl<'a> Exclusive<'a> {
         self.held.frame()
     }
 
+    /// Takes the page out of the pool without writing it.
+    pub(crate) fn discard(self, file: &FileState, page: u32) {
+        let (cache, frame) = (self.cache, self.into_frame());
+        Dirt::CLEAN.store(cache.frames.descriptor(frame.number()));
+        if let Some(position) = file.array.position(page) {
+            cache.puncher.uncount(position, PageId { file: file.id, page });
+        }
+        file.resident.fetch_sub(1, std::sync::atomic::Ordering::SeqCst);
+        cache.frames.give_back(frame);
+    }
+
     /// Zeroes the entry and yields the frame, whose next tenant starts at a higher version.
-    pub(crate) fn into_frame(self) -> OwnedFrame {
-        let Self { core, entry, held, .. } = self;
+    fn into_frame(self) -> OwnedFrame {
+        let Self { cache, entry, held, .. } = self;
         std::mem::forget(self);
-        let version = &core.frames.descriptor(held.frame()).version;
+        let version = &cache.frames.descriptor(held.frame()).version;
         version.store(held.version().wrapping_add(1), std::sync::atomic::Ordering::Relaxed);
         if entry.release_evicted() {
-            core.latches.wake(held.frame());
+            cache.latches.wake(held.frame());
         }
         // SAFETY: only this entry named the frame, and we held its only latch.
-        unsafe { core.frames.own(held.frame()) }
+        unsafe { cache.frames.own(held.frame()) }
     }
 }
 
@@ -159,7 +125,7 @@ impl Deref for Exclusive<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        let frames = &self.core.frames;
+        let frames = &self.cache.frames;
         // SAFETY: the latch keeps other writers and eviction away from the frame.
         unsafe { std::slice::from_raw_parts(frames.address(self.frame()), frames.payload_size()) }
     }
@@ -170,9 +136,9 @@ impl DerefMut for Exclusive<'_> {
     fn deref_mut(&mut self) -> &mut [u8] {
         if !self.changed {
             self.changed = true;
-            self.core.mark_dirty(self.frame());
+            self.cache.mark_dirty(self.frame());
         }
-        let frames = &self.core.frames;
+        let frames = &self.cache.frames;
         // SAFETY: the latch excludes every other slice of the frame. Views will not validate.
         unsafe {
             std::slice::from_raw_parts_mut(frames.address(self.frame()), frames.payload_size())
@@ -184,7 +150,7 @@ impl Drop for Exclusive<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.entry.release_exclusive(self.held, self.changed, self.used) {
-            self.core.latches.wake(self.frame());
+            self.cache.latches.wake(self.frame());
         }
     }
 }

@@ -25,9 +25,13 @@
 //! The design is from *Making Array-Based Translation Practical for Modern, High-Performance
 //! Buffer Management* by Zhou, Hu, Pavlo and Stonebraker.
 
+mod cache;
 mod catalog;
 mod checkpoint;
+mod dirt;
+mod disk;
 mod entry;
+mod epochs;
 mod error;
 mod eviction;
 mod fault;
@@ -35,8 +39,11 @@ mod file;
 mod frames;
 mod group_prefetch;
 mod guard;
+#[cfg(all(test, not(shuttle)))]
+mod home_tests;
 mod id;
 mod io;
+mod lanes;
 mod latch;
 #[cfg_attr(shuttle, path = "../model/memory.rs")]
 mod memory;
@@ -44,8 +51,11 @@ mod memory;
 #[cfg(shuttle)]
 #[path = "../model/scenarios.rs"]
 mod model;
+mod optimistic;
 mod options;
+mod pager;
 mod pages;
+mod parts;
 mod pool;
 mod scan;
 mod stats;
@@ -61,14 +71,17 @@ mod write_back;
 #[doc = include_str!("../../../docs/pool.md")]
 struct Manual;
 
-pub use checkpoint::Operation;
+pub use epochs::Operation;
 pub use error::{Error, Result};
-pub use file::{File, Priority};
-pub use guard::{Exclusive, Optimistic, Shared};
+pub use file::File;
+pub use guard::{Exclusive, Shared};
 pub use id::{FileId, PageId};
+pub use io::IoEngine;
+pub use optimistic::Optimistic;
 pub use options::Options;
 pub use pages::{Pages, Snapshot};
 pub use pool::Pool;
 pub use scan::Scan;
-pub use stats::{IoEngine, Stats};
+pub use stats::Stats;
+pub use translation::Priority;
 pub use view::View;

@@ -2,10 +2,9 @@
 
 use crate::entry::MAX_FRAMES;
 use crate::error::{Error, Result};
-use crate::frames::Frames;
-use crate::stats::IoEngine;
+use crate::frames::{Frames, MIN_PAGE_SIZE};
+use crate::io::IoEngine;
 
-pub(crate) const MIN_PAGE_SIZE: usize = 4 << 10;
 const MIN_FRAMES: usize = if cfg!(shuttle) { 1 } else { 4 };
 
 /// The settings of a [`Pool`](crate::Pool).

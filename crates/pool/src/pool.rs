@@ -1,73 +1,23 @@
-//! The pool: its parts, and its public face.
+//! The pool's public face.
 
-use crate::catalog::Catalog;
-use crate::checkpoint::{Epochs, Headers, Journal, Operation};
+use crate::cache::Cache;
+use crate::checkpoint::Last;
+use crate::disk::{Disk, Headers, Journal, copy_checkpoint};
+use crate::epochs::Operation;
 use crate::error::{Error, Result};
-use crate::eviction::Clock;
 use crate::fault::Path;
 use crate::file::File;
 use crate::frames::Frames;
-use crate::group_prefetch::Lanes;
 use crate::id::{FileId, PageId};
 use crate::io::{Engine, Segments};
-use crate::latch::Latches;
 use crate::options::Options;
-use crate::stats::{Counters, IoEngine, Stats};
+use crate::pager::Pager;
+use crate::parts::Parts;
+use crate::stats::Stats;
 use crate::storage::{Directory, Storage};
 use crate::sync::Mutex;
-use crate::translation::{Arena, Index, Puncher};
 use crate::view::View;
-use crate::write_back::Writer;
-use crossbeam_utils::CachePadded;
 use std::sync::Arc;
-
-/// Locks are taken in this order: `headers`, the operation gate, `catalog`, a file's free pages,
-/// `writer`, a lane. The rest guard short sections that take no other.
-pub(crate) struct Core {
-    pub index: Index,
-    pub arena: Arc<Arena>,
-    pub puncher: Puncher,
-    pub latches: Latches,
-    pub clock: CachePadded<Clock>,
-    pub lanes: Lanes,
-    pub engine: Engine,
-    pub writer: Mutex<Writer>,
-    pub epochs: CachePadded<Epochs>,
-    pub headers: Mutex<Headers>,
-    /// The note of the last checkpoint that is durable.
-    pub note: Mutex<Vec<u8>>,
-    pub catalog: Mutex<Catalog>,
-    pub segments: Segments,
-    pub counters: CachePadded<Counters>,
-    /// The format that checkpoints are given.
-    pub format: u64,
-    process: u32,
-    /// Last, so that it is dropped after everything that points into it.
-    pub frames: Frames,
-}
-
-impl Core {
-    /// A forked child finds every entry zero, so all its reads and writes end up here. It shares
-    /// the parent's files and rings, and must touch neither, nor wait for a lock of a thread it lacks.
-    pub fn check_process(&self) -> Result<()> {
-        if self.process == std::process::id() { Ok(()) } else { Err(Error::Inherited) }
-    }
-}
-
-impl Drop for Core {
-    fn drop(&mut self) {
-        if self.check_process().is_err() {
-            // A child has neither the threads nor the rings, in whose place something else may be mapped.
-            return std::mem::forget((
-                std::mem::replace(&mut self.lanes, Lanes::new()),
-                self.writer.lock().ring.take(),
-                std::mem::replace(&mut self.engine, Engine::new(IoEngine::Inline)),
-            ));
-        }
-        self.finish_all_loads();
-        self.arena.punch_all();
-    }
-}
 
 /// A buffer pool over a directory of files. It is cheap to clone and to share between threads.
 ///
@@ -76,7 +26,7 @@ impl Drop for Core {
 /// allocation, and the creating, renaming and dropping of files.
 #[derive(Clone)]
 pub struct Pool {
-    core: Arc<Core>,
+    parts: Arc<Parts>,
 }
 
 impl Pool {
@@ -92,64 +42,51 @@ impl Pool {
         let headers = Headers::open(storage.clone(), &options)?;
         let header = headers.last.clone();
         let (page_size, engine) = (header.page_size as usize, Engine::new(options.io_engine));
-        let core = Core {
-            index: Index::new(),
-            arena: Arena::new(),
-            puncher: Puncher::default(),
-            latches: Latches::new(),
-            clock: CachePadded::default(),
-            lanes: Lanes::new(),
-            writer: Mutex::new(Writer::new(
-                Journal::open(&*storage, &header)?,
-                engine.ring().and_then(|ring| ring.holding(storage.lock())),
-            )),
-            engine,
-            epochs: Epochs::after(header.checkpoint).into(),
-            headers: Mutex::new(headers),
-            note: Mutex::new(header.note.clone()),
+        let journal = Journal::open(&*storage, &header)?;
+        let disk = Disk::new(Segments::new(storage, page_size), journal, engine, page_size);
+        let frames = Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?;
+        disk.recover(&header)?;
+        let (headers, note) = (Mutex::new(headers), Mutex::new(header.note.clone()));
+        let parts = Parts {
+            last: Last { headers, note, format: options.format },
             catalog: Mutex::default(),
-            segments: Segments::new(storage, page_size),
-            counters: CachePadded::default(),
-            format: options.format,
-            process: std::process::id(),
-            frames: Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?,
+            pager: Pager::new(Cache::new(frames, header.checkpoint), disk),
         };
-        core.recover(&header)?;
-        let mut catalog = core.catalog.lock();
+        let mut catalog = parts.catalog.lock();
         catalog.next_file = header.next_file;
         for record in header.files {
-            core.add_file(&mut catalog, record);
+            parts.files().add_file(&mut catalog, record);
         }
         drop(catalog);
-        Ok(Self { core: Arc::new(core) })
+        Ok(Self { parts: Arc::new(parts) })
     }
 
     /// Creates an empty file. Its name is any text of up to 1,024 bytes.
     pub fn create_file(&self, name: &str) -> Result<File> {
-        Ok(File::new(self.core.clone(), self.core.create_file(name)?))
+        Ok(File::new(self.parts.clone(), self.parts.files().create_file(name)?))
     }
 
     /// The file of that name.
     pub fn file(&self, name: &str) -> Option<File> {
-        let state = self.core.catalog.lock().files.get(name)?.clone();
-        Some(File::new(self.core.clone(), state))
+        let state = self.parts.catalog.lock().files.get(name)?.clone();
+        Some(File::new(self.parts.clone(), state))
     }
 
     /// All files, in the order of their names.
     pub fn files(&self) -> Vec<File> {
-        let catalog = self.core.catalog.lock();
-        catalog.files.values().map(|state| File::new(self.core.clone(), state.clone())).collect()
+        let catalog = self.parts.catalog.lock();
+        catalog.files.values().map(|state| File::new(self.parts.clone(), state.clone())).collect()
     }
 
     /// Gives a file a name that is not taken. Its handles stay valid.
     pub fn rename_file(&self, from: &str, to: &str) -> Result<()> {
-        self.core.rename_file(from, to)
+        self.parts.files().rename_file(from, to)
     }
 
     /// Drops a file. Guards on its pages stay valid, and its handles give errors once the pages
     /// have left the pool. If the last checkpoint holds it, its disk space returns with the next.
     pub fn drop_file(&self, name: &str) -> Result<()> {
-        self.core.drop_file(name)
+        self.parts.files().drop_file(name)
     }
 
     /// As [`Pages::read`](crate::Pages::read), for structures that store whole page ids. The file
@@ -167,8 +104,12 @@ impl Pool {
 
     #[inline]
     fn with_path<R>(&self, id: FileId, visit: impl FnOnce(Path<'_>) -> Result<R>) -> Result<R> {
-        let found =
-            self.core.index.with(id, |file| visit(Path { core: &self.core, file, scan: false }));
+        let found = self
+            .parts
+            .pager
+            .cache
+            .index
+            .with(id, |file| visit(Path { pager: &self.parts.pager, file, scan: false }));
         found.unwrap_or_else(|| Err(Error::NoSuchFile(format!("with id {}", id.0))))
     }
 
@@ -180,7 +121,7 @@ impl Pool {
     /// Of a change outside one, a checkpoint that overlaps it may hold any part, and the next has all.
     #[inline]
     pub fn operation(&self) -> Operation<'_> {
-        self.core.epochs.operation()
+        self.parts.pager.cache.epochs.operation()
     }
 
     /// Makes all finished operations durable. Others wait only until those in progress have ended,
@@ -189,52 +130,56 @@ impl Pool {
     /// The calling thread must hold no guard. If this fails, the pool refuses
     /// further changes, and reopens at this checkpoint or the last.
     pub fn checkpoint(&self) -> Result<()> {
-        self.core.checkpoint(|last| Ok(last.to_vec()))
+        self.parts.checkpoint().take(|last| Ok(last.to_vec()))
     }
 
     /// Takes a checkpoint and stores a note with it, such as a position in your log. `note` runs
     /// after the state is fixed and before it becomes durable, which is the time to sync that log.
     /// It must not use the pool, nor wait for a lock that is held across a call into the pool.
     pub fn checkpoint_with(&self, note: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
-        self.core.checkpoint(|_| note())
+        self.parts.checkpoint().take(|_| note())
     }
 
     /// Gives [`Error::Stopped`] if an earlier failure has ended all writing.
     pub fn check_writable(&self) -> Result<()> {
-        self.core.check_no_failure()
+        self.parts.pager.cache.epochs.check_no_failure()
     }
 
     /// The note of the last checkpoint.
     pub fn note(&self) -> Vec<u8> {
-        self.core.note.lock().clone()
+        self.parts.last.note.lock().clone()
     }
 
     /// Copies the last checkpoint to empty storage, where it opens as a pool of its own. Work goes
     /// on meanwhile, but the next checkpoint waits.
     pub fn copy_to(&self, destination: &dyn Storage) -> Result<()> {
-        self.core.copy_to(destination)
+        let Pager { cache, disk, .. } = &self.parts.pager;
+        cache.epochs.check_process()?;
+        let headers = self.parts.last.headers.lock();
+        cache.epochs.check_not_stopped()?;
+        copy_checkpoint(&headers.last, &*disk.segments.storage, destination)
     }
 
     /// Stops all writing and unlocks the directory now, rather than when the last handle is
     /// dropped. This takes no checkpoint, and the pool must not be used afterwards.
     pub fn close(&self) {
-        if self.core.check_process().is_err() {
+        if self.parts.pager.cache.epochs.check_process().is_err() {
             return;
         }
-        let _settled = (self.core.headers.lock(), self.core.writer.lock());
-        self.core.stop(&Error::Invalid("the pool is closed".into()));
-        self.core.segments.storage.unlock();
+        let _settled = (self.parts.last.headers.lock(), self.parts.pager.disk.writer.lock());
+        self.parts.pager.cache.epochs.stop(&Error::Invalid("the pool is closed".into()));
+        self.parts.pager.disk.segments.storage.unlock();
     }
 
     /// The pool's figures. This reads `/proc`, so keep it out of hot loops.
     pub fn stats(&self) -> Stats {
-        self.core.stats()
+        self.parts.stats()
     }
 }
 
 impl std::fmt::Debug for Pool {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let path = self.core.segments.storage.describe("");
+        let path = self.parts.pager.disk.segments.storage.describe("");
         f.debug_struct("Pool").field("path", &path).finish_non_exhaustive()
     }
 }

@@ -17,7 +17,7 @@ pub struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub(crate) fn new(path: Path<'a>, pages: Range<u64>) -> Self {
-        let window = (path.core.frames.count() as u64 / 16).clamp(1, 128);
+        let window = (path.pager.cache.frames.count() as u64 / 16).clamp(1, 128);
         Self { path: Path { scan: true, ..path }, requested: pages.start, pages, window }
     }
 }

@@ -1,32 +1,10 @@
 //! What the pool has done, and what the system has really granted it.
 
-use crate::pool::Core;
+use crate::io::IoEngine;
 use std::io::BufRead;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
-
-/// How the reads or writes of a batch are overlapped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum IoEngine {
-    /// They are submitted to io_uring together.
-    Uring,
-    /// They are positioned reads and writes on helper threads.
-    Threads,
-    /// They run one after another on the calling thread, which makes tests repeatable.
-    Inline,
-}
-
-impl std::fmt::Display for IoEngine {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(match self {
-            Self::Uring => "io_uring",
-            Self::Threads => "threads",
-            Self::Inline => "inline",
-        })
-    }
-}
 
 /// A pool's figures. The counts run from when it was opened.
 #[derive(Clone, Debug)]
@@ -75,42 +53,13 @@ pub(crate) struct Counters {
     pub faults: AtomicU64,
     pub prefetched: AtomicU64,
     pub reads: AtomicU64,
-    pub writes: AtomicU64,
-    pub write_calls: AtomicU64,
-    pub journaled: AtomicU64,
     pub evictions: AtomicU64,
     pub checkpoints: AtomicU64,
     pub longest_pause: AtomicU64,
 }
 
-impl Core {
-    pub fn stats(&self) -> Stats {
-        let counters = &self.counters;
-        Stats {
-            page_size: self.frames.page_size(),
-            frames: self.frames.count(),
-            resident: self.frames.occupied(),
-            faults: counters.faults.load(Relaxed),
-            prefetched: counters.prefetched.load(Relaxed),
-            reads: counters.reads.load(Relaxed),
-            writes: counters.writes.load(Relaxed),
-            write_calls: counters.write_calls.load(Relaxed),
-            journaled: counters.journaled.load(Relaxed),
-            evictions: counters.evictions.load(Relaxed),
-            checkpoints: counters.checkpoints.load(Relaxed),
-            longest_checkpoint_pause: Duration::from_nanos(counters.longest_pause.load(Relaxed)),
-            index_lookups: self.index.lookups.load(Relaxed),
-            translation_bytes: self.arena.backed_bytes(),
-            punches: self.puncher.calls.load(Relaxed),
-            huge_page_bytes: huge_page_bytes(self.frames.addresses()).unwrap_or(0),
-            io_engine: self.engine.in_use(),
-            direct_io: self.segments.storage.is_direct(),
-        }
-    }
-}
-
 /// Asks the kernel, since `MADV_HUGEPAGE` succeeds even where it has no effect.
-fn huge_page_bytes(frames: Range<usize>) -> Option<usize> {
+pub(crate) fn huge_page_bytes(frames: Range<usize>) -> Option<usize> {
     let maps = std::io::BufReader::new(std::fs::File::open("/proc/self/smaps").ok()?);
     let address = |hex: &str| usize::from_str_radix(hex, 16).ok();
     let (mut overlap, mut total) = (0, 0);

@@ -7,7 +7,7 @@
 //! synced, so it may lag, but it never overstates. A bad batch below that length is damage. One at
 //! or above it is a torn tail, whose pages were never overwritten.
 
-use super::Header;
+use super::header::Header;
 use crate::error::{Error, Result};
 use crate::frames::TRAILER;
 use crate::id::{FileId, PageId};

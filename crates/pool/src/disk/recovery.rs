@@ -1,14 +1,13 @@
 //! Returning the files to the last checkpoint. Every step can be repeated, so a crash in here is
 //! no worse than the one before.
 
-use super::Header;
+use super::header::Header;
+use super::writer::{Disk, Writer};
 use crate::error::{Error, Result};
 use crate::io::Segment;
-use crate::pool::Core;
-use crate::write_back::Writer;
 use std::collections::HashMap;
 
-impl Core {
+impl Disk {
     pub fn recover(&self, header: &Header) -> Result<()> {
         let writer = &mut *self.writer.lock();
         let vouched = writer.journal.vouched_length()?;

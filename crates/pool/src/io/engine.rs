@@ -1,49 +1,34 @@
 //! Running several transfers at once: through io_uring, else on threads, else one after another.
 
-use super::{ReadQueue, Ring};
-use crate::stats::IoEngine;
-use crate::storage::StorageFile;
+use super::transfer::Transfer;
+use super::uring::Ring;
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
 const THREADS: usize = 16;
 
-pub(crate) enum Buffer<'a> {
-    /// What lies past the end of the file reads as zeros.
-    Read(&'a mut [u8]),
-    Write(&'a [u8]),
+/// How the reads or writes of a batch are overlapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IoEngine {
+    /// They are submitted to io_uring together.
+    Uring,
+    /// They are positioned reads and writes on helper threads.
+    Threads,
+    /// They run one after another on the calling thread, which makes tests repeatable.
+    Inline,
 }
 
-impl Buffer<'_> {
-    pub(super) fn len(&self) -> usize {
-        match self {
-            Self::Read(bytes) => bytes.len(),
-            Self::Write(bytes) => bytes.len(),
-        }
-    }
-}
-
-pub(crate) struct Transfer<'a> {
-    pub file: Arc<dyn StorageFile>,
-    pub offset: u64,
-    pub buffer: Buffer<'a>,
-    pub done: bool,
-}
-
-impl Transfer<'_> {
-    fn run(&mut self) -> io::Result<()> {
-        match &mut self.buffer {
-            _ if self.done => {}
-            Buffer::Write(bytes) => self.file.write_at(bytes, self.offset)?,
-            Buffer::Read(bytes) => {
-                let count = self.file.read_at(bytes, self.offset)?;
-                bytes[count..].fill(0);
-            }
-        }
-        Ok(())
+impl std::fmt::Display for IoEngine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Uring => "io_uring",
+            Self::Threads => "threads",
+            Self::Inline => "inline",
+        })
     }
 }
 
@@ -84,10 +69,6 @@ impl Engine {
         self.threads
             .get_or_init(|| builder().thread_name(|_| "calico-io".into()).build().ok())
             .as_ref()
-    }
-
-    pub fn read_queue(&self) -> ReadQueue {
-        ReadQueue::new(self.ring())
     }
 
     /// Runs the transfers and waits for all of them. An error comes with the index of its transfer.

@@ -1,27 +1,9 @@
 //! One lane's reads in flight.
 
-use super::uring::DEPTH;
-use super::{Engine, Ring};
-use crate::frames::OwnedFrame;
-use crate::id::PageId;
-use crate::storage::StorageFile;
-use std::sync::Arc;
+use super::engine::Engine;
+use super::transfer::PageRead;
+use super::uring::{DEPTH, Ring};
 use std::sync::mpsc::{Receiver, Sender, channel};
-
-pub(crate) struct PageRead {
-    pub id: PageId,
-    pub file: Arc<dyn StorageFile>,
-    pub offset: u64,
-    pub frame: OwnedFrame,
-}
-
-impl PageRead {
-    fn run(mut self) -> (Self, bool) {
-        let read = super::read_frame(&*self.file, &mut self.frame, self.offset);
-        let complete = read.is_ok_and(|count| count == self.frame.len());
-        (self, complete)
-    }
-}
 
 pub(crate) struct ReadQueue {
     ring: Option<Ring>,
@@ -33,7 +15,8 @@ pub(crate) struct ReadQueue {
 }
 
 impl ReadQueue {
-    pub(super) fn new(ring: Option<Ring>) -> Self {
+    pub fn new(engine: &Engine) -> Self {
+        let ring = engine.ring();
         let (sender, receiver) = channel();
         Self { ring, outside: 0, sender, receiver, finished: Vec::new() }
     }

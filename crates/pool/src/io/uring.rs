@@ -4,7 +4,7 @@
 //! repeats any other with a plain system call, which yields the real error or a fallback.
 #![allow(unsafe_code)]
 
-use super::{Buffer, PageRead, Transfer};
+use super::transfer::{Buffer, PageRead, Transfer};
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use rustix::io::Errno;
 use std::collections::VecDeque;

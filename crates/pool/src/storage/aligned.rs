@@ -1,6 +1,7 @@
 //! Memory that suits direct I/O.
 
-use super::ALIGNMENT;
+/// Buffers, offsets and lengths of [direct](super::Access::direct) I/O are multiples of this.
+pub const ALIGNMENT: usize = 4096;
 
 /// Zeroed bytes on OS pages of their own. After a fork, a write to anything else on one would move
 /// it away from under a direct read.

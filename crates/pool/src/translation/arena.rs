@@ -3,7 +3,7 @@
 //! One mapping for each chunk would run into the kernel's limit on mappings, and one for each
 //! file's whole range of pages into the limit on address space.
 
-use super::hole_punching::Group;
+use super::group::Group;
 use super::home::{HOME_PAGES, Home};
 use crate::entry::Entry;
 use crate::error::Result;

@@ -8,35 +8,16 @@
 //! 3. A group that empties is queued, and punched a round later if it is still empty. One that
 //!    keeps emptying and refilling costs no system call, and neighbours go in one call.
 
-use super::Index;
 use super::array::Position;
+use super::group::{BACKED, COUNT, Group, PUNCHING, QUEUED};
+use super::index::Index;
 use crate::id::PageId;
-use crate::sync::{AtomicU32, Mutex, yield_now};
+use crate::sync::{Mutex, yield_now};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-const PUNCHING: u32 = 1 << 31;
-const QUEUED: u32 = 1 << 30;
-const BACKED: u32 = 1 << 29;
-const COUNT: u32 = BACKED - 1;
-
 /// The evictions from one round of punching to the next.
 const ROUND: usize = if cfg!(shuttle) { 1 } else { 256 };
-
-#[derive(Default)]
-pub(super) struct Group(AtomicU32);
-
-impl Group {
-    pub fn is_backed(&self) -> bool {
-        self.0.load(Relaxed) & BACKED != 0
-    }
-
-    /// Takes the group off the queue, and locks it for punching if it is still empty.
-    fn dequeue(&self) -> bool {
-        let next = |word| Some(word & !QUEUED | if word & COUNT == 0 { PUNCHING } else { 0 });
-        self.0.fetch_update(AcqRel, Acquire, next).is_ok_and(|word| word & COUNT == 0)
-    }
-}
 
 impl<'a> Position<'a> {
     fn group_number(self) -> usize {
@@ -134,7 +115,7 @@ impl Puncher {
 
 #[cfg(all(test, not(shuttle)))]
 mod tests {
-    use super::super::{Arena, Array};
+    use super::super::{Arena, array::Array};
     use super::*;
     use crate::entry::Word;
     use crate::id::FileId;

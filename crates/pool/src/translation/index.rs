@@ -1,7 +1,7 @@
 //! The upper-level index: from a prefix, which is a file id, to that file's array.
 
+use super::file::FileState;
 use super::path_cache;
-use crate::file::FileState;
 use crate::id::FileId;
 use crate::sync::RwLock;
 use std::collections::HashMap;

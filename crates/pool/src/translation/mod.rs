@@ -8,13 +8,17 @@
 
 mod arena;
 mod array;
+mod file;
+mod group;
 mod hole_punching;
 mod home;
 mod index;
 mod path_cache;
 
 pub(crate) use arena::Arena;
-pub(crate) use array::Array;
+pub(crate) use file::FileState;
+pub use file::Priority;
 pub(crate) use hole_punching::Puncher;
-pub(crate) use home::LEAST_PAGES_FOR_HOMES;
+#[cfg(all(test, not(shuttle)))]
+pub(crate) use home::{HOME_PAGES, LEAST_PAGES_FOR_HOMES};
 pub(crate) use index::Index;

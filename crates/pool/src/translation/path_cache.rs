@@ -6,7 +6,7 @@
 //!    zero and its id is not reused, so a stale path leads only to the fault handler, which refuses.
 //! 3. A path is moved out while in use: a hit costs no atomic operation, and nested use is safe.
 
-use crate::file::FileState;
+use super::file::FileState;
 use crate::id::FileId;
 use crate::sync::thread_local;
 use std::cell::Cell;
