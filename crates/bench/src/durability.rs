@@ -31,7 +31,7 @@ fn commits(bench: &Bench<'_>) -> Result<()> {
             let mut session = stores[at].store.session()?;
             Ok(move || {
                 session
-                    .write(&mut |txn| {
+                    .write_one(&mut |txn| {
                         txn.put(0, &rng.u64(..records).to_be_bytes(), &[rng.u8(..); VALUE])
                     })
                     .map(|()| 1)

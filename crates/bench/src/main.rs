@@ -1,5 +1,6 @@
 //! Calico's benchmarks. `docs/benchmarks.md` has the methods and the results.
 
+mod commits;
 mod counters;
 mod durability;
 mod kv;
@@ -44,6 +45,8 @@ enum Experiment {
     YcsbDisk,
     /// TPC-C
     Tpcc,
+    /// The log over time, shared syncs, and a writer beside readers
+    Commits,
     /// What crash safety costs
     Durability,
 }
@@ -51,7 +54,7 @@ enum Experiment {
 /// Measures Calico beside its peers.
 #[derive(Parser)]
 struct Args {
-    #[arg(required_unless_present = "victim")]
+    #[arg(required_unless_present_any = ["victim", "reader"])]
     experiments: Vec<Experiment>,
     /// Use small generated data
     #[arg(long)]
@@ -83,6 +86,9 @@ struct Args {
     /// Writes to this database until it is killed, for measuring recovery
     #[arg(long, hide = true)]
     victim: Option<PathBuf>,
+    /// Reads from this database until it is killed
+    #[arg(long, hide = true)]
+    reader: Option<PathBuf>,
 }
 
 impl Args {
@@ -111,6 +117,8 @@ fn main() -> Result<()> {
     let args = Args::parse();
     if let Some(path) = &args.victim {
         return durability::write_for_ever(path);
+    } else if let Some(path) = &args.reader {
+        return commits::read_for_ever(path);
     }
     std::fs::create_dir_all(&args.scratch)?;
     // These come first, since they report the whole process's peak memory and page tables.
@@ -124,5 +132,6 @@ fn main() -> Result<()> {
     args.run(Experiment::Tpcc, |bench| {
         kv::buffer_managers::tpcc(bench).and_then(|()| kv::tpcc::run(bench))
     })?;
+    args.run(Experiment::Commits, commits::run)?;
     args.run(Experiment::Durability, durability::run)
 }

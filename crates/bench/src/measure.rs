@@ -41,8 +41,18 @@ impl Bench<'_> {
         threads: usize,
         start: impl Fn(fastrand::Rng) -> Result<S> + Sync,
     ) -> Result<f64> {
+        self.throughput_for(Duration::from_millis(400), threads, start)
+    }
+
+    /// The same for a run of this `length`.
+    pub fn throughput_for<S: FnMut() -> Result<u64>>(
+        &self,
+        length: Duration,
+        threads: usize,
+        start: impl Fn(fastrand::Rng) -> Result<S> + Sync,
+    ) -> Result<f64> {
         let (length, ready) =
-            (Duration::from_millis(self.size(400, 10)), std::sync::Barrier::new(threads));
+            (self.size(length, Duration::from_millis(10)), std::sync::Barrier::new(threads));
         let work = || {
             let step = start(fastrand::Rng::new());
             ready.wait();

@@ -45,8 +45,10 @@ pub use write::Change;
 
 use calico_pool::{Error, Pages, Result};
 
-/// The longest key, in bytes.
+/// The longest key that a user may give, in bytes.
 pub const MAX_KEY: usize = 1024;
+/// The tree takes keys that are this much longer, so that a user's can be given a prefix.
+pub const KEY_PREFIX: usize = 8;
 /// The longest value, in bytes.
 pub const MAX_VALUE: usize = 64 << 20;
 
@@ -79,7 +81,15 @@ impl<P: Pages> BTree<P> {
 
 /// Checks that a key and a value are within the limits.
 pub fn check_sizes(key: &[u8], value: &[u8]) -> Result<()> {
-    for (what, len, limit) in [("key", key.len(), MAX_KEY), ("value", value.len(), MAX_VALUE)] {
+    check_within(key, MAX_KEY, value)
+}
+
+fn check_stored(key: &[u8], value: &[u8]) -> Result<()> {
+    check_within(key, MAX_KEY + KEY_PREFIX, value)
+}
+
+fn check_within(key: &[u8], max_key: usize, value: &[u8]) -> Result<()> {
+    for (what, len, limit) in [("key", key.len(), max_key), ("value", value.len(), MAX_VALUE)] {
         if len > limit {
             return Err(Error::Invalid(format!(
                 "the {what} has {len} bytes, and the limit is {limit}"

@@ -3,7 +3,7 @@
 use crate::descent::range_prefix;
 use crate::edit::Editor;
 use crate::node::{OVERHEAD, SLOTS, Stored, separator};
-use crate::{BTree, Cursor, ROOT, check_sizes};
+use crate::{BTree, Cursor, ROOT, check_stored};
 use calico_pool::{Error, Pages, Result};
 
 /// Builds a new tree from keys in ascending order.
@@ -56,7 +56,7 @@ impl<P: Pages> Loader<P> {
 
     /// Adds an entry, whose key must be above all before it.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        check_sizes(key, value)?;
+        check_stored(key, value)?;
         let boundary = match self.levels[0].items.last() {
             Some(last) if key <= &last.key[..] => {
                 return Err(Error::Invalid("the keys of a bulk load must ascend".into()));

@@ -3,7 +3,7 @@
 use crate::edit::{Editor, max_entry, size_in, size_of_slot};
 use crate::node::{Node, OVERHEAD, Stored};
 use crate::overflow::Chain;
-use crate::{BTree, check_sizes};
+use crate::{BTree, check_stored};
 use calico_pool::{Pages, Result, Snapshot};
 
 /// What [`BTree::update`] is to do with a key.
@@ -94,7 +94,7 @@ impl<P: Pages> BTree<P> {
         value: &[u8],
         store: impl FnOnce(Stored<'_>) -> Result<Sequel>,
     ) -> Result<Sequel> {
-        check_sizes(key, value)?;
+        check_stored(key, value)?;
         if self.fits_inline(key, value) {
             return store(Stored::inline(value));
         }

@@ -9,6 +9,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// The disk had no room, or the process no descriptor. Trying again later is safe.
+    passing: bool,
+    /// A reader's pool needs a newer checkpoint.
+    outdated: bool,
 }
 
 /// The kinds of failure that a program may want to tell apart.
@@ -24,11 +28,11 @@ pub enum ErrorKind {
     NotFound,
     /// The collection, or a backup's destination, already exists.
     Exists,
-    /// The database is open elsewhere.
+    /// Another process has the database open for writing.
     Locked,
-    /// The database was opened read-only.
+    /// The database was opened read-only, or this is a snapshot.
     ReadOnly,
-    /// The database was closed, or belongs to the process that this one was forked from.
+    /// The database, snapshot or transaction has ended, or belongs to the process that this one was forked from.
     Closed,
     /// The directory holds something else, or another version of the format. It was not changed.
     Foreign,
@@ -42,17 +46,33 @@ pub enum ErrorKind {
     Exhausted,
     /// A progress callback asked to stop.
     Interrupted,
+    /// Another commit changed what this transaction had read. Nothing was changed: run it again.
+    Conflict,
+    /// A reader process fell so far behind the writer that its snapshot or scan had to end.
+    Expired,
     /// A bug in the database was caught.
     Internal,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), passing: false, outdated: false }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Invalid, message)
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::new(ErrorKind::Interrupted, "interrupted")
+    }
+
+    pub(crate) fn is_passing(&self) -> bool {
+        self.passing
+    }
+
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.outdated
     }
 
     /// What kind of failure this is.
@@ -84,8 +104,13 @@ impl From<calico_pool::Error> for Error {
             Pool::Invalid(_) => ErrorKind::Invalid,
             Pool::Stopped(_) => ErrorKind::Stopped,
             Pool::Inherited => ErrorKind::Closed,
+            Pool::Outdated => ErrorKind::Expired,
             _ => ErrorKind::Internal,
         };
-        Self::new(kind, error.to_string())
+        Self {
+            passing: error.is_passing(),
+            outdated: kind == ErrorKind::Expired,
+            ..Self::new(kind, error.to_string())
+        }
     }
 }

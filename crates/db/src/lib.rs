@@ -25,45 +25,40 @@
 //! ```
 #![forbid(unsafe_code)]
 
-mod apply;
-mod batch;
-mod catalog;
-mod checkpointer;
-mod collection;
-mod commit;
-#[cfg(test)]
-mod crash_tests;
-mod database;
-mod engine;
+// Each of these uses only those that come before it.
 mod error;
-mod log;
-mod maintenance;
-mod op;
-mod options;
+
 mod parallel;
-mod recovery;
-mod reindex;
-mod stats;
-mod table;
-mod unfinished;
+
+mod options;
+
+mod model;
+
+mod log;
+mod order;
+
+mod store;
+
+mod view;
+
+mod engine;
+
+mod api;
+
+#[path = "../tests/simulated/mod.rs"]
+mod simulated;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/python.md")]
 struct Manual;
 
-pub use batch::Batch;
+pub use api::{
+    Batch, Change, Collection, Database, Entries, Load, RowIter, Snapshot, Stats, Table,
+    Transaction,
+};
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
 pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
-pub use collection::{
-    Collection, Filter, Hit, Id, IdType, Load, Row, RowIter, Rows, Schema, Search,
-};
-pub use database::Database;
 pub use error::{Error, ErrorKind, Result};
+pub use model::{Filter, Hit, Id, IdType, MAX_BATCH, Row, Rows, Schema, Search};
 pub use options::{Options, parse_memory};
 pub use serde_json::{Value, json};
-pub use stats::Stats;
-pub use table::{Change, Entries, Table};
-
-/// The most bytes that one batch may take in the log: its keys, values, vectors and metadata, and
-/// up to 13 more for each change.
-pub const MAX_BATCH: usize = 128 << 20;

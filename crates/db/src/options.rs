@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use std::path::Path;
+use std::time::Duration;
 
 const DEFAULT_MEMORY: usize = 256 << 20;
 const MIN_MEMORY: usize = 1 << 20;
@@ -15,6 +16,9 @@ pub struct Options {
     pub(crate) sync: bool,
     pub(crate) create: bool,
     pub(crate) threads: usize,
+    pub(crate) timeout: Duration,
+    /// Whether `memory` and `threads` were given.
+    given: (bool, bool),
 }
 
 impl Default for Options {
@@ -26,6 +30,8 @@ impl Default for Options {
             sync: true,
             create: true,
             threads: std::thread::available_parallelism().map_or(1, usize::from),
+            timeout: Duration::ZERO,
+            given: (false, false),
         }
     }
 }
@@ -39,10 +45,11 @@ impl Options {
     /// The memory for pages, in bytes: at least 1 MiB, and touched only as it is needed. The default
     /// is 256 MiB, or a quarter of the container's limit if that is less.
     pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: bytes, ..self }
+        Self { memory: bytes, given: (true, self.given.1), ..self }
     }
 
-    /// Opens beside other readers, and never changes the directory. Off by default.
+    /// Opens beside a writer and other readers, and never changes the directory. It sees whole commits, at
+    /// most a second late. Off by default.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
     }
@@ -61,7 +68,27 @@ impl Options {
 
     /// The threads that index many vectors or answer many queries. The default is one for each core.
     pub fn threads(self, threads: usize) -> Self {
-        Self { threads, ..self }
+        Self { threads, given: (self.given.0, true), ..self }
+    }
+
+    /// How long to wait for another process that has the database open for writing to leave. By default
+    /// that is half a second, which lets one that was killed finish.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Checks that these ask for nothing else than a database that is `open` already has.
+    pub(crate) fn check_against(&self, open: &Self) -> Result<()> {
+        let differences = [
+            ("sync", self.sync != open.sync, open.sync.to_string()),
+            ("memory", self.given.0 && self.memory != open.memory, open.memory.to_string()),
+            ("threads", self.given.1 && self.threads != open.threads, open.threads.to_string()),
+        ];
+        differences.iter().find(|(_, differs, _)| *differs).map_or(Ok(()), |(name, _, value)| {
+            Err(Error::invalid(format!(
+                "this process has the database open already, with {name} = {value}: give the same, or close it first"
+            )))
+        })
     }
 
     pub(crate) fn pool(&self) -> Result<calico_pool::Options> {
@@ -93,14 +120,17 @@ fn container_memory() -> Option<usize> {
 fn lowest_limit(membership: &str, mount: &Path) -> Option<usize> {
     let files =
         membership.lines().filter_map(|line| match line.split_once(':')?.1.split_once(':')? {
-            ("", group) => Some((mount.to_owned(), group, "memory.max")),
-            ("memory", group) => Some((mount.join("memory"), group, "memory.limit_in_bytes")),
+            ("", group) => Some((mount.to_owned(), group, &["memory.max", "memory.high"][..])),
+            ("memory", group) => {
+                Some((mount.join("memory"), group, &["memory.limit_in_bytes"][..]))
+            }
             _ => None,
         });
-    let limits = files.flat_map(|(root, group, name)| {
+    let limits = files.flat_map(|(root, group, names)| {
         Path::new(group.trim_start_matches('/'))
             .ancestors()
-            .map(move |group| root.join(group).join(name))
+            .map(move |group| root.join(group))
+            .flat_map(move |folder| names.iter().map(move |name| folder.join(name)))
     });
     limits.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok()).min()
 }
@@ -115,6 +145,7 @@ mod tests {
         for (file, limit) in [
             ("a/b/memory.max", "max"),
             ("a/memory.max", "5000\n"),
+            ("a/c/memory.high", "4000"),
             ("memory/memory.limit_in_bytes", "70"),
         ] {
             let file = mount.path().join(file);
@@ -123,6 +154,7 @@ mod tests {
         }
         assert_eq!(lowest_limit("0::/a/b\n", mount.path()), Some(5000));
         assert_eq!(lowest_limit("3:cpu:/a\n2:memory:/docker/x\n", mount.path()), Some(70));
+        assert_eq!(lowest_limit("0::/a/c\n", mount.path()), Some(4000));
         assert_eq!(lowest_limit("0::/\n", mount.path()), None);
     }
 }

@@ -6,7 +6,7 @@
 use crate::disk::FileRecord;
 use crate::error::{Error, Result};
 use crate::id::FileId;
-use crate::io::Segment;
+use crate::io::{FIRST_OWN_FILE, Segment};
 use crate::pager::Pager;
 use crate::sync::Mutex;
 use crate::translation::FileState;
@@ -21,7 +21,7 @@ const MAX_NAME: usize = 1024;
 pub(crate) struct Catalog {
     pub files: BTreeMap<String, Arc<FileState>>,
     pub next_file: u32,
-    dropped: Vec<Arc<FileState>>,
+    pub dropped: Vec<Arc<FileState>>,
 }
 
 impl Catalog {
@@ -99,31 +99,47 @@ impl Files<'_> {
         let file = catalog.take(name)?;
         file.mark_dropped(self.pager.cache.epochs.current());
         drop(catalog);
-        self.remove_or_keep(file);
+        self.remove_or_keep(file, false);
         Ok(())
     }
 
-    pub fn remove_dropped_files(&self) {
+    /// Gives back the room of what no checkpoint needs any more. To `purge` is to give back that of
+    /// every earlier checkpoint and every dropped file.
+    pub fn tidy(&self, purge: bool) {
+        let Pager { cache, disk, .. } = self.pager;
+        let mut writer = disk.writer.lock();
+        if cache.epochs.check_not_stopped().is_ok() && !writer.kept.is_empty() {
+            writer.kept.release(&*disk.segments.storage, purge);
+        }
+        drop(writer);
+        cache.puncher.drain(&cache.index);
         let dropped = std::mem::take(&mut self.catalog.lock().dropped);
-        dropped.into_iter().for_each(|file| self.remove_or_keep(file));
+        dropped.into_iter().for_each(|file| self.remove_or_keep(file, purge));
     }
 
-    fn remove_or_keep(&self, file: Arc<FileState>) {
-        if self.pager.cache.epochs.is_discardable(&file) {
-            self.pager.lanes.finish_all(&self.pager.cache);
-            self.pager.eviction().evict_file(&file);
-            let mut writer = self.pager.disk.writer.lock();
-            if self.pager.cache.epochs.check_not_stopped().is_ok()
-                && !writer.journal.holds_file(file.id)
+    fn remove_or_keep(&self, file: Arc<FileState>, purge: bool) {
+        let Pager { cache, disk, lanes, .. } = self.pager;
+        if cache.epochs.is_discardable(&file) {
+            if file.resident.load(SeqCst) > 0 {
+                lanes.finish_all(cache, disk);
+                self.pager.eviction().evict_file(&file);
+            }
+            let mut writer = disk.writer.lock();
+            disk.held.remove_file(file.id);
+            if cache.epochs.check_not_stopped().is_ok()
+                && (purge || !writer.holds_file(file.id))
                 && file.resident.load(SeqCst) == 0
             {
-                let removed = Segment::all(file.id, file.page_count()).all(|segment| {
-                    writer.unsynced.remove(&segment);
-                    self.pager.disk.segments.remove(segment).is_ok()
-                });
+                disk.segments.close(file.id);
+                let is_ours = disk.past.is_none() || file.id >= FIRST_OWN_FILE;
+                let removed =
+                    Segment::all(file.id, file.page_count()).filter(|_| is_ours).all(|segment| {
+                        writer.unsynced.remove(&segment);
+                        disk.segments.remove(segment).is_ok()
+                    });
                 // What cannot be removed now is tried again, at the latest by the next recovery.
                 if removed {
-                    return self.pager.cache.index.remove(file.id);
+                    return cache.index.remove(file.id);
                 }
             }
         }

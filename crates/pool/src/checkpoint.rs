@@ -1,17 +1,19 @@
 //! Checkpoints: making the state between two operations durable while work goes on.
 //!
-//! Checkpoint *n* starts with the *cut*, which ends epoch *n*: the only moment for which writers pause.
+//! A checkpoint starts with the *cut*, which ends an epoch, *n*: the only moment for which writers pause.
 //!
 //! 1. From the cut until the checkpoint is durable, only changes of epoch *n* reach the disk.
 //! 2. Whoever wants to change a page that still has such changes first *stages* a copy of it in a
 //!    spare frame, or writes it. So the disk receives exactly the state at the cut.
 //! 3. The header is switched only after all of that is synced, and the journal, which leads back to
-//!    checkpoint *n* - 1, is emptied only after both copies of the header are.
+//!    the last checkpoint, is given up only after both copies of the header are.
 //! 4. After a failed sync nothing more is written: the kernel may have dropped what it held.
+//! 5. A checkpoint that finds no room is given up. What it wrote is journaled like any evicted page.
 
-use crate::catalog::{Catalog, Files};
+use crate::cache::Cache;
+use crate::catalog::Catalog;
 use crate::dirt::Dirt;
-use crate::disk::{Header, Headers};
+use crate::disk::{Header, Headers, Journal, VERSION, Writer};
 use crate::epochs::Epochs;
 use crate::error::{Error, Result};
 use crate::id::PageId;
@@ -40,91 +42,99 @@ pub(crate) struct Checkpoint<'a> {
 impl Checkpoint<'_> {
     /// `note` makes the new note, given the last.
     pub fn take(&self, note: impl FnOnce(&[u8]) -> Result<Vec<u8>>) -> Result<()> {
-        self.pager.cache.epochs.check_process()?;
+        let Pager { cache, disk, .. } = self.pager;
+        cache.epochs.check_process()?;
+        if disk.past.is_some() {
+            return Err(Error::Invalid("a follower takes no checkpoints".into()));
+        }
         let mut headers = self.last.headers.lock();
-        self.pager.cache.epochs.check_not_stopped()?;
+        cache.epochs.check_not_stopped()?;
         // Also if `note` panics: nobody else would end the checkpoint.
-        let mut abandon = Abandon(Some(&self.pager.cache.epochs));
-        let mut header = self.cut(&headers.last);
+        let mut abandon = Abandon(Some(&cache.epochs));
+        let header = self.cut(&headers.last);
+        let note = self.write_owed_pages().and_then(|()| note(&headers.last.note));
+        let writer = &mut disk.writer.lock();
         let written =
-            self.write_owed_pages().and_then(|()| note(&headers.last.note)).and_then(|note| {
-                header.note = note;
-                self.switch(&mut headers, header)
-            });
-        written.inspect_err(|error| self.pager.cache.epochs.stop(error))?;
+            note.and_then(|note| self.switch(writer, &mut headers, Header { note, ..header }));
+        if let Err(error) = &written {
+            cache.epochs.stop_unless_passing(error);
+        }
+        self.pager.write_back().end_checkpoint(writer);
         abandon.0 = None;
+        written?;
         self.last.note.lock().clone_from(&headers.last.note);
-        drop(headers);
-        self.pager.cache.counters.checkpoints.fetch_add(1, Relaxed);
-        self.pager.cache.puncher.drain(&self.pager.cache.index);
-        Files { catalog: self.catalog, pager: self.pager }.remove_dropped_files();
+        cache.counters.checkpoints.fetch_add(1, Relaxed);
         Ok(())
     }
 
     fn cut(&self, last: &Header) -> Header {
-        let start = Instant::now();
-        let _paused = self.pager.cache.epochs.gate.write().unwrap_or_else(PoisonError::into_inner);
+        let (Cache { epochs, counters, .. }, start) = (&self.pager.cache, Instant::now());
+        let _paused = epochs.gate.write().unwrap_or_else(PoisonError::into_inner);
         let catalog = self.catalog.lock();
+        *epochs.spoiled.lock() = None;
+        epochs.current.fetch_add(1, SeqCst);
         let header = Header {
-            checkpoint: self.pager.cache.epochs.current.fetch_add(1, SeqCst),
+            version: VERSION,
+            checkpoint: last.checkpoint + 1,
             next_file: catalog.next_file,
             files: catalog.records(),
             note: Vec::new(),
             format: self.last.format,
             ..*last
         };
-        self.pager
-            .cache
-            .counters
-            .longest_pause
-            .fetch_max(start.elapsed().as_nanos() as u64, Relaxed);
+        counters.longest_pause.fetch_max(start.elapsed().as_nanos() as u64, Relaxed);
         header
     }
 
+    fn check_unspoiled(&self) -> Result<()> {
+        self.pager.cache.epochs.spoiled.lock().clone().map_or(Ok(()), Err)
+    }
+
     fn write_owed_pages(&self) -> Result<()> {
+        let (Cache { frames, index, epochs, .. }, write_back) =
+            (&self.pager.cache, self.pager.write_back());
         let owed = |&frame: &u32| {
-            let descriptor = self.pager.cache.frames.descriptor(frame);
-            let wanted = |id: PageId| {
-                self.pager
-                    .cache
-                    .index
-                    .with(id.file, |file| !self.pager.cache.epochs.is_discardable(file))
-            };
-            self.pager.cache.epochs.may_write(Dirt::of(descriptor))
+            let descriptor = frames.descriptor(frame);
+            let wanted = |id: PageId| index.with(id.file, |file| !epochs.is_discardable(file));
+            epochs.may_write(Dirt::of(descriptor))
                 && descriptor.tenant().and_then(wanted) == Some(true)
         };
-        let mut frames: Vec<u32> = (1..=self.pager.cache.frames.used()).filter(owed).collect();
-        frames.sort_by_cached_key(|&frame| self.pager.cache.frames.descriptor(frame).tenant());
-        while !frames.is_empty() {
-            for batch in frames.chunks(self.pager.disk.batch_pages()) {
-                self.pager.write_back().write(batch)?;
-                if self.pager.cache.epochs.staged.lock().len() >= self.pager.disk.batch_pages() {
-                    self.pager.write_back().write_staged()?;
+        let (mut left, batch_pages) =
+            (Vec::from_iter((1..=frames.used()).filter(owed)), self.pager.disk.batch_pages());
+        left.sort_by_cached_key(|&frame| frames.descriptor(frame).tenant());
+        while !left.is_empty() {
+            for batch in left.chunks(batch_pages) {
+                self.check_unspoiled()?;
+                write_back.write(batch, false)?;
+                if epochs.staged.lock().len() >= batch_pages {
+                    write_back.write_staged()?;
                 }
             }
-            frames.retain(owed);
-            if !frames.is_empty() {
+            left.retain(owed);
+            if !left.is_empty() {
                 sleep(Duration::from_micros(100));
             }
         }
-        while self.pager.write_back().write_staged()? {}
+        while write_back.write_staged()? {}
         Ok(())
     }
 
-    fn switch(&self, headers: &mut Headers, header: Header) -> Result<()> {
-        let writer = &mut *self.pager.disk.writer.lock();
-        self.pager.cache.epochs.check_not_stopped()?;
-        self.pager.disk.sync_pages(writer)?;
-        headers.write(header)?;
-        writer.journal.restart(&headers.last)?;
-        // A change outside an operation can be staged too late for this checkpoint. Its page counts
-        // as dirty, and the copy must not be written over a later state.
-        let mut late = self.pager.cache.epochs.staged.lock();
-        self.pager.cache.epochs.writable.store(self.pager.cache.epochs.current(), SeqCst);
-        std::mem::take(&mut *late)
-            .into_values()
-            .for_each(|copy| self.pager.cache.frames.give_back(copy));
-        Ok(())
+    fn switch(&self, writer: &mut Writer, headers: &mut Headers, header: Header) -> Result<()> {
+        let (disk, epochs) = (&self.pager.disk, &self.pager.cache.epochs);
+        self.check_unspoiled().and(epochs.check_not_stopped())?;
+        disk.write_held(writer, epochs)?;
+        disk.sync(&mut writer.unsynced)?;
+        // This also syncs the names of the pages' files.
+        let journal = Journal::create(&*disk.segments.storage, &header)?;
+        let (prepared, old) = (headers.prepare(header)?, headers.last.clone());
+        let switched =
+            headers.write(prepared).and_then(|()| match writer.journal.replace(journal) {
+                Some(journal) => {
+                    writer.kept.push(&*disk.segments.storage, &journal, &old, &headers.last)
+                }
+                None => Ok(()),
+            });
+        switched.inspect_err(|error| epochs.stop(error))
     }
 }
 

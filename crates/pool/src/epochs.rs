@@ -6,6 +6,7 @@ use crate::dirt::Dirt;
 use crate::error::{Error, Result};
 use crate::frames::OwnedFrame;
 use crate::id::PageId;
+use crate::process::Process;
 use crate::sync::{AtomicU64, Gate, GatePass, Mutex};
 use crate::translation::FileState;
 use std::collections::BTreeMap;
@@ -26,7 +27,9 @@ pub(crate) struct Epochs {
     failure: OnceLock<Arc<Error>>,
     pub gate: Gate,
     pub staged: Mutex<BTreeMap<PageId, OwnedFrame>>,
-    process: u32,
+    /// Why the running checkpoint was given up.
+    pub spoiled: Mutex<Option<Error>>,
+    process: Process,
 }
 
 impl Epochs {
@@ -37,7 +40,8 @@ impl Epochs {
             failure: OnceLock::new(),
             gate: Gate::default(),
             staged: Mutex::default(),
-            process: std::process::id(),
+            spoiled: Mutex::default(),
+            process: Process::current(),
         }
     }
 
@@ -75,6 +79,12 @@ impl Epochs {
         self.failure.get().map_or(Ok(()), |cause| Err(Error::Stopped(cause.clone())))
     }
 
+    pub fn stop_unless_passing(&self, cause: &Error) {
+        if !cause.is_passing() {
+            self.stop(cause);
+        }
+    }
+
     pub fn stop(&self, cause: &Error) {
         self.failure.get_or_init(|| Arc::new(cause.clone()));
         self.writable.store(0, SeqCst);
@@ -82,7 +92,8 @@ impl Epochs {
 
     /// A forked child finds every entry zero, so all its reads and writes end up here. It shares
     /// the parent's files and rings, and must touch neither, nor wait for a lock of a thread it lacks.
+    #[inline]
     pub fn check_process(&self) -> Result<()> {
-        if self.process == std::process::id() { Ok(()) } else { Err(Error::Inherited) }
+        if self.process.is_current() { Ok(()) } else { Err(Error::Inherited) }
     }
 }

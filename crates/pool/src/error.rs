@@ -27,7 +27,7 @@ pub enum Error {
     Foreign { path: String, reason: String },
     /// The directory is open elsewhere.
     #[error(
-        "{path} is locked: it is already open, in this process, another, or a child forked from one"
+        "{path} is locked: it is already open for writing, in this process, another, or a child forked from one"
     )]
     #[non_exhaustive]
     Locked { path: String },
@@ -54,6 +54,9 @@ pub enum Error {
     /// The pool belongs to the process that this one was forked from.
     #[error("the pool was opened before a fork: open it in this process")]
     Inherited,
+    /// The writer no longer keeps the checkpoint that this [follower](crate::Pool::follow) is at.
+    #[error("this reader has fallen too far behind the writer")]
+    Outdated,
 }
 
 impl Error {
@@ -62,8 +65,25 @@ impl Error {
         Self::Io { action, file: file.into(), cause: Arc::new(cause.into()) }
     }
 
+    /// Whether a write was refused for want of room: by the disk, a quota or a limit on file sizes.
+    pub fn is_no_room(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { action, cause, .. }
+            if *action != "sync" && matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
+    /// Whether the call found no room or could not open a file. Such a failure leaves no doubt about what
+    /// the disk holds, so the call may be tried again.
+    pub fn is_passing(&self) -> bool {
+        self.is_no_room() || matches!(self, Self::Io { cause, .. } if lacks_descriptors(cause))
+    }
+
     /// Whether stored data was found to be damaged.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::DamagedPage { .. } | Self::DamagedFile { .. })
     }
+}
+
+pub(crate) fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
 }

@@ -102,7 +102,9 @@ impl Eviction<'_> {
             if let Some(frame) = self.try_take_frame(taker)? {
                 return Ok(frame);
             }
-            if !self.lanes.finish_all(self.cache) && !self.write_back.write_staged()? {
+            if !self.lanes.finish_all(self.cache, self.write_back.disk)
+                && !self.write_back.write_staged()?
+            {
                 sleep(PAUSE);
             }
             self.cache.epochs.check_not_stopped()?;
@@ -146,7 +148,7 @@ impl Eviction<'_> {
             }
         }
         if !dirty.is_empty() {
-            let written = self.write_back.write(&dirty);
+            let written = self.write_back.write(&dirty, true);
             let freed = dirty.iter().map(|&frame| self.try_evict(frame, None, Mercy::IfUsed));
             evicted += freed.filter(|verdict| matches!(verdict, Verdict::Evicted)).count();
             if evicted == 0 {
@@ -270,15 +272,17 @@ impl Eviction<'_> {
         self.cache.index.with(id.file, judge).flatten().unwrap_or(Verdict::Unavailable)
     }
 
-    /// Evicts the pages of a dropped file, except those that are latched.
+    pub fn evict_page(&self, file: &FileState, page: u32) {
+        let word = file.array.entry(page).map(|entry| entry.load());
+        if let Some(word) = word.filter(|word| !word.is_evicted()) {
+            self.try_evict(word.frame(), Some(PageId { file: file.id, page }), Mercy::None);
+        }
+    }
+
+    /// Evicts the pages of a file that is clean or dropped, except those that are latched.
     pub fn evict_file(&self, file: &FileState) {
         if file.page_count() < u64::from(self.cache.frames.used()) {
-            for page in 0..file.page_count() as u32 {
-                let word = file.array.entry(page).map(|entry| entry.load());
-                if let Some(word) = word.filter(|word| !word.is_evicted()) {
-                    self.try_evict(word.frame(), Some(PageId { file: file.id, page }), Mercy::None);
-                }
-            }
+            (0..file.page_count() as u32).for_each(|page| self.evict_page(file, page));
         } else {
             for frame in 1..=self.cache.frames.used() {
                 let tenant = self.cache.frames.descriptor(frame).tenant();

@@ -10,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::frames::OwnedFrame;
 use crate::guard::{Exclusive, Shared};
 use crate::id::PageId;
-use crate::io::{Segment, checksum, read_frame};
+use crate::io::{Segment, checksum};
+use crate::latch::after_writers;
 use crate::optimistic::Optimistic;
 use crate::pager::Pager;
 use crate::pages::{read_again, read_once};
@@ -93,7 +94,7 @@ impl<'a> Path<'a> {
     pub fn shared(self, page: u32) -> Result<Shared<'a>> {
         loop {
             if let Some(entry) = self.file.array.entry(page)
-                && let Some(guard) = Shared::try_new(&self.pager.cache, entry, entry.load())
+                && let Some(guard) = Shared::try_new(&self.pager.cache, entry, after_writers(entry))
             {
                 let word = entry.load();
                 if !self.scan && !word.is_referenced() {
@@ -152,7 +153,7 @@ impl<'a> Path<'a> {
     #[cold]
     fn wait(self, entry: &Entry, latched: Word) {
         if latched.is_loading() {
-            self.pager.lanes.finish(&self.pager.cache, entry, latched);
+            self.pager.lanes.finish(&self.pager.cache, &self.pager.disk, entry, latched);
         } else {
             self.pager.cache.latches.wait(entry, latched);
         }
@@ -187,35 +188,30 @@ impl<'a> Path<'a> {
         mut frame: OwnedFrame,
         lane: Option<u8>,
     ) -> Result<Option<(&'a Entry, OwnedFrame)>> {
-        let pager = self.pager;
+        let Pager { cache, clock, .. } = self.pager;
         // Counted first, so that a drop either sees this page or is seen by it.
         self.file.resident.fetch_add(1, SeqCst);
-        let position =
-            self.check_live().and_then(|()| self.file.array.reserve(page, &pager.cache.arena));
-        if let Ok(position) = position {
-            if position.entry().load().is_evicted() {
-                frame = position.home().settle(
-                    page,
-                    (self.file.resident.load(Relaxed), self.file.page_count()),
-                    frame,
-                    &pager.cache.frames,
-                );
+        let place = self.check_live().and_then(|()| self.file.array.reserve(page, &cache.arena));
+        if let Ok((entry, position)) = place {
+            if let Some(position) = position.filter(|_| entry.load().is_evicted()) {
+                let pages = (self.file.resident.load(Relaxed), self.file.page_count());
+                frame = position.home().settle(page, pages, frame, &cache.frames);
             }
-            let descriptor = pager.cache.frames.descriptor(frame.number());
+            let descriptor = cache.frames.descriptor(frame.number());
             lane.inspect(|&lane| descriptor.lane.store(lane, Relaxed));
             descriptor.set_tenant(self.id(page));
             let word =
                 Word::arriving(frame.number(), descriptor.version.load(Relaxed), lane.is_some());
-            position.count();
-            if position.entry().try_install(word) {
-                pager.clock.admit(&pager.cache.frames, frame.number(), self.id(page), self.scan);
-                return Ok(Some((position.entry(), frame)));
+            position.inspect(|position| position.count());
+            if entry.try_install(word) {
+                clock.admit(&cache.frames, frame.number(), self.id(page), self.scan);
+                return Ok(Some((entry, frame)));
             }
-            pager.cache.puncher.uncount(position, self.id(page));
+            position.inspect(|&position| cache.puncher.uncount(position, self.id(page)));
         }
         self.file.resident.fetch_sub(1, SeqCst);
-        pager.cache.frames.give_back(frame);
-        position.map(|_| None)
+        cache.frames.give_back(frame);
+        place.map(|_| None)
     }
 
     pub fn check_live(self) -> Result<()> {
@@ -228,8 +224,7 @@ impl<'a> Path<'a> {
     /// Reads and verifies a page. One thread's single read is fastest as a plain system call.
     pub fn read_page(self, page: u32, frame: &mut [u8]) -> Result<()> {
         self.pager.cache.counters.reads.fetch_add(1, Relaxed);
-        let located = self.pager.disk.segments.locate(self.id(page));
-        let reason = match located.and_then(|(file, offset)| read_frame(&*file, frame, offset)) {
+        let reason = match self.pager.disk.read(self.id(page), frame)? {
             Ok(count) if count < frame.len() => "the file ends before the page does",
             Ok(_) if checksum::verify(self.id(page), frame) => return Ok(()),
             Ok(_) if frame.iter().all(|&byte| byte == 0) => "it was never written, or was zeroed",
@@ -249,8 +244,11 @@ impl<'a> Path<'a> {
 
     /// The file on disk that holds `page`, and the name that its user knows it by.
     pub fn describe(self, page: u32) -> String {
-        let name = Segment::of(self.id(page)).name();
-        format!("{} ({:?})", self.pager.disk.segments.storage.describe(&name), self.file.name())
+        format!(
+            "{} ({:?})",
+            self.pager.disk.segments.describe(Segment::of(self.id(page))),
+            self.file.name()
+        )
     }
 
     pub fn damaged(self, page: u32, reason: &str) -> Error {

@@ -2,8 +2,9 @@
 //! processor's cache is [`Pages::prefetch_group`](crate::Pages::prefetch_group).
 
 use crate::fault::Path;
+use crate::guard::Exclusive;
 use crate::io::{PageRead, ReadQueue};
-use crate::lanes::own_lane;
+use crate::lanes::choose_lane;
 use crate::pager::Pager;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -21,10 +22,10 @@ impl Path<'_> {
         // More than this would evict pages of the same group, or leave faults no frame.
         let limit = (cache.frames.count() / 4).max(1);
         let mut absent = pages.filter(|&page| self.is_absent(page)).take(limit).peekable();
-        let lane = own_lane();
-        while absent.peek().is_some() {
+        while absent.peek().is_some() && disk.held.is_empty() {
+            let lane = choose_lane();
             if lanes.in_flight.load(Relaxed) >= 2 * limit {
-                lanes.finish_all(cache);
+                lanes.finish_all(cache, disk);
             }
             // Frames first: eviction may need to drive this very lane.
             let with_frame =
@@ -35,15 +36,21 @@ impl Path<'_> {
             }
             let mut queue = lanes.queues[lane].lock();
             let queue = queue.get_or_insert_with(|| ReadQueue::new(&disk.engine));
+            queue.mend(&disk.engine);
             while !queue.has_room(run.len()) {
-                lanes.reap(cache, queue);
+                lanes.reap(cache, disk, queue);
             }
             for (page, frame) in run {
                 let Ok((file, offset)) = disk.segments.locate(self.id(page)) else {
                     cache.frames.give_back(frame);
                     continue;
                 };
-                if let Ok(Some((_, frame))) = self.install(page, frame, Some(lane as u8)) {
+                if let Ok(Some((entry, frame))) = self.install(page, frame, Some(lane as u8)) {
+                    // The file lacks a page that is held, which this one may have become meanwhile.
+                    if !disk.held.is_empty() {
+                        Exclusive::arrived(cache, entry, frame, false).discard(self.file, page);
+                        continue;
+                    }
                     lanes.in_flight.fetch_add(1, Relaxed);
                     queue.push(&disk.engine, PageRead { id: self.id(page), file, offset, frame });
                 }

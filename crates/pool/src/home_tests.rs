@@ -1,4 +1,5 @@
 //! Homes, seen through a whole pool.
+#![cfg(test)]
 
 use crate::translation::{HOME_PAGES, LEAST_PAGES_FOR_HOMES};
 use crate::{File, Options, Pages, Pool, Priority};

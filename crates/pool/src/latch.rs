@@ -4,12 +4,33 @@
 //!    releaser takes before it notifies. No wake-up is lost.
 //! 2. An entry counts all but one of [`MAX_SHARERS`] itself. Further sharers hold the last share
 //!    together, and are counted here.
+//! 3. A new sharer lets a waiting writer go first, or overlapping sharers could keep it out for ever. It does
+//!    so only for a while, since it may itself hold a share that the writer waits for.
 
 use crate::entry::{Entry, MAX_SHARERS, Word};
-use crate::sync::{Condvar, Mutex, SPINS};
+use crate::sync::{Condvar, Mutex, SPINS, sleep};
 use std::collections::HashMap;
+use std::time::Duration;
 
 const BUCKETS: usize = 64;
+/// How often, and for how long, a sharer stands back.
+const COURTESIES: u32 = if cfg!(shuttle) { 1 } else { 500 };
+const COURTESY: Duration = Duration::from_micros(200);
+
+/// The entry's word, once no writer is waiting for its sharers to leave.
+#[inline]
+pub(crate) fn after_writers(entry: &Entry) -> Word {
+    let mut word = entry.load();
+    for _ in 0..COURTESIES {
+        if !word.has_waiters() || word.is_exclusive() {
+            break;
+        }
+        std::hint::cold_path();
+        sleep(COURTESY);
+        word = entry.load();
+    }
+    word
+}
 
 /// How a shared latch is held, which decides how it is released.
 #[derive(Clone, Copy)]

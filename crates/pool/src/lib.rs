@@ -36,10 +36,11 @@ mod error;
 mod eviction;
 mod fault;
 mod file;
+mod follow;
 mod frames;
 mod group_prefetch;
 mod guard;
-#[cfg(all(test, not(shuttle)))]
+#[cfg(not(shuttle))]
 mod home_tests;
 mod id;
 mod io;
@@ -57,6 +58,7 @@ mod pager;
 mod pages;
 mod parts;
 mod pool;
+mod process;
 mod scan;
 mod stats;
 pub mod storage;
@@ -74,6 +76,7 @@ struct Manual;
 pub use epochs::Operation;
 pub use error::{Error, Result};
 pub use file::File;
+pub use follow::Newer;
 pub use guard::{Exclusive, Shared};
 pub use id::{FileId, PageId};
 pub use io::IoEngine;

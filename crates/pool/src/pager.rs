@@ -54,7 +54,7 @@ impl Pager {
         };
         let Some(mut copy) = self.eviction().try_take_frame(Taker::default())? else {
             drop(guard);
-            return self.write_back().write(&[frame]).map(|()| None);
+            return self.write_back().write(&[frame], true).map(|()| None);
         };
         copy[..guard.len()].copy_from_slice(&guard);
         // The checkpoint looks here last, so it finds the page either still owed or staged. The
@@ -84,7 +84,7 @@ impl Drop for Pager {
                 std::mem::replace(&mut self.disk.engine, Engine::new(IoEngine::Inline)),
             ));
         }
-        self.lanes.finish_all(&self.cache);
+        self.lanes.finish_all(&self.cache, &self.disk);
         self.cache.arena.punch_all();
     }
 }

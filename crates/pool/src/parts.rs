@@ -6,6 +6,7 @@ use crate::disk::BATCH_BYTES;
 use crate::error::Result;
 use crate::fault::Path;
 use crate::io::checksum;
+use crate::options::Options;
 use crate::pager::Pager;
 use crate::stats::{Stats, huge_page_bytes};
 use crate::storage::AlignedBuffer;
@@ -19,6 +20,7 @@ use std::time::Duration;
 pub(crate) struct Parts {
     pub last: Last,
     pub catalog: Mutex<Catalog>,
+    pub options: Options,
     pub pager: Pager,
 }
 
@@ -56,9 +58,11 @@ impl Parts {
                 .locate(path.id(first as u32))
                 .and_then(|(file, offset)| file.read_at(pages, offset));
             let whole = read.unwrap_or(0) / size;
+            let mut trusted = vec![true; whole];
+            self.pager.disk.distrust((first as u32..).map(|page| path.id(page)).zip(&mut trusted));
             for (at, bytes) in pages.chunks_mut(size).enumerate() {
                 let page = first as u32 + at as u32;
-                if at >= whole || !checksum::verify(path.id(page), bytes) {
+                if trusted.get(at) != Some(&true) || !checksum::verify(path.id(page), bytes) {
                     path.read_page(page, bytes)?;
                 }
             }

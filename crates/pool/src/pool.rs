@@ -2,14 +2,15 @@
 
 use crate::cache::Cache;
 use crate::checkpoint::Last;
-use crate::disk::{Disk, Headers, Journal, copy_checkpoint};
+use crate::disk::{Disk, Headers, Past, copy_checkpoint};
 use crate::epochs::Operation;
 use crate::error::{Error, Result};
 use crate::fault::Path;
 use crate::file::File;
+use crate::follow::{self, Newer};
 use crate::frames::Frames;
 use crate::id::{FileId, PageId};
-use crate::io::{Engine, Segments};
+use crate::io::{Engine, FIRST_OWN_FILE, Segments};
 use crate::options::Options;
 use crate::pager::Pager;
 use crate::parts::Parts;
@@ -40,25 +41,68 @@ impl Pool {
     pub fn with_storage(storage: Arc<dyn Storage>, options: Options) -> Result<Self> {
         options.frame_count(options.page_size)?;
         let headers = Headers::open(storage.clone(), &options)?;
-        let header = headers.last.clone();
+        Self::assemble(storage, headers, None, options)
+    }
+
+    /// Opens the last checkpoint of a pool that another process may be writing. `storage` is never changed,
+    /// and is usually made by [`Directory::open_beside_writer`].
+    ///
+    /// A *follower* stays at its checkpoint until it is told to [`advance`](Self::advance), and must not
+    /// change those files. It may create files of its own, which spill to the system's temporary directory.
+    ///
+    /// For its followers, the writer keeps journals and dropped files of up to 256 MiB more than the pool's
+    /// own size. A follower that needs more gets [`Error::Outdated`] until it advances.
+    pub fn follow(storage: Arc<dyn Storage>, options: Options) -> Result<Self> {
+        options.frame_count(options.page_size)?;
+        let Newer { header, mut past } =
+            Newer::find(&storage, &options, None)?.ok_or(Error::Outdated)?;
+        past.catch_up()?;
+        Self::assemble(storage.clone(), Headers::following(storage, header), Some(past), options)
+    }
+
+    fn assemble(
+        storage: Arc<dyn Storage>,
+        headers: Headers,
+        past: Option<Past>,
+        options: Options,
+    ) -> Result<Self> {
+        let (header, follower) = (headers.last.clone(), past.is_some());
         let (page_size, engine) = (header.page_size as usize, Engine::new(options.io_engine));
-        let journal = Journal::open(&*storage, &header)?;
-        let disk = Disk::new(Segments::new(storage, page_size), journal, engine, page_size);
+        let disk = Disk::new(Segments::new(storage, page_size, follower), past, engine, page_size);
         let frames = Frames::new(options.frame_count(page_size)?, page_size, options.huge_pages)?;
-        disk.recover(&header)?;
+        let cache = Cache::new(frames, header.checkpoint);
+        if !follower {
+            disk.recover(&header, &cache.epochs)?;
+        }
         let (headers, note) = (Mutex::new(headers), Mutex::new(header.note.clone()));
-        let parts = Parts {
-            last: Last { headers, note, format: options.format },
-            catalog: Mutex::default(),
-            pager: Pager::new(Cache::new(frames, header.checkpoint), disk),
-        };
+        let last = Last { headers, note, format: options.format };
+        let parts =
+            Parts { last, catalog: Mutex::default(), options, pager: Pager::new(cache, disk) };
         let mut catalog = parts.catalog.lock();
-        catalog.next_file = header.next_file;
+        catalog.next_file = if follower { FIRST_OWN_FILE.0 } else { header.next_file };
         for record in header.files {
             parts.files().add_file(&mut catalog, record);
         }
         drop(catalog);
         Ok(Self { parts: Arc::new(parts) })
+    }
+
+    /// The writer's last checkpoint, if that is not this follower's.
+    pub fn newer(&self) -> Result<Option<Newer>> {
+        self.check_process()?;
+        let known = self.parts.last.headers.lock().last.checkpoint;
+        Newer::find(&self.parts.pager.disk.segments.storage, &self.parts.options, Some(known))
+    }
+
+    /// Moves a follower to a newer checkpoint. Pages that have not changed stay in memory, and the handles
+    /// of files that are still there stay valid. No other thread may use the pool meanwhile.
+    pub fn advance(&self, Newer { header, past }: Newer) -> Result<()> {
+        self.check_process()?;
+        let mut headers = self.parts.last.headers.lock();
+        follow::advance(self.parts.files(), &header, past)?;
+        self.parts.last.note.lock().clone_from(&header.note);
+        headers.last = header;
+        Ok(())
     }
 
     /// Creates an empty file. Its name is any text of up to 1,024 bytes.
@@ -127,22 +171,72 @@ impl Pool {
     /// Makes all finished operations durable. Others wait only until those in progress have ended,
     /// and go on while the pages are written.
     ///
-    /// The calling thread must hold no guard. If this fails, the pool refuses
-    /// further changes, and reopens at this checkpoint or the last.
+    /// The calling thread must hold no guard. If this fails, the pool reopens at this checkpoint or the
+    /// last. It also refuses further changes, unless the failure [is passing](Error::is_passing).
     pub fn checkpoint(&self) -> Result<()> {
-        self.parts.checkpoint().take(|last| Ok(last.to_vec()))
+        self.parts.checkpoint().take(|last| Ok(last.to_vec())).map(|()| self.tidy())
     }
 
     /// Takes a checkpoint and stores a note with it, such as a position in your log. `note` runs
     /// after the state is fixed and before it becomes durable, which is the time to sync that log.
     /// It must not use the pool, nor wait for a lock that is held across a call into the pool.
     pub fn checkpoint_with(&self, note: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
-        self.parts.checkpoint().take(|_| note())
+        self.parts.checkpoint().take(|_| note()).map(|()| self.tidy())
     }
 
     /// Gives [`Error::Stopped`] if an earlier failure has ended all writing.
     pub fn check_writable(&self) -> Result<()> {
         self.parts.pager.cache.epochs.check_no_failure()
+    }
+
+    /// Gives [`Error::Inherited`] in a child that was forked with the pool open. It costs no system call.
+    #[inline]
+    pub fn check_process(&self) -> Result<()> {
+        self.parts.pager.cache.epochs.check_process()
+    }
+
+    /// Gives the disk's error if it still has no room for pages that had to leave their frames.
+    ///
+    /// Up to 256 MiB of those wait in memory, beyond the budget, so that a change which is under way can
+    /// end. Call this before starting one that adds data.
+    #[inline]
+    pub fn check_room(&self) -> Result<()> {
+        let Pager { cache, disk, .. } = &self.parts.pager;
+        if disk.held.is_empty() {
+            return Ok(());
+        }
+        let writer = &mut disk.writer.lock();
+        cache.epochs.check_not_stopped().and_then(|()| disk.write_held(writer, &cache.epochs))
+    }
+
+    /// Gives back the room of what was kept for followers that have left. Each checkpoint does this too.
+    pub fn tidy(&self) {
+        if self.check_process().is_ok() {
+            self.parts.files().tidy(false);
+        }
+    }
+
+    /// Gives back at once the room of all dropped files, and of all that is kept for followers. This is for
+    /// a disk too full for a checkpoint. After a crash before the next, such a file is back with its pages
+    /// damaged, so your log must say that it was dropped.
+    pub fn purge(&self) {
+        if self.check_process().is_ok() {
+            let _no_checkpoint = self.parts.last.headers.lock();
+            self.parts.files().tidy(true);
+        }
+    }
+
+    /// Waits for the reads that this thread has started and not needed. The kernel finishes a read on the
+    /// thread that started it, which would otherwise interrupt that thread's next `epoll_wait` or `poll`.
+    #[inline]
+    pub fn finish_loads(&self) {
+        let Pager { cache, disk, lanes, .. } = &self.parts.pager;
+        lanes.finish_own(cache, disk);
+    }
+
+    /// Whether the last checkpoint has an earlier format, which [`Options::upgrade_from`] let through.
+    pub fn is_upgrading(&self) -> bool {
+        self.parts.last.headers.lock().last.format != self.parts.last.format
     }
 
     /// The note of the last checkpoint.
@@ -151,13 +245,15 @@ impl Pool {
     }
 
     /// Copies the last checkpoint to empty storage, where it opens as a pool of its own. Work goes
-    /// on meanwhile, but the next checkpoint waits.
+    /// on meanwhile, but the next checkpoint waits. A follower's copy holds nobody up.
     pub fn copy_to(&self, destination: &dyn Storage) -> Result<()> {
         let Pager { cache, disk, .. } = &self.parts.pager;
         cache.epochs.check_process()?;
         let headers = self.parts.last.headers.lock();
         cache.epochs.check_not_stopped()?;
-        copy_checkpoint(&headers.last, &*disk.segments.storage, destination)
+        let past =
+            Past::open(disk.segments.storage.clone(), &headers.last)?.ok_or(Error::Outdated)?;
+        copy_checkpoint(&headers.last, past, &*disk.segments.storage, destination)
     }
 
     /// Stops all writing and unlocks the directory now, rather than when the last handle is
@@ -168,6 +264,7 @@ impl Pool {
         }
         let _settled = (self.parts.last.headers.lock(), self.parts.pager.disk.writer.lock());
         self.parts.pager.cache.epochs.stop(&Error::Invalid("the pool is closed".into()));
+        self.parts.pager.disk.past.iter().for_each(|past| past.lock().unpin());
         self.parts.pager.disk.segments.storage.unlock();
     }
 

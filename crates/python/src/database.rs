@@ -5,20 +5,23 @@ use crate::collection::{Collection, with_index};
 use crate::convert::{Count, helper, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
+use crate::snapshot::{Snapshot, Transaction};
 use crate::table::Table;
-use calicodb::{Options, Schema};
+use calicodb::{ErrorKind, Options, Schema};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use std::path::PathBuf;
+use std::time::Instant;
 
 /// Open the database in the directory `path`, creating or recovering it as needed.
 ///
-/// `memory` is the budget for pages, in bytes or as text such as "256MiB". Any number of
-/// `read_only` openers can share a database that has no writer. Without `sync`, a power cut may
-/// lose about the last second's writes, but never consistency.
+/// `memory` is the budget for pages, in bytes or as text such as "256MiB". One process may
+/// write, and waits `timeout` seconds for another to leave. Any number of `read_only` ones work
+/// beside it, at most a second behind. Without `sync`, a power cut may lose about the last second's
+/// writes, but never consistency.
 #[pyfunction]
-#[pyo3(signature = (path, memory=None, *, read_only=false, sync=true, threads=None))]
+#[pyo3(signature = (path, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0))]
 pub fn open(
     py: Python<'_>,
     path: PathBuf,
@@ -26,18 +29,35 @@ pub fn open(
     read_only: bool,
     sync: bool,
     threads: Option<Count>,
+    timeout: f64,
 ) -> PyResult<Database> {
     let bytes = |memory: Bound<'_, PyAny>| match memory.extract::<String>() {
         Ok(text) => calicodb::parse_memory(&text).map_err(convert),
         Err(_) => Ok(memory.extract::<Count>()?.0),
     };
+    if timeout.is_nan() || timeout < 0.0 {
+        return Err(PyValueError::new_err(format!(
+            "timeout is a number of seconds, not {timeout}"
+        )));
+    }
     let options = memory
         .map(bytes)
         .transpose()?
         .into_iter()
         .fold(Options::new().read_only(read_only).sync(sync), Options::memory);
     let options = threads.into_iter().fold(options, |options, threads| options.threads(threads.0));
-    let db = run(py, || calicodb::Database::open(path, options))?;
+    // Each attempt waits half a second, and Ctrl-C is heard between them.
+    let begun = Instant::now();
+    let db = loop {
+        match py.detach(|| calicodb::Database::open(&path, options.clone())) {
+            Err(error)
+                if error.kind() == ErrorKind::Locked && begun.elapsed().as_secs_f64() < timeout =>
+            {
+                py.check_signals()?
+            }
+            opened => break opened.map_err(convert)?,
+        }
+    };
     warn(py, &db).map(|()| Database(Handle::new(db)))
 }
 
@@ -127,6 +147,21 @@ impl Database {
     /// Begin changes that are committed together at the end of a `with` block.
     fn batch(&self) -> PyResult<Batch> {
         Ok(Batch(self.0.related(self.0.get()?.batch())))
+    }
+
+    /// Begin a transaction, which commits at the end of a `with` block.
+    fn transaction(&self, py: Python<'_>) -> PyResult<Transaction> {
+        Ok(Transaction(self.0.related(self.call(py, |db| Ok((db.transaction()?, db)))?)))
+    }
+
+    /// The whole database as it is now, until the end of a `with` block.
+    fn snapshot(&self, py: Python<'_>) -> PyResult<Snapshot> {
+        Ok(Snapshot(self.0.related(self.call(py, |db| db.snapshot())?)))
+    }
+
+    /// Make a `read_only` database see every commit so far. Otherwise it is at most a second behind.
+    fn refresh(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, |db| db.refresh())
     }
 
     /// Sizes, counts of page reads and writes, and the kind of I/O in use.

@@ -25,6 +25,8 @@ pub fn convert(error: calicodb::Error) -> PyErr {
         ErrorKind::Locked => "LockedError",
         ErrorKind::ReadOnly => "ReadOnlyError",
         ErrorKind::Closed => "ClosedError",
+        ErrorKind::Conflict => "ConflictError",
+        ErrorKind::Expired => "ExpiredError",
         ErrorKind::Damaged => "DamagedError",
         ErrorKind::Io | ErrorKind::Stopped => "StorageError",
         _ => "Error",

@@ -5,6 +5,7 @@
 use crate::errors::raise;
 use parking_lot::Mutex;
 use pyo3::PyResult;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 trait Release: Send + Sync {
@@ -21,6 +22,7 @@ impl<T: Send> Release for Mutex<Option<T>> {
 struct Family {
     process: u32,
     members: Mutex<Vec<Weak<dyn Release>>>,
+    released: AtomicBool,
 }
 
 /// Its lock is taken only for moments, or without the GIL.
@@ -32,7 +34,11 @@ pub struct Handle<T> {
 impl<T: Send + 'static> Handle<T> {
     pub fn new(value: T) -> Self {
         Self::join(
-            Arc::new(Family { process: std::process::id(), members: Mutex::default() }),
+            Arc::new(Family {
+                process: std::process::id(),
+                members: Mutex::default(),
+                released: false.into(),
+            }),
             value,
         )
     }
@@ -65,7 +71,9 @@ impl<T: Send + 'static> Handle<T> {
             ));
         }
         let result = visit(&mut self.value.lock());
-        result.ok_or_else(|| raise("ClosedError", "the database or batch is closed"))
+        result.ok_or_else(|| {
+            raise("ClosedError", "the database, batch, snapshot or transaction is closed")
+        })
     }
 
     pub fn get(&self) -> PyResult<T>
@@ -75,7 +83,12 @@ impl<T: Send + 'static> Handle<T> {
         self.with(|value| value.clone())
     }
 
+    pub fn is_released(&self) -> bool {
+        self.family.released.load(SeqCst)
+    }
+
     pub fn release_all(&self) {
+        self.family.released.store(true, SeqCst);
         let members = std::mem::take(&mut *self.family.members.lock());
         members.iter().filter_map(Weak::upgrade).for_each(|member| member.release());
     }

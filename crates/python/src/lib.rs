@@ -7,6 +7,7 @@ mod convert;
 mod database;
 mod errors;
 mod handle;
+mod snapshot;
 mod table;
 
 #[pyo3::pymodule]
@@ -16,6 +17,7 @@ mod _native {
         batch::Batch,
         collection::{Collection, Row, RowIterator},
         database::{Database, open},
+        snapshot::{Snapshot, Transaction},
         table::{EntryIterator, Table},
     };
 

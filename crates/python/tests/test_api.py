@@ -150,8 +150,6 @@ def test_other_failures_are_calicodb_errors(db, tmp_path):
     table[b"k"] = b"v"
     db.compact()
     db.backup(tmp_path / "copy")
-    with pytest.raises(calicodb.LockedError):
-        calicodb.open(tmp_path / "db")
     with pytest.raises(calicodb.NotFoundError):
         db.collection("none")
     db.close()
@@ -192,7 +190,9 @@ def test_the_examples_run():
     assert ratio >= 10 and recall >= 0.98
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/indexes.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/indexes.md", "docs/transactions.md"]
+)
 def test_the_code_in_the_docs_runs(script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks and script("\n".join(blocks) + "\nprint('done')").endswith("done\n")

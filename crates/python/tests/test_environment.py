@@ -111,7 +111,7 @@ def test_two_gigabytes_stay_within_a_small_budget(script):
     start = "db = calicodb.open('db', '64MiB', sync=False); rng = np.random.default_rng(0)\n"
     build = """
 docs, table = db.create_collection("c", 1024, index="ivf"), db.table("t")
-for first in range(0, 200_000, 250):
+for first in range(0, 215_000, 250):
     docs.add(np.arange(first, first + 250), rng.random(1024) + rng.random((250, 1024)) / 4)
     table[str(first).encode()] = bytes(1 << 20)
 """

@@ -15,6 +15,10 @@ use crate::store::{META, Ready, Store};
 use calico_pool::{Error, Pages, Result};
 use roaring::RoaringBitmap;
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "an index has one, and a box would cost each search a step"
+)]
 pub(crate) enum Structure<P> {
     Hnsw(Graph<P>),
     Ivf(Lists<P>),

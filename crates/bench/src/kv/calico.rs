@@ -5,7 +5,7 @@ use crate::rivals::{self, Job};
 use anyhow::Result;
 use calico_btree::{BTree, Change, Cursor};
 use calico_pool::{Options, Pages, Priority};
-use calicodb::{Batch, Database, Table};
+use calicodb::{Batch, Database, ErrorKind, Table, Transaction};
 use std::path::Path;
 
 struct Trees<P>(Vec<BTree<P>>);
@@ -116,7 +116,12 @@ pub fn database(folder: &Path, setup: Setup) -> Result<Box<dyn Store>> {
 
 impl Store for Tables {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
-        Ok(Box::new(TableSession { tables: self, batch: None, value: Vec::new() }))
+        Ok(Box::new(TableSession {
+            db: &self.0,
+            plain: &self.1,
+            way: Way::Direct,
+            value: Vec::new(),
+        }))
     }
 
     fn settle(&self) -> Result<()> {
@@ -124,16 +129,39 @@ impl Store for Tables {
     }
 }
 
-/// A transaction is one batch. None of the workloads reads what the same transaction wrote.
+enum Way {
+    Direct,
+    Batch(Batch),
+    /// With the tables that it has used so far.
+    Transaction(Transaction, Vec<Option<Table>>),
+}
+
 struct TableSession<'a> {
-    tables: &'a Tables,
-    batch: Option<Batch>,
+    db: &'a Database,
+    plain: &'a [Table],
+    way: Way,
     value: Vec<u8>,
 }
 
+impl Way {
+    fn table<'a>(&'a mut self, plain: &'a [Table], at: usize) -> Result<&'a Table> {
+        let Self::Transaction(transaction, tables) = self else { return Ok(&plain[at]) };
+        Ok(match &mut tables[at] {
+            Some(table) => table,
+            unused => unused.insert(transaction.table(plain[at].name())?),
+        })
+    }
+}
+
 impl TableSession<'_> {
-    fn batch(&mut self) -> &mut Batch {
-        self.batch.get_or_insert_with(|| self.tables.0.batch())
+    fn run(&mut self, way: Way, work: Work<'_>) -> Result<()> {
+        self.way = way;
+        let outcome = work(self);
+        match (outcome, std::mem::replace(&mut self.way, Way::Direct)) {
+            (Ok(()), Way::Batch(batch)) => Ok(batch.commit()?),
+            (Ok(()), Way::Transaction(transaction, _)) => Ok(transaction.commit()?),
+            (outcome, _) => outcome,
+        }
     }
 }
 
@@ -143,27 +171,51 @@ impl Session for TableSession<'_> {
     }
 
     fn write(&mut self, work: Work<'_>) -> Result<()> {
-        work(self)?;
-        Ok(self.batch.take().map_or(Ok(()), Batch::commit)?)
+        self.run(Way::Batch(self.db.batch()), work)
+    }
+
+    fn write_one(&mut self, work: Work<'_>) -> Result<()> {
+        work(self)
+    }
+
+    fn has_transactions(&self) -> bool {
+        true
+    }
+
+    fn transact(&mut self, _: bool, work: Work<'_>) -> Result<()> {
+        loop {
+            match self
+                .run(Way::Transaction(self.db.transaction()?, vec![None; self.plain.len()]), work)
+            {
+                Err(error)
+                    if error.downcast_ref().map(calicodb::Error::kind)
+                        == Some(ErrorKind::Conflict) => {}
+                outcome => return outcome,
+            }
+        }
     }
 }
 
 impl Txn for TableSession<'_> {
     fn get(&mut self, table: usize, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        if self.tables.1[table].get_into(key, &mut self.value)? {
+        if self.way.table(self.plain, table)?.get_into(key, &mut self.value)? {
             found(&self.value);
         }
         Ok(())
     }
 
     fn put(&mut self, table: usize, key: &[u8], value: &[u8]) -> Result<()> {
-        let table = &self.tables.1[table];
-        Ok(self.batch().put(table, key, value).map(drop)?)
+        match &mut self.way {
+            Way::Batch(batch) => Ok(batch.put(&self.plain[table], key, value).map(drop)?),
+            way => Ok(way.table(self.plain, table)?.put(key, value)?),
+        }
     }
 
     fn delete(&mut self, table: usize, key: &[u8]) -> Result<()> {
-        let table = &self.tables.1[table];
-        Ok(self.batch().delete(table, key).map(drop)?)
+        match &mut self.way {
+            Way::Batch(batch) => Ok(batch.delete(&self.plain[table], key).map(drop)?),
+            way => Ok(way.table(self.plain, table)?.delete(key).map(drop)?),
+        }
     }
 
     fn scan(
@@ -172,7 +224,7 @@ impl Txn for TableSession<'_> {
         key: &[u8],
         visit: &mut dyn FnMut(&[u8], &[u8]) -> bool,
     ) -> Result<()> {
-        let mut entries = self.tables.1[table].range(key.., false);
+        let mut entries = self.way.table(self.plain, table)?.range(key.., false);
         while entries.next_with(&mut *visit)? == Some(true) {}
         Ok(())
     }
@@ -183,7 +235,25 @@ impl Txn for TableSession<'_> {
         keys: &[[u8; 8]],
         found: &mut dyn FnMut(&[u8]),
     ) -> Result<()> {
-        self.tables.1[table].get_many(keys)?.iter().flatten().for_each(|value| found(value));
+        self.way
+            .table(self.plain, table)?
+            .get_many(keys)?
+            .iter()
+            .flatten()
+            .for_each(|value| found(value));
         Ok(())
+    }
+
+    fn update(
+        &mut self,
+        table: usize,
+        key: &[u8],
+        change: &mut dyn FnMut(&mut [u8]),
+    ) -> Result<()> {
+        Ok(self.way.table(self.plain, table)?.update(key, |old| {
+            let mut value = old.unwrap_or_default().to_vec();
+            change(&mut value);
+            calicodb::Change::Put(value)
+        })?)
     }
 }

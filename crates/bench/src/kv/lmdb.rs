@@ -43,6 +43,10 @@ impl Session for &Lmdb {
         work(&mut Open { store: self, reading: Some(&*self.0.read_txn()?), writing: None })
     }
 
+    fn has_transactions(&self) -> bool {
+        true
+    }
+
     fn write(&mut self, work: Work<'_>) -> Result<()> {
         let mut txn = self.0.write_txn()?;
         work(&mut Open { store: self, reading: None, writing: Some(&mut txn) })?;

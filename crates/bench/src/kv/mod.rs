@@ -60,6 +60,21 @@ pub trait Txn {
 pub trait Session {
     fn read(&mut self, work: Work<'_>) -> Result<()>;
     fn write(&mut self, work: Work<'_>) -> Result<()>;
+
+    /// For work that changes one key.
+    fn write_one(&mut self, work: Work<'_>) -> Result<()> {
+        self.write(work)
+    }
+
+    /// Whether [`transact`](Self::transact) is serializable by itself, and undoes work that fails.
+    fn has_transactions(&self) -> bool {
+        false
+    }
+
+    /// `work` may run more than once.
+    fn transact(&mut self, writes: bool, work: Work<'_>) -> Result<()> {
+        if writes { self.write(work) } else { self.read(work) }
+    }
 }
 
 pub trait Store: Sync {

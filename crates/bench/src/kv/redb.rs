@@ -43,6 +43,10 @@ impl Session for &Redb {
         })
     }
 
+    fn has_transactions(&self) -> bool {
+        true
+    }
+
     fn write(&mut self, work: Work<'_>) -> Result<()> {
         let mut txn = self.db.begin_write()?;
         txn.set_durability(if self.durable { Durability::Immediate } else { Durability::None })?;

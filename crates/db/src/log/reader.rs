@@ -1,132 +1,203 @@
-//! Reading the log back, and telling a torn tail from damage.
+//! Reading one file of the log, perhaps while it is written, and telling a torn tail from damage.
 
-use super::record::{BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK};
-use super::{Start, failed, file_name};
+use super::files::{Start, failed, file_name};
+use super::record::{AWAITED, BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK};
 use crate::error::{Error, Result};
 use calico_pool::storage::{Access, Storage, StorageFile};
 use std::io::ErrorKind;
 use std::sync::Arc;
 
 const WINDOW: usize = 1 << 20;
+/// A reader that keeps up usually finds little, so it starts with this much.
+const FIRST_WINDOW: usize = 16 << 10;
 
-/// Calls `apply` with the changes of every whole batch from `start` on, in order. Small batches
-/// are joined, so that their work can overlap.
-pub(crate) fn replay(
-    storage: &dyn Storage,
-    mut start: Start,
-    mut apply: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    let mut joined = Vec::new();
-    loop {
-        let mut file = Reader::open(storage, start)?
-            .ok_or_else(|| damaged(storage, start, "it is missing".into()))?;
-        file.check_length()?;
-        let mut offset = FIRST_RECORD;
-        let linked = loop {
-            let Some(header) = file.header(offset)? else { break false };
-            if header.kind != BATCH {
-                break header.kind == LINK;
-            }
-            let body = file.bytes(offset + HEADER as u64, header.len as usize)?;
-            if !header.covers(body) {
-                break false;
-            }
-            if joined.len() + body.len() > WINDOW {
-                apply(&std::mem::take(&mut joined))?;
-            }
-            if body.len() > WINDOW {
-                apply(body)?
-            } else {
-                joined.extend_from_slice(body)
-            }
-            offset += header.record_size();
-        };
-        start.file += 1;
-        if !linked {
-            let goes_on = Reader::open(storage, start)?
-                .map_or(Ok(false), |mut next| next.has_mark_above(0))?;
-            if goes_on || file.has_mark_above(offset)? {
-                return Err(damaged(
-                    storage,
-                    file.id,
-                    format!("the record at byte {offset} is not what was synced"),
-                ));
-            }
-            return apply(&joined);
-        }
-    }
+pub(crate) enum Next<'a> {
+    /// The changes of a whole batch.
+    Batch(&'a [u8]),
+    /// The log goes on in the next file.
+    Link,
+    End,
 }
 
-fn damaged(storage: &dyn Storage, id: Start, reason: String) -> Error {
-    calico_pool::Error::DamagedFile { file: storage.describe(&file_name(id.file)), reason }.into()
-}
-
-struct Reader<'a> {
-    storage: &'a dyn Storage,
-    id: Start,
-    file: Arc<dyn StorageFile>,
-    size: u64,
+pub(crate) struct Reader {
+    storage: Arc<dyn Storage>,
+    pub id: Start,
+    pub(super) file: Arc<dyn StorageFile>,
+    /// Where the next record is, and where to stop.
+    pub(super) offset: u64,
+    limit: u64,
+    /// The highest mark so far.
+    pub(super) durable: u64,
+    pub size: u64,
     window: Vec<u8>,
     window_start: u64,
+    /// The offset of an awaited batch that was passed over last time.
+    deferred: u64,
 }
 
-impl<'a> Reader<'a> {
-    fn open(storage: &'a dyn Storage, id: Start) -> Result<Option<Self>> {
-        match storage
+impl Reader {
+    /// Nothing if there is no such file.
+    pub fn open(storage: &Arc<dyn Storage>, id: Start) -> Result<Option<Self>> {
+        let (size, file) = match storage
             .open(&file_name(id.file), Access::default())
             .and_then(|file| Ok((file.size()?, file)))
         {
-            Ok((size, file)) => {
-                Ok(Some(Self { storage, id, file, size, window: Vec::new(), window_start: 0 }))
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(failed(storage, "open", file_name(id.file))(error)),
-        }
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened.map_err(failed(&**storage, "open", file_name(id.file)))?,
+        };
+        let (storage, offset, window) = (storage.clone(), FIRST_RECORD, Vec::new());
+        Ok(Some(Self {
+            storage,
+            id,
+            file,
+            offset,
+            limit: u64::MAX,
+            durable: offset,
+            size,
+            window,
+            window_start: 0,
+            deferred: 0,
+        }))
+    }
+
+    pub fn missing(storage: &dyn Storage, id: Start) -> Error {
+        damaged(storage, id, "it is missing".into())
+    }
+
+    /// Asks the writer to keep this file and the later ones.
+    pub fn pin(&self) {
+        self.file.pin();
+    }
+
+    fn look_again(&mut self) -> Result<()> {
+        self.window = Vec::new();
+        self.size =
+            self.file.size().map_err(failed(&*self.storage, "read", file_name(self.id.file)))?;
+        Ok(())
     }
 
     /// The `len` bytes from `offset`, or as many as there are.
-    fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+    pub(super) fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let left = self.size.saturating_sub(offset) as usize;
         let len = len.min(left);
         if offset < self.window_start
             || offset + len as u64 > self.window_start + self.window.len() as u64
         {
-            self.window = Vec::new();
-            (self.window, self.window_start) = (vec![0; len.max(WINDOW).min(left)], offset);
-            self.file.read_at(&mut self.window, offset).map_err(failed(
-                self.storage,
-                "read",
-                file_name(self.id.file),
-            ))?;
+            let wanted = len.max((4 * self.window.len()).clamp(FIRST_WINDOW, WINDOW)).min(left);
+            self.window.clear();
+            self.window.shrink_to(wanted);
+            self.window.resize(wanted, 0);
+            self.window_start = offset;
+            let read =
+                self.file.read_at(&mut self.window, offset).inspect_err(|_| self.window.clear());
+            read.map_err(failed(&*self.storage, "read", file_name(self.id.file)))?;
         }
         Ok(&self.window[(offset - self.window_start) as usize..][..len])
     }
 
     fn header(&mut self, offset: u64) -> Result<Option<Header>> {
         let id = self.id;
-        Ok(Header::decode(self.bytes(offset, HEADER)?, id, offset))
+        let header = Header::decode(self.bytes(offset, HEADER)?, id, offset);
+        self.durable = self
+            .durable
+            .max(header.filter(|header| header.kind != HEAD).map_or(0, |header| header.mark));
+        Ok(header)
     }
 
-    fn check_length(&mut self) -> Result<()> {
+    pub fn next(&mut self) -> Result<Next<'_>> {
+        let at = self.offset;
+        match self.header(at)?.filter(|_| at < self.limit) {
+            Some(header) if header.kind == LINK => Ok(Next::Link),
+            Some(header) if matches!(header.kind, BATCH | AWAITED) => {
+                let body = at + HEADER as u64;
+                if !header.covers(self.bytes(body, header.len as usize)?) {
+                    return Ok(Next::End);
+                }
+                self.offset += header.record_size();
+                self.bytes(body, header.len as usize).map(Next::Batch)
+            }
+            _ => Ok(Next::End),
+        }
+    }
+
+    /// Finds how far a writer has got, and makes [`next`](Self::next) stop there. A batch that awaits its sync is
+    /// left for the next time. If it has none by then, or if `all` are wanted, its writer may be dead, and it
+    /// is synced here.
+    pub fn survey(&mut self, all: bool) -> Result<()> {
+        self.look_again()?;
+        let (mut end, mut awaited) = (self.offset, 0);
+        while let Some(header) =
+            self.header(end)?.filter(|header| matches!(header.kind, BATCH | AWAITED | LINK))
+        {
+            end += header.record_size();
+            awaited = if header.kind == AWAITED { end } else { awaited };
+            if header.kind == LINK {
+                // The seal after it may be the only mark above the last batches.
+                self.header(end)?;
+                break;
+            }
+        }
+        self.limit = end;
+        if self.durable < awaited {
+            if all || std::mem::replace(&mut self.deferred, self.durable) == self.durable {
+                // A file system that is mounted read-only may refuse, and has nothing to sync.
+                let _ = self.file.sync();
+            } else {
+                self.limit = self.durable;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_length(&mut self) -> Result<()> {
         let had =
             self.header(0)?.filter(|head| head.kind == HEAD).map_or(FIRST_RECORD, |head| head.mark);
+        self.look_again()?;
         match self.size >= had {
             true => Ok(()),
             false => Err(damaged(
-                self.storage,
+                &*self.storage,
                 self.id,
                 format!("it had {had} bytes, and has {}", self.size),
             )),
         }
     }
 
+    /// After [`Next::End`]: checks that what follows is a torn tail, or is still being written.
+    pub fn check_end(&mut self) -> Result<()> {
+        let (at, next) = (self.offset, Start { file: self.id.file + 1, ..self.id });
+        let goes_on = Self::open(&self.storage, next)?
+            .map_or(Ok(false), |mut next| next.has_mark_above(0))?;
+        if goes_on || self.has_mark_above(at)? {
+            // A live writer has written this record before any mark above it.
+            self.look_again()?;
+            let limit = std::mem::replace(&mut self.limit, u64::MAX);
+            if matches!(self.next()?, Next::End) {
+                return Err(damaged(
+                    &*self.storage,
+                    self.id,
+                    format!("the record at byte {at} is not what was synced"),
+                ));
+            }
+            (self.offset, self.limit) = (at, limit);
+        }
+        Ok(())
+    }
+
     /// Whether any later record says that the byte at `offset` was durable.
     fn has_mark_above(&mut self, offset: u64) -> Result<bool> {
+        let id = self.id;
         for at in (offset.max(FIRST_RECORD)..self.size).step_by(8) {
-            if self.header(at)?.is_some_and(|header| header.mark > offset) {
+            if Header::decode(self.bytes(at, HEADER)?, id, at)
+                .is_some_and(|header| header.mark > offset)
+            {
                 return Ok(true);
             }
         }
         Ok(false)
     }
+}
+
+fn damaged(storage: &dyn Storage, id: Start, reason: String) -> Error {
+    calico_pool::Error::DamagedFile { file: storage.describe(&file_name(id.file)), reason }.into()
 }

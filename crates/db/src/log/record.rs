@@ -7,7 +7,7 @@
 //! The header's checksum also covers the salt, the file's number and the record's offset. Records
 //! start at multiples of 8.
 
-use super::Start;
+use super::files::Start;
 use bytemuck::{Pod, Zeroable};
 use twox_hash::XxHash3_64;
 
@@ -21,6 +21,8 @@ pub(super) const BATCH: u32 = 2;
 pub(super) const SEAL: u32 = 3;
 /// The log goes on in the next file.
 pub(super) const LINK: u32 = 4;
+/// A batch that nobody may see until it is durable.
+pub(super) const AWAITED: u32 = 5;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -56,7 +58,7 @@ impl Header {
 
     pub fn decode(bytes: &[u8], file: Start, offset: u64) -> Option<Self> {
         let header: Self = bytemuck::pod_read_unaligned(bytes.get(..HEADER)?);
-        ((HEAD..=LINK).contains(&header.kind)
+        ((HEAD..=AWAITED).contains(&header.kind)
             && header.checksum == header.checksum_at(file, offset))
         .then_some(header)
     }
@@ -67,20 +69,5 @@ impl Header {
 
     pub fn record_size(self) -> u64 {
         (HEADER as u64 + u64::from(self.len)).next_multiple_of(8)
-    }
-}
-
-/// A batch's changes, with room before them so that the record is written in one call.
-pub(crate) struct Record(pub Vec<u8>);
-
-impl Record {
-    pub fn new() -> Self {
-        let mut bytes = Vec::with_capacity(256);
-        bytes.resize(HEADER, 0);
-        Self(bytes)
-    }
-
-    pub fn body(&self) -> &[u8] {
-        &self.0[HEADER..]
     }
 }

@@ -1,19 +1,26 @@
 //! Appending to the log, with group commit: whoever finds no sync running starts one for all who wait.
 //!
-//! The lock here is never held across a call into the pool, so a checkpoint can always take it.
+//! Records are written under one lock, so a process that is killed leaves no gap before one that it has
+//! acknowledged. That lock is never held across a call into the pool, so a checkpoint can always take it.
 
-use super::record::{BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK, Record, SEAL};
-use super::{Start, failed, file_name, file_numbers};
+use super::files::{Start, failed, file_name, file_numbers};
+use super::reader::Reader;
+use super::record::{AWAITED, BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK, SEAL};
+use super::resume;
+use super::tail::{Groundwork, Position, STEP, Tail};
 use crate::error::{Error, Result};
-use calico_pool::storage::{Access, Storage, StorageFile, copy_file};
+use calico_pool::storage::{Access, Storage};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-/// With `sync`, the file grows in steps of zeros. Syncing bytes that already have their place
-/// spares the file system a journal commit of its own.
-const MAX_GROWTH: u64 = 1 << 20;
+/// How often the thread that is to sync first lets others have its processor.
+const BOARDING: usize = 4;
+/// The most that is kept of old files for readers, besides the latest.
+const KEPT_BYTES: u64 = 256 << 20;
 
+/// Every commit changes it, so it shares no cache line with what calls only read.
+#[repr(align(128))]
 pub(crate) struct Log {
     storage: Arc<dyn Storage>,
     sync: bool,
@@ -21,102 +28,73 @@ pub(crate) struct Log {
     synced: Condvar,
 }
 
-struct LogFile {
-    id: Start,
-    file: Arc<dyn StorageFile>,
-}
-
-struct Tail {
-    file: Arc<LogFile>,
-    end: u64,
-    durable: u64,
-    size: u64,
-    /// The size that the head gives.
-    vouched: u64,
-    syncing: bool,
-    /// Stops appends. Records before it can still be synced, unless a sync is what failed.
-    failure: Option<Error>,
-    sync_failed: bool,
-}
-
-impl Tail {
-    fn new(file: Arc<LogFile>) -> Self {
-        let start = FIRST_RECORD;
-        Self {
-            file,
-            end: start,
-            durable: start,
-            size: start,
-            vouched: start,
-            syncing: false,
-            failure: None,
-            sync_failed: false,
-        }
-    }
-}
-
-/// Stands for a record from its append until it has been applied.
-pub(crate) struct Ticket {
-    file: Arc<LogFile>,
-    end: u64,
-}
-
 impl Log {
-    /// Starts a file after all that exist. It counts once a checkpoint names it.
-    pub fn start(storage: Arc<dyn Storage>, salt: u64, sync: bool) -> Result<Self> {
-        let file = file_numbers(&*storage)?.into_iter().max().unwrap_or(0) + 1;
-        let tail = Mutex::new(Tail::new(create(&*storage, Start { salt, file })?));
+    /// Starts the file after the `last` that was replayed, or else the first of a new log.
+    pub fn start(storage: Arc<dyn Storage>, last: Option<&Reader>, sync: bool) -> Result<Self> {
+        // One that never got a record is wiped and used again, so that opening a full disk often costs nothing.
+        let unused =
+            last.filter(|last| last.offset == FIRST_RECORD && last.size == 2 * FIRST_RECORD);
+        let next =
+            |last: &Reader| Start { file: last.id.file + u64::from(unused.is_none()), ..last.id };
+        let id = last.map_or_else(|| Start { salt: fastrand::u64(..), file: 1 }, next);
+        // Nothing links to these, so they have no records.
+        let later = file_numbers(&*storage)?
+            .into_iter()
+            .filter(|&number| number > last.map_or(0, |last| last.id.file));
+        later.map(file_name).try_for_each(|name| {
+            storage.remove(&name).map_err(failed(&*storage, "remove", name))
+        })?;
+        let tail = Mutex::new(Tail::create(&*storage, id)?);
+        last.filter(|_| unused.is_none()).map_or(Ok(()), |last| resume::link(&*storage, last))?;
         Ok(Self { storage, sync, tail, synced: Condvar::new() })
     }
 
-    /// Writes a record, and makes it durable if `sync` is on.
-    pub fn commit(&self, record: &mut Record) -> Result<Ticket> {
-        let header = Header::new(BATCH, record.body());
+    /// Writes a batch of so many `changes`. If the failure is passing, the log is as it was.
+    #[inline]
+    pub fn append(&self, body: &[u8], changes: usize) -> Result<Position> {
+        let header = Header::new(if self.sync { AWAITED } else { BATCH }, body);
         let mut tail = self.tail.lock();
-        self.append(&mut tail, header, &mut record.0)?;
-        let ticket = Ticket { file: tail.file.clone(), end: tail.end };
-        if self.sync {
-            self.sync_to(&mut tail, &ticket)?;
-        }
-        Ok(ticket)
+        self.write(&mut tail, header, body)?;
+        tail.changes += changes as u64;
+        tail.waiting.0 = tail.waiting.0.saturating_add(1);
+        let (position, groundwork) = (tail.position(), tail.groundwork());
+        drop(tail);
+        groundwork.into_iter().for_each(Groundwork::run);
+        Ok(position)
     }
 
-    fn append(&self, tail: &mut Tail, header: Header, record: &mut [u8]) -> Result<()> {
+    #[inline]
+    fn write(&self, tail: &mut Tail, header: Header, body: &[u8]) -> Result<()> {
         tail.failure.clone().map_or(Ok(()), Err)?;
-        let (log, offset, end) = (tail.file.clone(), tail.end, tail.end + header.record_size());
-        record[..HEADER].copy_from_slice(&header.encode(log.id, offset, tail.durable));
-        let mut write = || {
-            if self.sync && end + HEADER as u64 > tail.size && header.record_size() < MAX_GROWTH / 4
-            {
-                let size = (end + tail.size.min(MAX_GROWTH)).next_multiple_of(FIRST_RECORD);
-                log.file.write_at(&vec![0; (size - end) as usize], end)?;
-                tail.size = size;
-            }
-            log.file.write_at(record, offset)
-        };
-        let written = write().map_err(|cause| self.error("write", &log, cause));
-        written.inspect_err(|error| tail.failure = Some(error.clone()))?;
-        (tail.end, tail.size) = (end, tail.size.max(offset + record.len() as u64));
-        Ok(())
+        let written =
+            tail.write(header, body, !self.sync).map_err(|cause| self.error("write", tail, cause));
+        written.inspect_err(|error| match error.is_passing() {
+            true => tail.trim(),
+            false => tail.failure = Some(error.clone()),
+        })
     }
 
     /// Makes every record so far durable.
     pub fn flush(&self) -> Result<()> {
-        let mut tail = self.tail.lock();
-        let all = Ticket { file: tail.file.clone(), end: tail.end };
-        self.sync_to(&mut tail, &all)
+        self.sync_to(self.position())
     }
 
-    fn sync_to(&self, tail: &mut MutexGuard<'_, Tail>, ticket: &Ticket) -> Result<()> {
-        while Arc::ptr_eq(&tail.file, &ticket.file) && tail.durable < ticket.end {
+    pub fn sync_to(&self, position: Position) -> Result<()> {
+        let tail = &mut self.tail.lock();
+        while tail.id.file == position.start.file && tail.durable < FIRST_RECORD + position.bytes {
             if let Some(failure) = tail.failure.clone().filter(|_| tail.sync_failed) {
                 return Err(failure);
             } else if tail.syncing {
                 self.synced.wait(tail);
             } else {
-                let (end, size) = (tail.end, tail.size);
                 tail.syncing = true;
-                let outcome = MutexGuard::unlocked(tail, || ticket.file.file.sync());
+                // While commits come from many threads, those that are ready to run get on board first.
+                for _ in 0..if tail.waiting.1 && self.sync { BOARDING } else { 0 } {
+                    MutexGuard::unlocked(tail, std::thread::yield_now);
+                }
+                let (file, end, size) = (tail.file.clone(), tail.end, tail.size);
+                tail.waiting = (0, tail.waiting.0 > 1);
+                let outcome = MutexGuard::unlocked(tail, || file.sync());
                 tail.syncing = false;
                 self.after_sync(tail, outcome, end, size);
             }
@@ -124,92 +102,93 @@ impl Log {
         Ok(())
     }
 
-    fn after_sync(&self, tail: &mut Tail, outcome: std::io::Result<()>, end: u64, size: u64) {
-        let log = tail.file.clone();
+    fn after_sync(&self, tail: &mut Tail, outcome: io::Result<()>, end: u64, size: u64) {
         self.synced.notify_all();
+        tail.syncs += 1;
         if let Err(cause) = outcome {
-            (tail.failure, tail.sync_failed) = (Some(self.error("sync", &log, cause)), true);
+            (tail.failure, tail.sync_failed) = (Some(self.error("sync", tail, cause)), true);
             // These writers are told that they failed, so try to keep their records from being replayed.
             if self.sync {
-                let _ = log.file.write_at(&[0; HEADER], tail.durable);
+                let _ = tail.file.write_at(&[0; HEADER], tail.durable);
             }
             return;
         }
         tail.durable = end;
         let mut marked =
-            log.file.write_at(&Header::new(SEAL, &[]).encode(log.id, tail.end, end), tail.end);
+            tail.file.write_at(&Header::new(SEAL, &[]).encode(tail.id, tail.end, end), tail.end);
         if size > std::mem::replace(&mut tail.vouched, size) {
             marked = marked.and_then(|()| {
-                log.file.write_at(&Header::new(HEAD, &[]).encode(log.id, 0, size), 0)
+                tail.file.write_at(&Header::new(HEAD, &[]).encode(tail.id, 0, size), 0)
             });
         }
-        if let Err(cause) = marked {
-            tail.failure.get_or_insert(self.error("write", &log, cause));
+        if let Some(error) = marked
+            .err()
+            .map(|cause| self.error("write", tail, cause))
+            .filter(|error| !error.is_passing())
+        {
+            tail.failure.get_or_insert(error);
         }
     }
 
-    /// The current file, and the bytes of its records.
-    pub fn position(&self) -> (Start, u64) {
-        let tail = self.tail.lock();
-        (tail.file.id, tail.end - FIRST_RECORD)
+    pub fn position(&self) -> Position {
+        self.tail.lock().position()
     }
 
-    /// Goes on in a new file, and waits until every record of the old one has been applied. One
-    /// thread at a time may do this.
+    pub fn syncs(&self) -> u64 {
+        self.tail.lock().syncs
+    }
+
+    /// Whether a reader process has come as far as the current file.
+    pub fn has_readers(&self) -> bool {
+        let file = self.tail.lock().file.clone();
+        file.is_pinned()
+    }
+
+    /// Goes on in a new file. One thread at a time may do this.
     pub fn rotate(&self) -> Result<()> {
-        let current = self.position().0;
-        let next = create(&*self.storage, Start { file: current.file + 1, ..current })?;
+        let current = self.position().start;
+        let mut next = Tail::create(&*self.storage, Start { file: current.file + 1, ..current })?;
         // Writers wait only for the second sync, which the first has left little to do.
         self.flush()?;
         let mut tail = self.tail.lock();
         while tail.syncing {
             self.synced.wait(&mut tail);
         }
-        self.append(&mut tail, Header::new(LINK, &[]), &mut [0; HEADER])?;
-        let (outcome, end, size) = (tail.file.file.sync(), tail.end, tail.size);
+        self.write(&mut tail, Header::new(LINK, &[]), &[])?;
+        let (outcome, end, size) = (tail.file.sync(), tail.end, tail.size);
         self.after_sync(&mut tail, outcome, end, size);
         tail.failure.clone().map_or(Ok(()), Err)?;
-        let old = std::mem::replace(&mut *tail, Tail::new(next)).file;
-        drop(tail);
-        while Arc::strong_count(&old) > 1 {
-            std::thread::sleep(Duration::from_micros(200));
-        }
+        next.syncs = tail.syncs;
+        *tail = next;
         Ok(())
     }
 
-    /// Removes the files before the current one, once a checkpoint has made them unnecessary.
-    pub fn remove_old_files(&self) -> Result<()> {
-        let (storage, current) = (&*self.storage, self.position().0.file);
-        let mut old =
-            file_numbers(storage)?.into_iter().filter(|&number| number < current).map(file_name);
-        old.try_for_each(|name| storage.remove(&name).map_err(failed(storage, "remove", name)))
+    /// Removes the files before `start`, which a checkpoint has made unnecessary: `all`, or those that no
+    /// reader needs. Says whether any are left.
+    pub fn remove_old_files(&self, start: Start, all: bool) -> Result<bool> {
+        let (storage, mut numbers) = (&*self.storage, file_numbers(&*self.storage)?);
+        numbers.retain(|&number| number < start.file);
+        numbers.sort_unstable();
+        let open = |number| storage.open(&file_name(number), Access::default());
+        // Small files count for more, which bounds their number.
+        let size = |&number: &u64| open(number).and_then(|file| file.size()).unwrap_or(0).max(STEP);
+        for (at, &number) in numbers.iter().enumerate() {
+            if !all
+                && open(number).map_or(true, |file| file.is_pinned())
+                && numbers[at..numbers.len() - 1].iter().map(size).sum::<u64>() <= KEPT_BYTES
+            {
+                return Ok(true);
+            }
+            storage.remove(&file_name(number)).map_err(failed(
+                storage,
+                "remove",
+                file_name(number),
+            ))?;
+        }
+        Ok(false)
     }
 
-    /// Copies the records that the current file has now.
-    pub fn copy_to(&self, destination: &dyn Storage) -> Result<()> {
-        let (start, bytes) = self.position();
-        self.flush()?;
-        let name = file_name(start.file);
-        copy_file(&*self.storage, destination, &name, Some(FIRST_RECORD + bytes))?;
-        // The head speaks of the original's size.
-        let file = destination.open(&name, Access::default());
-        let blanked =
-            file.and_then(|file| file.write_at(&[0; HEADER], 0).and_then(|()| file.sync()));
-        blanked.map_err(failed(destination, "write", name))
+    fn error(&self, action: &'static str, tail: &Tail, cause: io::Error) -> Error {
+        failed(&*self.storage, action, file_name(tail.id.file))(cause)
     }
-
-    fn error(&self, action: &'static str, log: &LogFile, cause: std::io::Error) -> Error {
-        failed(&*self.storage, action, file_name(log.id.file))(cause)
-    }
-}
-
-fn create(storage: &dyn Storage, id: Start) -> Result<Arc<LogFile>> {
-    let created =
-        storage.open(&file_name(id.file), Access::default().with_create(true)).and_then(|file| {
-            file.resize(FIRST_RECORD)?;
-            file.sync()?;
-            storage.sync_names()?;
-            Ok(Arc::new(LogFile { id, file }))
-        });
-    created.map_err(failed(storage, "create", file_name(id.file)))
 }

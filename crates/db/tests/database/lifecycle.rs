@@ -2,16 +2,23 @@ use crate::{files, fresh, ids, options, vectors};
 use calicodb::{Database, ErrorKind, Rows, Schema, Search};
 
 #[test]
-fn one_writer_or_several_readers_who_change_nothing() {
+fn openings_share_one_writer_and_readers_change_nothing() {
     let (directory, db) = fresh();
     let table = db.table("t").unwrap();
     table.put(b"k", b"v").unwrap();
-    for options in [options(), options().read_only(true)] {
-        assert_eq!(
-            Database::open(directory.path(), options).unwrap_err().kind(),
-            ErrorKind::Locked
-        );
-    }
+    let (second, reader) = [options(), options().read_only(true)]
+        .map(|options| Database::open(directory.path(), options).unwrap())
+        .into();
+    second.table("t").unwrap().put(b"other", b"").and_then(|()| second.close()).unwrap();
+    assert!(
+        table.get(b"other").unwrap().is_some()
+            && reader.table("t").unwrap().get(b"other").unwrap().is_some()
+    );
+    assert_eq!(second.table("t").unwrap_err().kind(), ErrorKind::Closed);
+    assert_eq!(
+        Database::open(directory.path(), options().memory(9 << 20)).unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
     db.close().unwrap();
     assert_eq!(
         (table.get(b"k").unwrap_err().kind(), table.put(b"k", b"").unwrap_err().kind()),
@@ -153,4 +160,16 @@ fn the_log_is_emptied_without_being_asked() {
         db.stats().log_bytes < 64 << 20
     });
     assert!(emptied);
+}
+
+#[test]
+fn many_small_collections_need_little_translation() {
+    let directory = tempfile::tempdir().unwrap();
+    let db = Database::open(directory.path(), options().memory(64 << 20)).unwrap();
+    for number in 0..200 {
+        let rows = db.create_collection(&number.to_string(), Schema::new(8)).unwrap();
+        rows.add(Rows::new(&ids(0..5), &vectors(5, 8, number))).unwrap();
+    }
+    let stats = db.stats();
+    assert!(stats.translation_bytes * 50 < stats.stored_bytes, "{stats:?}");
 }

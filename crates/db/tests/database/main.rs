@@ -4,6 +4,7 @@
 mod collections;
 mod filters;
 mod growth;
+mod isolation;
 mod lifecycle;
 mod tables;
 
@@ -44,5 +45,9 @@ fn files(directory: &Path) -> std::collections::BTreeMap<std::path::PathBuf, Vec
 }
 
 fn size_on_disk(directory: &Path) -> usize {
-    files(directory).values().map(Vec::len).sum()
+    files(directory)
+        .iter()
+        .filter(|(path, _)| !path.ends_with("room.reserve"))
+        .map(|(_, bytes)| bytes.len())
+        .sum()
 }

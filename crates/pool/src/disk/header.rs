@@ -9,13 +9,15 @@ use twox_hash::XxHash3_64;
 
 pub(super) const NAMES: [&str; 2] = ["checkpoint.a", "checkpoint.b"];
 const MAGIC: &[u8; 8] = b"CalicoCp";
-pub(super) const VERSION: u32 = 1;
+/// Version 1 differs only in having one name for every checkpoint's journal.
+pub(crate) const VERSION: u32 = 2;
 /// Magic, version and the length of the body. Every version keeps this frame and the checksum after
 /// the body, which is how another version is told from damage.
 const PREFIX: usize = 20;
 
 #[derive(Clone)]
 pub(crate) struct Header {
+    pub version: u32,
     pub page_size: u32,
     pub format: u64,
     pub checkpoint: u64,
@@ -32,9 +34,23 @@ pub(crate) struct FileRecord {
     pub free: RoaringBitmap,
 }
 
+pub(super) const OLD_JOURNAL: &str = "checkpoint.journal";
+
+pub(super) fn journal_name(checkpoint: u64) -> String {
+    format!("{checkpoint}.journal")
+}
+
 impl Header {
+    pub fn journal_name(&self) -> String {
+        if self.version == 1 { OLD_JOURNAL.into() } else { journal_name(self.checkpoint) }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.page_count).sum::<u64>() * u64::from(self.page_size)
+    }
+
     pub(super) fn encode(&self) -> io::Result<Vec<u8>> {
-        let mut out = [&MAGIC[..], &VERSION.to_le_bytes(), &[0; 8]].concat();
+        let mut out = [&MAGIC[..], &self.version.to_le_bytes(), &[0; 8]].concat();
         let counted = |out: &mut Vec<u8>, bytes: &[u8]| {
             out.extend((bytes.len() as u32).to_le_bytes());
             out.extend(bytes);
@@ -56,9 +72,10 @@ impl Header {
         Ok(out)
     }
 
-    fn decode(mut body: &[u8]) -> Option<Self> {
+    fn decode(version: u32, mut body: &[u8]) -> Option<Self> {
         let body = &mut body;
         let mut header = Self {
+            version,
             page_size: u32::from_le_bytes(take(body)?),
             format: u64::from_le_bytes(take(body)?),
             checkpoint: u64::from_le_bytes(take(body)?),
@@ -115,10 +132,10 @@ pub(super) fn read_copy(storage: &dyn Storage, name: &str) -> io::Result<Found> 
     let (covered, checksum) = bytes.split_at(bytes.len() - 8);
     let intact = fits && checksum == XxHash3_64::oneshot(covered).to_le_bytes();
     Ok(match version {
-        VERSION if intact => {
-            Header::decode(&covered[PREFIX..]).map_or(Found::Damaged, Found::Whole)
+        1..=VERSION if intact => {
+            Header::decode(version, &covered[PREFIX..]).map_or(Found::Damaged, Found::Whole)
         }
-        VERSION => Found::Damaged,
+        1..=VERSION => Found::Damaged,
         version => Found::OtherVersion { version, intact },
     })
 }

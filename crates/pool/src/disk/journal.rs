@@ -6,8 +6,11 @@
 //! After each sync the head is rewritten with the length that is now durable. It is not itself
 //! synced, so it may lag, but it never overstates. A bad batch below that length is damage. One at
 //! or above it is a torn tail, whose pages were never overwritten.
+//!
+//! Each checkpoint has a journal of its own, which only grows, so that followers can read it. One more
+//! byte at its end *closes* it: later images are in the next checkpoint's.
 
-use super::header::Header;
+use super::header::{Header, OLD_JOURNAL, journal_name};
 use crate::error::{Error, Result};
 use crate::frames::TRAILER;
 use crate::id::{FileId, PageId};
@@ -19,62 +22,86 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
-pub(super) const NAME: &str = "checkpoint.journal";
 /// Blocks are sealed like pages of a file that cannot exist, so no page's image can pass for one.
 const HEAD: PageId = PageId { file: FileId(0), page: 0 };
 const BATCH: PageId = PageId { file: FileId(0), page: 1 };
 const IDS_AT: usize = 32;
 
 pub(crate) struct Journal {
-    file: Arc<dyn StorageFile>,
+    pub(super) file: Arc<dyn StorageFile>,
     shown: String,
-    checkpoint: u64,
+    pub(super) checkpoint: u64,
     page_size: usize,
-    end: u64,
+    pub(super) end: u64,
     /// For each file of the checkpoint, its page count then and the pages saved since.
     files: HashMap<FileId, (u64, RoaringBitmap)>,
     buffer: AlignedBuffer,
 }
 
 impl Journal {
-    pub fn create(storage: &dyn Storage) -> Result<()> {
-        let created = storage.open(NAME, Access { create: true, direct: false }).and_then(|file| {
-            file.resize(BLOCK as u64)?;
-            file.sync()
-        });
-        created.map_err(|cause| Error::io("create", storage.describe(NAME), cause))
+    /// Makes an empty journal for `header`, and makes its name durable.
+    pub fn create(storage: &dyn Storage, header: &Header) -> Result<Self> {
+        let name = header.journal_name();
+        let failed = |action, cause| Error::io(action, storage.describe(&name), cause);
+        let file = storage.open(&name, Access { create: true, direct: false });
+        let file = file
+            .and_then(|file| file.resize(BLOCK as u64).map(|()| file))
+            .map_err(|cause| failed("create", cause))?;
+        file.sync().and_then(|()| storage.sync_names()).map_err(|cause| failed("sync", cause))?;
+        Self::open(storage, header)
     }
 
-    /// Whether `name` is a journal that holds nothing.
+    /// Whether `name` is a first journal that holds nothing.
     pub fn is_unused(storage: &dyn Storage, name: &str) -> bool {
         let size = || storage.open(name, Access::default())?.size();
-        name == NAME && size().is_ok_and(|size| size <= BLOCK as u64)
+        (name == OLD_JOURNAL || name == journal_name(0))
+            && size().is_ok_and(|size| size <= BLOCK as u64)
     }
 
     pub fn open(storage: &dyn Storage, header: &Header) -> Result<Self> {
-        let shown = storage.describe(NAME);
-        let file = storage.open(NAME, Access { create: false, direct: true });
-        let mut journal = Self {
-            file: file.map_err(|cause| Error::io("open", &shown, cause))?,
-            shown,
-            checkpoint: 0,
-            page_size: header.page_size as usize,
-            end: 0,
-            files: HashMap::new(),
-            buffer: AlignedBuffer::new(BLOCK),
-        };
-        journal.follow(header);
-        Ok(journal)
+        let files =
+            header.files.iter().map(|file| (file.id, (file.page_count, RoaringBitmap::new())));
+        let journal = Self::named(
+            storage,
+            &header.journal_name(),
+            header.checkpoint,
+            header.page_size as usize,
+        )?;
+        Ok(Self { files: files.collect(), ..journal })
     }
 
-    fn follow(&mut self, header: &Header) {
-        self.checkpoint = header.checkpoint;
-        self.end = BLOCK as u64;
-        self.files = header
-            .files
-            .iter()
-            .map(|file| (file.id, (file.page_count, RoaringBitmap::new())))
-            .collect();
+    /// For reading only.
+    pub(super) fn named(
+        storage: &dyn Storage,
+        name: &str,
+        checkpoint: u64,
+        page_size: usize,
+    ) -> Result<Self> {
+        let shown = storage.describe(name);
+        let file = storage.open(name, Access { create: false, direct: true });
+        let file = file.map_err(|cause| Error::io("open", &shown, cause))?;
+        Ok(Self {
+            file,
+            shown,
+            checkpoint,
+            page_size,
+            end: BLOCK as u64,
+            files: HashMap::new(),
+            buffer: AlignedBuffer::new(BLOCK),
+        })
+    }
+
+    pub(super) fn size(&self) -> Result<u64> {
+        self.file.size().map_err(self.failed("read"))
+    }
+
+    pub(super) fn is_closed(size: u64) -> bool {
+        size % BLOCK as u64 == 1
+    }
+
+    /// This needs no sync, since no follower outlives the machine.
+    pub(super) fn close(file: &dyn StorageFile) -> std::io::Result<()> {
+        file.resize(file.size()? / BLOCK as u64 * BLOCK as u64 + 1)
     }
 
     fn failed(&self, action: &'static str) -> impl Fn(std::io::Error) -> Error {
@@ -106,20 +133,26 @@ impl Journal {
         self.file.write_at(batch, self.end).map_err(self.failed("write"))
     }
 
-    /// Makes the batch just appended durable.
+    /// Makes the batch just appended durable. If this fails, the next one takes its place.
     pub fn commit(&mut self, ids: &[PageId]) -> Result<()> {
         self.file.sync().map_err(self.failed("sync"))?;
-        self.end += (BLOCK + ids.len() * self.page_size) as u64;
+        let end = self.end + (BLOCK + ids.len() * self.page_size) as u64;
+        self.write_head(end)?;
+        self.end = end;
+        self.note_saved(ids);
+        Ok(())
+    }
+
+    pub fn note_saved(&mut self, ids: &[PageId]) {
         for id in ids {
             if let Some((_, saved)) = self.files.get_mut(&id.file) {
                 saved.insert(id.page);
             }
         }
-        self.write_head()
     }
 
-    fn write_head(&mut self) -> Result<()> {
-        self.fill_block(HEAD, [self.checkpoint, self.end]);
+    fn write_head(&mut self, end: u64) -> Result<()> {
+        self.fill_block(HEAD, [self.checkpoint, end]);
         self.file.write_at(&self.buffer[..BLOCK], 0).map_err(self.failed("write"))
     }
 
@@ -132,19 +165,19 @@ impl Journal {
         checksum::seal(kind, block);
     }
 
-    /// Empties the journal, which now leads back to `header`.
-    pub fn restart(&mut self, header: &Header) -> Result<()> {
-        self.follow(header);
-        self.file.resize(BLOCK as u64).map_err(self.failed("truncate"))
+    /// Writes the batch that was just read again. After a failed sync it may be only in the kernel's cache.
+    pub fn rewrite(&mut self, count: usize) -> Result<()> {
+        let batch = &self.buffer[..BLOCK + count * self.page_size];
+        self.file.write_at(batch, self.end - batch.len() as u64).map_err(self.failed("write"))
     }
 
-    /// Empties the journal after a rollback. The checkpoint is the same, so the head must cease to
-    /// vouch for the batches before they go.
-    pub fn forget_batches(&mut self) -> Result<()> {
-        self.end = BLOCK as u64;
-        self.write_head()?;
-        self.file.sync().map_err(self.failed("sync"))?;
-        self.file.resize(BLOCK as u64).map_err(self.failed("truncate"))
+    /// Cuts off a torn tail, and makes all batches durable, so that more can follow them.
+    pub fn resume(&mut self, vouched: u64) -> Result<()> {
+        if self.size()? > self.end.min(vouched.max(BLOCK as u64)) {
+            self.file.resize(self.end).map_err(self.failed("truncate"))?;
+            self.file.sync().map_err(self.failed("sync"))?;
+        }
+        if self.end > vouched.max(BLOCK as u64) { self.write_head(self.end) } else { Ok(()) }
     }
 
     fn read(&mut self, into: std::ops::Range<usize>, offset: u64) -> Result<bool> {
@@ -168,8 +201,9 @@ impl Journal {
         }
     }
 
-    /// Reads the next batch, leaving its old images in [`images`](Self::images).
-    pub fn next_batch(&mut self, vouched: u64) -> Result<Option<Vec<PageId>>> {
+    /// Reads the next batch, leaving its old images in [`images`](Self::images). A batch that the head
+    /// vouches for is read only as far as its ids, unless it is wanted `whole`.
+    pub fn next_batch(&mut self, vouched: u64, whole: bool) -> Result<Option<Vec<PageId>>> {
         let at = self.end;
         if self.read(0..BLOCK, at)? && checksum::verify(BATCH, &self.buffer[..BLOCK]) {
             let block = View::from(&self.buffer[..BLOCK]);
@@ -180,8 +214,9 @@ impl Journal {
                 ((block.u64(0), block.u64(8)) == (self.checkpoint, at), block.u64(24));
             let len = BLOCK + count * self.page_size;
             if ours
-                && self.read(BLOCK..len, at + BLOCK as u64)?
-                && XxHash3_64::oneshot(self.images(count)) == images
+                && (at < vouched && !whole
+                    || self.read(BLOCK..len, at + BLOCK as u64)?
+                        && XxHash3_64::oneshot(self.images(count)) == images)
             {
                 self.end += len as u64;
                 return Ok(Some(ids));

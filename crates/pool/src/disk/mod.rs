@@ -3,12 +3,16 @@
 mod copy;
 mod header;
 mod headers;
+mod held;
 mod journal;
+mod kept;
+mod past;
 mod recovery;
 mod writer;
 
 pub(crate) use copy::copy_checkpoint;
-pub(crate) use header::{FileRecord, Header};
+pub(crate) use header::{FileRecord, Header, VERSION};
 pub(crate) use headers::Headers;
 pub(crate) use journal::Journal;
+pub(crate) use past::Past;
 pub(crate) use writer::{BATCH_BYTES, Disk, Writer};

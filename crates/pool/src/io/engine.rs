@@ -2,6 +2,7 @@
 
 use super::transfer::Transfer;
 use super::uring::Ring;
+use crate::error::lacks_descriptors;
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::io;
@@ -53,11 +54,11 @@ impl Engine {
     }
 
     pub fn ring(&self) -> Option<Ring> {
-        let ring = self.uring.load(Relaxed).then(Ring::new).flatten();
-        if ring.is_none() {
+        let ring = self.uring.load(Relaxed).then(Ring::new)?;
+        if ring.as_ref().is_err_and(|error| !lacks_descriptors(error)) {
             self.give_up_uring();
         }
-        ring
+        ring.ok()
     }
 
     pub(super) fn give_up_uring(&self) {

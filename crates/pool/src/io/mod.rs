@@ -10,6 +10,6 @@ mod uring;
 pub(crate) use engine::Engine;
 pub use engine::IoEngine;
 pub(crate) use read_queue::ReadQueue;
-pub(crate) use segments::{Segment, Segments};
+pub(crate) use segments::{FIRST_OWN_FILE, Segment, Segments, offset};
 pub(crate) use transfer::{Buffer, PageRead, Transfer, read_frame};
 pub(crate) use uring::Ring;

@@ -21,6 +21,13 @@ impl ReadQueue {
         Self { ring, outside: 0, sender, receiver, finished: Vec::new() }
     }
 
+    /// Tries again for a ring, if there was no descriptor for one.
+    pub fn mend(&mut self, engine: &Engine) {
+        if self.ring.is_none() {
+            self.ring = engine.ring();
+        }
+    }
+
     fn pending(&self) -> usize {
         self.outside + self.ring.as_ref().map_or(0, Ring::pending)
     }
@@ -57,8 +64,8 @@ impl ReadQueue {
         }
     }
 
-    /// Waits for a read, and hands each finished one to `finish` with whether it filled its frame.
-    pub fn reap(&mut self, mut finish: impl FnMut(PageRead, bool)) {
+    /// Waits for a read, and gives those that have finished, to be taken, each with whether it filled its frame.
+    pub fn reap(&mut self) -> &mut Vec<(PageRead, bool)> {
         if let Some(ring) = &mut self.ring {
             ring.take_reads(&mut self.finished);
             if self.finished.is_empty() && ring.pending() > 0 {
@@ -74,6 +81,6 @@ impl ReadQueue {
             self.finished.extend(self.receiver.try_iter());
             self.outside -= self.finished.len() - from_ring;
         }
-        self.finished.drain(..).for_each(|(read, complete)| finish(read, complete));
+        &mut self.finished
     }
 }

@@ -4,15 +4,17 @@
 //! one file, and a sparse file then costs only the segments that it uses.
 
 use crate::id::{FileId, PageId};
-use crate::storage::{Access, Storage, StorageFile};
+use crate::storage::{Access, Storage, StorageFile, Temporary};
 use parking_lot::RwLock;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
 const SEGMENT_BITS: u32 = 22;
-/// Well below the usual limit of 1,024 descriptors a process.
-const MAX_OPEN: usize = 256;
+/// Opening a file again costs little beside reading a page of it.
+const MAX_OPEN: usize = 64;
+/// A follower's own files have the ids from here on.
+pub(crate) const FIRST_OWN_FILE: FileId = FileId(0xf000_0000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Segment {
@@ -48,24 +50,35 @@ impl Segment {
 
 pub(crate) struct Segments {
     pub storage: Arc<dyn Storage>,
+    /// Where a follower's own files lie.
+    own: Option<Temporary>,
     page_size: u64,
-    open: RwLock<Open>,
-}
-
-#[derive(Default)]
-struct Open {
-    files: HashMap<Segment, Arc<dyn StorageFile>>,
-    /// Counts the times that a file was closed to make room.
-    closed: u64,
+    open: RwLock<HashMap<Segment, Arc<dyn StorageFile>>>,
 }
 
 impl Segments {
-    pub fn new(storage: Arc<dyn Storage>, page_size: usize) -> Self {
-        Self { storage, page_size: page_size as u64, open: RwLock::default() }
+    pub fn new(storage: Arc<dyn Storage>, page_size: usize, follower: bool) -> Self {
+        Self {
+            storage,
+            own: follower.then(Temporary::default),
+            page_size: page_size as u64,
+            open: RwLock::default(),
+        }
+    }
+
+    pub fn storage_of(&self, file: FileId) -> &dyn Storage {
+        match &self.own {
+            Some(own) if file >= FIRST_OWN_FILE => own,
+            _ => &*self.storage,
+        }
+    }
+
+    pub fn describe(&self, segment: Segment) -> String {
+        self.storage_of(segment.file).describe(&segment.name())
     }
 
     pub fn offset(&self, id: PageId) -> u64 {
-        u64::from(id.page % (1 << SEGMENT_BITS)) * self.page_size
+        offset(id, self.page_size)
     }
 
     pub fn locate(&self, id: PageId) -> io::Result<(Arc<dyn StorageFile>, u64)> {
@@ -73,32 +86,36 @@ impl Segments {
     }
 
     pub fn open(&self, segment: Segment, create: bool) -> io::Result<Arc<dyn StorageFile>> {
-        if let Some(file) = self.open.read().files.get(&segment) {
+        if let Some(file) = self.open.read().get(&segment) {
             return Ok(file.clone());
         }
-        let file = self.storage.open(&segment.name(), Access { create, direct: true })?;
+        let file =
+            self.storage_of(segment.file).open(&segment.name(), Access { create, direct: true })?;
         let mut open = self.open.write();
-        if open.files.len() >= MAX_OPEN {
+        if open.len() >= MAX_OPEN {
             let mut keep = false;
-            open.files.retain(|_, _| {
+            open.retain(|_, _| {
                 keep = !keep;
                 keep
             });
-            open.closed += 1;
         }
-        Ok(open.files.entry(segment).or_insert(file).clone())
+        Ok(open.entry(segment).or_insert(file).clone())
     }
 
-    /// While this stays the same, every file that was written is still open.
-    pub fn closings(&self) -> u64 {
-        self.open.read().closed
+    pub fn close(&self, file: FileId) {
+        self.open.write().retain(|segment, _| segment.file != file);
     }
 
     pub fn remove(&self, segment: Segment) -> io::Result<()> {
-        self.open.write().files.remove(&segment);
-        match self.storage.remove(&segment.name()) {
+        self.open.write().remove(&segment);
+        match self.storage_of(segment.file).remove(&segment.name()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             other => other,
         }
     }
+}
+
+/// Where a page lies in its segment.
+pub(crate) fn offset(id: PageId, page_size: u64) -> u64 {
+    u64::from(id.page % (1 << SEGMENT_BITS)) * page_size
 }

@@ -26,21 +26,21 @@ pub(crate) struct Ring {
 }
 
 impl Ring {
-    /// Gives nothing where io_uring is missing, forbidden, too old or over a limit.
-    pub fn new() -> Option<Self> {
-        let uring = IoUring::builder().dontfork().build(DEPTH as u32).ok()?;
+    /// Fails where io_uring is missing, forbidden, too old or over a limit.
+    pub fn new() -> std::io::Result<Self> {
+        let uring = IoUring::builder().dontfork().build(DEPTH as u32)?;
         let mut probe = Probe::new();
-        uring.submitter().register_probe(&mut probe).ok()?;
-        (probe.is_supported(opcode::Read::CODE) && probe.is_supported(opcode::Write::CODE)).then(
-            || Self {
+        uring.submitter().register_probe(&mut probe)?;
+        (probe.is_supported(opcode::Read::CODE) && probe.is_supported(opcode::Write::CODE))
+            .then(|| Self {
                 uring,
                 queued: VecDeque::new(),
                 in_kernel: 0,
                 broken: false,
                 reads: (0..DEPTH).map(|_| None).collect(),
                 free_tags: (0..DEPTH).collect(),
-            },
-        )
+            })
+            .ok_or(std::io::ErrorKind::Unsupported.into())
     }
 
     /// Keeps `descriptor` open until the last request has finished, even if the process dies.

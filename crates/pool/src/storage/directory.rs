@@ -1,19 +1,24 @@
 //! Files in a directory of the operating system, with `O_DIRECT` where it is allowed.
 
-use super::{Access, Storage, StorageFile};
+use super::interface::{Access, Storage, StorageFile};
+use super::os_file::OsFile;
 use crate::error::{Error, Result};
+use crate::process::Process;
 use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-/// The `statfs` types of ext4, XFS and Btrfs.
-const HEEDS_SYNCFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
+/// How long a call waits for the process to have a descriptor free.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// The syncs of many files run on this many threads, so that the disk can serve several with one flush.
+const SYNC_THREADS: usize = 8;
+/// Release 1.0.0 empties this file under a reader's feet, and later ones remove it.
+const OLD_JOURNAL: &str = "checkpoint.journal";
 
 /// A locked directory. The lock ends with this value, or else with its process and any children that
 /// it forked meanwhile. On a network file system it does not keep other hosts out.
@@ -23,22 +28,35 @@ pub struct Directory {
     writable: bool,
     /// Cleared at the first refusal of `O_DIRECT`.
     direct: Arc<AtomicBool>,
-    process: u32,
+    process: Process,
 }
 
 impl Directory {
     /// Opens `path` for this value alone, creating it if need be.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        create_durably(path)
-            .map_err(|cause| Error::io("create", path.display().to_string(), cause))?;
-        Self::locked(path, true)
+        Self::create(path.as_ref()).and_then(|()| Self::locked(path.as_ref(), true))
+    }
+
+    /// Creates the missing directories of `path`, and makes their names durable.
+    pub fn create(path: &Path) -> Result<()> {
+        create_durably(path).map_err(|cause| Error::io("create", path.display().to_string(), cause))
     }
 
     /// Opens `path` beside other readers and no writer. Every attempt to change it fails, so a pool
     /// needs an [`Overlay`](super::Overlay) on top.
     pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
         Self::locked(path.as_ref(), false)
+    }
+
+    /// Opens `path` for [`Pool::follow`](crate::Pool::follow). It takes no lock, unless the last to write
+    /// there was release 1.0.0, which knows nothing of followers. Every attempt to change it fails.
+    pub fn open_beside_writer(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        if path.join(OLD_JOURNAL).exists() {
+            Self::locked(path, false)
+        } else {
+            Self::unlocked(path, false)
+        }
     }
 
     /// Goes through the operating system's cache even where `O_DIRECT` is allowed.
@@ -49,26 +67,30 @@ impl Directory {
     }
 
     fn locked(path: &Path, writable: bool) -> Result<Self> {
-        let shown = || path.display().to_string();
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let handle = rustix::fs::open(path, flags, Mode::empty())
-            .map_err(|cause| Error::io("open", shown(), cause))?;
+        let directory = Self::unlocked(path, writable)?;
         let lock = match writable {
             true => FlockOperation::NonBlockingLockExclusive,
             false => FlockOperation::NonBlockingLockShared,
         };
         // The lock of a process that was just killed lasts until the kernel has finished its writes.
         let deadline = Instant::now() + Duration::from_millis(500);
-        while let Err(cause) = rustix::fs::flock(&handle, lock) {
+        while let Err(cause) = rustix::fs::flock(&directory.handle, lock) {
             match cause {
                 Errno::WOULDBLOCK if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(2))
                 }
-                Errno::WOULDBLOCK => return Err(Error::Locked { path: shown() }),
-                cause => return Err(Error::io("lock", shown(), cause)),
+                Errno::WOULDBLOCK => return Err(Error::Locked { path: directory.describe("") }),
+                cause => return Err(Error::io("lock", directory.describe(""), cause)),
             }
         }
-        let (direct, process) = (Arc::new(AtomicBool::new(true)), std::process::id());
+        Ok(directory)
+    }
+
+    fn unlocked(path: &Path, writable: bool) -> Result<Self> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let handle = rustix::fs::open(path, flags, Mode::empty())
+            .map_err(|cause| Error::io("open", path.display().to_string(), cause))?;
+        let (direct, process) = (Arc::new(AtomicBool::new(true)), Process::current());
         Ok(Self { path: path.to_owned(), handle: handle.into(), writable, direct, process })
     }
 
@@ -77,7 +99,18 @@ impl Directory {
     }
 }
 
-/// Creates the missing directories of `path`, and makes their names durable.
+fn patiently<T>(mut open: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    let start = Instant::now();
+    loop {
+        match open() {
+            Err(Errno::MFILE | Errno::NFILE) if start.elapsed() < PATIENCE => {
+                std::thread::sleep(Duration::from_millis(5))
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 fn create_durably(path: &Path) -> io::Result<()> {
     let missing =
         path.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.exists()).count();
@@ -104,8 +137,9 @@ impl Storage for Directory {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StorageFile>> {
         let mut flags = OFlags::CLOEXEC | if self.writable { OFlags::RDWR } else { OFlags::RDONLY };
         flags.set(OFlags::CREATE, access.create && self.writable);
-        let open =
-            |flags| rustix::fs::openat(&self.handle, name, flags, Mode::from_raw_mode(0o666));
+        let open = |flags| {
+            patiently(|| rustix::fs::openat(&self.handle, name, flags, Mode::from_raw_mode(0o666)))
+        };
         let direct = access.direct && self.is_direct();
         let file = match open(if direct { flags | OFlags::DIRECT } else { flags }) {
             Err(Errno::INVAL) if direct => {
@@ -119,7 +153,7 @@ impl Storage for Directory {
 
     fn list(&self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in rustix::fs::Dir::read_from(&self.handle)? {
+        for entry in patiently(|| rustix::fs::Dir::read_from(&self.handle))? {
             names.push(entry?.file_name().to_string_lossy().into_owned());
         }
         names.retain(|name| !matches!(name.as_str(), "." | ".." | "lost+found"));
@@ -135,20 +169,35 @@ impl Storage for Directory {
         self.handle.sync_all()
     }
 
-    /// `syncfs` reports every write-back failure on the file system since `handle` was opened
-    /// (Linux 5.8 and later), which `fsync` on a reopened file may not. On XFS it need not flush
-    /// the drive's cache, which syncing any one file does. On FUSE it may do nothing at all, so
-    /// each file is synced unless the file system is a known one.
     fn sync_many(&self, names: &[String]) -> io::Result<()> {
-        rustix::fs::syncfs(&self.handle)?;
-        let known = HEEDS_SYNCFS.contains(&(rustix::fs::fstatfs(&self.handle)?.f_type as u32));
-        let mut each = names.iter().take(if known { 1 } else { usize::MAX });
-        each.try_for_each(|name| self.open(name, Access::default())?.sync())
+        // A failed sync must not hide behind another thread's failure to open, which may be tried again.
+        let failure = std::sync::OnceLock::new();
+        let sync = |some: &[String]| {
+            some.iter().try_for_each(|name| {
+                self.open(name, Access::default())?.sync().or_else(|error| failure.set(error))
+            })
+        };
+        let opened = std::thread::scope(|scope| {
+            let start = |some| {
+                std::thread::Builder::new()
+                    .spawn_scoped(scope, move || sync(some))
+                    .map_err(|_| some)
+            };
+            let threads: Vec<_> =
+                names.chunks(names.len().div_ceil(SYNC_THREADS).max(1)).map(start).collect();
+            threads.into_iter().try_for_each(|thread| match thread {
+                Ok(thread) => {
+                    thread.join().unwrap_or_else(|_| Err(io::Error::other("a sync panicked")))
+                }
+                Err(some) => sync(some),
+            })
+        });
+        failure.into_inner().map_or(opened, Err)
     }
 
     fn unlock(&self) {
         // A forked child shares the lock: it must neither end it nor keep it alive.
-        if self.process == std::process::id() {
+        if self.process.is_current() {
             let _ = rustix::fs::flock(&self.handle, FlockOperation::Unlock);
         }
     }
@@ -167,66 +216,5 @@ impl Storage for Directory {
 
     fn is_direct(&self) -> bool {
         self.direct.load(Relaxed)
-    }
-}
-
-struct OsFile {
-    file: fs::File,
-    /// The directory's flag, if this file was opened for direct I/O.
-    direct: Option<Arc<AtomicBool>>,
-}
-
-impl OsFile {
-    /// Some file systems accept `O_DIRECT` at open and refuse it at first use.
-    fn with_fallback<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-        match (call(), &self.direct) {
-            (Err(error), Some(direct)) if error.kind() == io::ErrorKind::InvalidInput => {
-                let flags = rustix::fs::fcntl_getfl(&self.file)?;
-                rustix::fs::fcntl_setfl(&self.file, flags - OFlags::DIRECT)?;
-                direct.store(false, Relaxed);
-                call()
-            }
-            (result, _) => result,
-        }
-    }
-}
-
-impl StorageFile for OsFile {
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let mut done = 0;
-        while done < buffer.len() {
-            let at = offset + done as u64;
-            // After a short read, going on from the unaligned end would be refused as direct I/O.
-            if done > 0 && at >= self.size()? {
-                break;
-            }
-            match self.with_fallback(|| self.file.read_at(&mut buffer[done..], at)) {
-                Ok(0) => break,
-                Ok(count) => done += count,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(done)
-    }
-
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.with_fallback(|| self.file.write_all_at(bytes, offset))
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
-    }
-
-    fn resize(&self, size: u64) -> io::Result<()> {
-        self.file.set_len(size)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
-    }
-
-    fn descriptor(&self, _write: bool) -> Option<BorrowedFd<'_>> {
-        Some(self.file.as_fd())
     }
 }

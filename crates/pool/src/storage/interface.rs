@@ -47,7 +47,7 @@ pub trait Storage: Send + Sync {
     /// Makes all creations and removals durable.
     fn sync_names(&self) -> io::Result<()>;
 
-    /// Makes many files durable, reporting also a failure to write one that has since been closed.
+    /// Makes many files durable.
     fn sync_many(&self, names: &[String]) -> io::Result<()> {
         names.iter().try_for_each(|name| self.open(name, Access::default())?.sync())
     }
@@ -92,6 +92,31 @@ pub trait StorageFile: Send + Sync {
         let _ = write;
         None
     }
+
+    /// Tells every process that the file is still wanted, for as long as this value lives. It needs no
+    /// right to write, never waits, and may fail silently: nothing but speed may depend on it.
+    fn pin(&self) {}
+
+    /// Ends this value's pin early.
+    fn unpin(&self) {}
+
+    /// Whether the file is pinned through another opening of it.
+    fn is_pinned(&self) -> bool {
+        false
+    }
+
+    /// A way to write these bytes that costs no system call, if there is a safe one. They have been
+    /// written before, and both numbers are multiples of 64 KiB.
+    fn map(&self, offset: u64, len: usize) -> Option<Box<dyn Mapping>> {
+        let _ = (offset, len);
+        None
+    }
+}
+
+/// A part of a file in memory. Writing to it is the same as writing to the file.
+pub trait Mapping: Send {
+    /// Writes `bytes` at this offset within the part.
+    fn write(&mut self, at: usize, bytes: &[u8]);
 }
 
 /// Copies a file, or its first `limit` bytes, over any of that name, and syncs the copy. Use it to

@@ -6,14 +6,18 @@
 mod aligned;
 mod directory;
 mod interface;
+mod mapping;
+mod os_file;
 mod overlay;
 #[cfg(feature = "sim")]
 mod sim;
+mod temporary;
 
 pub use aligned::ALIGNMENT;
 pub(crate) use aligned::AlignedBuffer;
 pub use directory::Directory;
-pub use interface::{Access, Storage, StorageFile, copy_file};
+pub use interface::{Access, Mapping, Storage, StorageFile, copy_file};
 pub use overlay::Overlay;
 #[cfg(feature = "sim")]
 pub use sim::{Call, SimDisk};
+pub(crate) use temporary::Temporary;

@@ -13,7 +13,7 @@ const BLOCKS_IN_MEMORY: usize = 256;
 
 /// Shows another storage, and keeps every change to itself until it is dropped.
 ///
-/// This is how a pool is opened read-only, even after a crash: recovery runs as usual, and its
+/// It lets a pool be changed for a while and not for good, even after a crash: recovery runs as usual, and its
 /// writes go to memory or to a nameless file in the system's temporary directory.
 pub struct Overlay {
     base: Arc<dyn Storage>,

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 const SECTOR: usize = 512;
 
@@ -47,6 +47,7 @@ struct Disk {
     fail: Option<Rule>,
     ignore: Option<Rule>,
     observer: Option<Observer>,
+    capacity: Option<usize>,
 }
 
 #[derive(Clone, Default)]
@@ -56,6 +57,8 @@ struct Inode {
     changes: Vec<Change>,
     /// Changes whose sync failed.
     abandoned: Vec<Change>,
+    /// Alive as long as anyone pins the file.
+    pins: Weak<()>,
 }
 
 #[derive(Clone)]
@@ -130,6 +133,16 @@ impl SimDisk {
         self.0.lock().fail = Some(Box::new(rule));
     }
 
+    /// The lengths of all files together.
+    pub fn used_bytes(&self) -> usize {
+        self.0.lock().used_bytes()
+    }
+
+    /// From now on, a write that would take [`used_bytes`](Self::used_bytes) beyond `bytes` finds the disk full.
+    pub fn set_capacity(&self, bytes: Option<usize>) {
+        self.0.lock().capacity = bytes;
+    }
+
     /// From now on, only pretends to serve each sync for which `rule` is true. This shows that a
     /// test notices a missing sync.
     pub fn ignore_sync_when(&self, rule: impl FnMut(Call, &str) -> bool + Send + 'static) {
@@ -174,7 +187,11 @@ impl SimDisk {
     pub fn after_kill(&self) -> Self {
         let disk = self.0.lock();
         Self(Arc::new(Mutex::new(Disk {
-            inodes: disk.inodes.clone(),
+            inodes: disk
+                .inodes
+                .iter()
+                .map(|inode| Inode { pins: Weak::new(), ..inode.clone() })
+                .collect(),
             names: disk.names.clone(),
             durable_names: disk.durable_names.clone(),
             name_changes: disk.name_changes.clone(),
@@ -200,6 +217,10 @@ impl SimDisk {
 }
 
 impl Disk {
+    fn used_bytes(&self) -> usize {
+        self.names.values().map(|&inode| self.inodes[inode].current.len()).sum()
+    }
+
     fn ignores(&mut self, call: Call, name: &str) -> bool {
         self.ignore.as_mut().is_some_and(|rule| rule(call, name))
     }
@@ -220,7 +241,12 @@ impl Storage for SimDisk {
             disk.name_changes.push((name.to_owned(), Some(inode)));
         }
         let inode = *disk.names.get(name).ok_or(io::ErrorKind::NotFound)?;
-        Ok(Arc::new(SimFile { disk: self.clone(), name: name.to_owned(), inode }))
+        Ok(Arc::new(SimFile {
+            disk: self.clone(),
+            name: name.to_owned(),
+            inode,
+            pin: OnceLock::new(),
+        }))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -252,6 +278,7 @@ struct SimFile {
     disk: SimDisk,
     name: String,
     inode: usize,
+    pin: OnceLock<Arc<()>>,
 }
 
 impl StorageFile for SimFile {
@@ -265,9 +292,32 @@ impl StorageFile for SimFile {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let (mut disk, outcome) = self.disk.begin(Call::Write, &self.name);
+        let growth =
+            (offset as usize + bytes.len()).saturating_sub(disk.inodes[self.inode].current.len());
+        let room =
+            disk.capacity.map_or(usize::MAX, |capacity| capacity.saturating_sub(disk.used_bytes()));
+        if growth > room {
+            if let Some(fitting) = bytes.len().checked_sub(growth - room) {
+                disk.change(
+                    self.inode,
+                    Change::Write(offset as usize, bytes[..fitting / SECTOR * SECTOR].to_vec()),
+                );
+            }
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         let stored = if outcome.is_ok() { bytes } else { &bytes[..bytes.len() / 2] };
         disk.change(self.inode, Change::Write(offset as usize, stored.to_vec()));
         outcome
+    }
+
+    fn pin(&self) {
+        let pins = &mut self.disk.0.lock().inodes[self.inode].pins;
+        *pins = Arc::downgrade(self.pin.get_or_init(|| pins.upgrade().unwrap_or_default()));
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.disk.0.lock().inodes[self.inode].pins.strong_count()
+            > usize::from(self.pin.get().is_some())
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -15,6 +15,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A chunk translates this many consecutive pages.
 pub(super) const CHUNK_ENTRIES: usize = if cfg!(shuttle) { 16 } else { 1 << 16 };
+/// The first pages of a file are translated by two pieces, which end at these.
+pub(super) const PIECE_ENDS: [u32; 2] = if cfg!(shuttle) { [1, 2] } else { [8, 64] };
+const PIECE_ENTRIES: [usize; 2] =
+    [PIECE_ENDS[0] as usize, (PIECE_ENDS[1] - PIECE_ENDS[0]) as usize];
 const MAX_SLAB_CHUNKS: usize = 64;
 
 type Place = (Arc<Region<Entry>>, usize);
@@ -24,6 +28,8 @@ pub(crate) struct Arena {
     pub(super) group_entries: usize,
     /// Groups that have been written since they were last punched.
     pub(super) backed_groups: AtomicUsize,
+    /// The entries of all pieces that were ever cut.
+    cut_entries: AtomicUsize,
     slabs: Mutex<Slabs>,
 }
 
@@ -31,6 +37,24 @@ pub(crate) struct Arena {
 struct Slabs {
     all: Vec<Arc<Region<Entry>>>,
     free: Vec<Place>,
+    /// What is left of the chunk that pieces are cut from, and the pieces that were given back.
+    uncut: Option<(Place, usize)>,
+    free_pieces: [Vec<Place>; 2],
+}
+
+impl Slabs {
+    /// The place of a chunk.
+    fn take(&mut self) -> Result<Place> {
+        if let Some(place) = self.free.pop() {
+            return Ok(place);
+        }
+        let chunks = (2 * self.all.len() + 2).min(MAX_SLAB_CHUNKS);
+        // A huge page here would be split by the first punch, or rebuilt over the hole.
+        let slab = Arc::new(Region::new(chunks * CHUNK_ENTRIES, false)?.keep_from_children());
+        self.all.push(slab.clone());
+        self.free.extend((1..chunks).rev().map(|n| (slab.clone(), n * CHUNK_ENTRIES)));
+        Ok((slab, 0))
+    }
 }
 
 impl Arena {
@@ -42,13 +66,15 @@ impl Arena {
         Arc::new(Self {
             group_entries: bytes / size_of::<u64>(),
             backed_groups: AtomicUsize::new(0),
+            cut_entries: AtomicUsize::new(0),
             slabs: Mutex::default(),
         })
     }
 
     /// Bytes of translation memory in use, by the pool's own count.
     pub fn backed_bytes(&self) -> usize {
-        self.backed_groups.load(Relaxed) * self.group_entries * size_of::<u64>()
+        (self.backed_groups.load(Relaxed) * self.group_entries + self.cut_entries.load(Relaxed))
+            * size_of::<u64>()
     }
 
     /// Gives all memory back when the pool closes: path caches may keep its arrays for a while.
@@ -58,23 +84,48 @@ impl Arena {
         }
     }
 
-    pub(super) fn chunk(self: &Arc<Self>) -> Result<Chunk> {
-        let mut slabs = self.slabs.lock();
-        let (slab, start) = match slabs.free.pop() {
+    pub(super) fn piece(self: &Arc<Self>, number: usize) -> Result<Piece> {
+        let (mut slabs, len) = (self.slabs.lock(), PIECE_ENTRIES[number]);
+        let place = match slabs.free_pieces[number].pop() {
             Some(place) => place,
             None => {
-                let chunks = (2 * slabs.all.len() + 2).min(MAX_SLAB_CHUNKS);
-                // A huge page here would be split by the first punch, or rebuilt over the hole.
-                let slab = Region::new(chunks * CHUNK_ENTRIES, false)?;
-                let slab = Arc::new(slab.keep_from_children());
-                slabs.all.push(slab.clone());
-                slabs.free.extend((1..chunks).rev().map(|n| (slab.clone(), n * CHUNK_ENTRIES)));
-                (slab, 0)
+                let ((slab, start), left) =
+                    match slabs.uncut.take().filter(|&(_, left)| left >= len) {
+                        Some(uncut) => uncut,
+                        None => (slabs.take()?, CHUNK_ENTRIES),
+                    };
+                slabs.uncut = Some(((slab.clone(), start + len), left - len));
+                self.cut_entries.fetch_add(len, Relaxed);
+                (slab, start)
             }
         };
+        Ok(Piece { arena: self.clone(), place, number })
+    }
+
+    pub(super) fn chunk(self: &Arc<Self>) -> Result<Chunk> {
+        let (slab, start) = self.slabs.lock().take()?;
         let groups = (0..CHUNK_ENTRIES / self.group_entries).map(|_| Group::default()).collect();
         let homes = std::array::from_fn(|_| Home::default());
         Ok(Chunk { arena: self.clone(), slab, start, groups, homes })
+    }
+}
+
+/// The entries of some of a file's first pages.
+pub(super) struct Piece {
+    arena: Arc<Arena>,
+    place: Place,
+    number: usize,
+}
+
+impl Piece {
+    pub fn entries(&self) -> &[Entry] {
+        &self.place.0[self.place.1..][..PIECE_ENTRIES[self.number]]
+    }
+}
+
+impl Drop for Piece {
+    fn drop(&mut self) {
+        self.arena.slabs.lock().free_pieces[self.number].push(self.place.clone());
     }
 }
 

@@ -2,9 +2,11 @@
 //!
 //! 1. A chunk, once there, neither moves nor goes away while the array lives.
 //! 2. The table of chunks grows by copying. Outgrown tables are kept, as a reader may be in one.
+//! 3. The first pages have their entries in two *pieces* instead, which share OS pages with those of
+//!    other files and are never punched. So a small file costs a few bytes.
 #![allow(unsafe_code)]
 
-use super::arena::{Arena, CHUNK_ENTRIES, Chunk};
+use super::arena::{Arena, CHUNK_ENTRIES, Chunk, PIECE_ENDS, Piece};
 use super::home::Home;
 use crate::entry::Entry;
 use crate::error::Result;
@@ -45,6 +47,7 @@ pub(crate) struct Array {
     /// The newest table. It is published before `len`, so it has at least `len` slots.
     table: AtomicPtr<Slot>,
     len: AtomicUsize,
+    pieces: [AtomicPtr<Entry>; 2],
     owned: Mutex<Owned>,
 }
 
@@ -52,6 +55,7 @@ pub(crate) struct Array {
 struct Owned {
     tables: Vec<Vec<Slot>>,
     chunks: Vec<Arc<Chunk>>,
+    pieces: Vec<Piece>,
 }
 
 /// Where a page's entry lies, for those who must also count it in its group.
@@ -74,7 +78,12 @@ impl<'a> Position<'a> {
 
 impl Array {
     pub fn new() -> Self {
-        Self { table: AtomicPtr::default(), len: AtomicUsize::new(0), owned: Mutex::default() }
+        Self {
+            table: AtomicPtr::default(),
+            len: AtomicUsize::new(0),
+            pieces: Default::default(),
+            owned: Mutex::default(),
+        }
     }
 
     #[inline]
@@ -90,27 +99,52 @@ impl Array {
     /// The entry of `page`, or nothing if no page near it was ever resident.
     #[inline]
     pub fn entry(&self, page: u32) -> Option<&Entry> {
-        self.slot(page)?.entry(page)
+        if page < PIECE_ENDS[1] { self.early_entry(page) } else { self.slot(page)?.entry(page) }
+    }
+
+    #[inline]
+    fn early_entry(&self, page: u32) -> Option<&Entry> {
+        let piece = usize::from(page >= PIECE_ENDS[0]);
+        let entries = self.pieces[piece].load(Acquire);
+        // SAFETY: a pointer that is set leads to the entries of all the piece's pages, which the array keeps alive.
+        (!entries.is_null())
+            .then(|| unsafe { &*entries.add(page as usize - piece * PIECE_ENDS[0] as usize) })
     }
 
     #[inline]
     pub fn entry_and_home(&self, page: u32) -> Option<(&Entry, Option<&Home>)> {
+        if page < PIECE_ENDS[1] {
+            return Some((self.early_entry(page)?, None));
+        }
         let slot = self.slot(page)?;
         Some((slot.entry(page)?, slot.position(page).map(Position::home)))
     }
 
     pub fn position(&self, page: u32) -> Option<Position<'_>> {
-        self.slot(page)?.position(page)
+        self.slot(page).filter(|_| page >= PIECE_ENDS[1])?.position(page)
     }
 
-    /// The position of `page`, reserving its chunk if need be.
-    pub fn reserve(&self, page: u32, arena: &Arc<Arena>) -> Result<Position<'_>> {
+    /// The entry of `page`, reserving its place if need be, and its position if that is in a chunk.
+    pub fn reserve(&self, page: u32, arena: &Arc<Arena>) -> Result<(&Entry, Option<Position<'_>>)> {
         loop {
-            match self.position(page) {
-                Some(position) => return Ok(position),
-                None => self.add_chunk(page, arena)?,
+            match (self.position(page), self.entry(page)) {
+                (Some(position), _) => return Ok((position.entry(), Some(position))),
+                _ if page >= PIECE_ENDS[1] => self.add_chunk(page, arena)?,
+                (_, Some(entry)) => return Ok((entry, None)),
+                _ => self.add_piece(usize::from(page >= PIECE_ENDS[0]), arena)?,
             }
         }
+    }
+
+    #[cold]
+    fn add_piece(&self, number: usize, arena: &Arc<Arena>) -> Result<()> {
+        let mut owned = self.owned.lock();
+        if self.pieces[number].load(Relaxed).is_null() {
+            let piece = arena.piece(number)?;
+            self.pieces[number].store(piece.entries().as_ptr().cast_mut(), Release);
+            owned.pieces.push(piece);
+        }
+        Ok(())
     }
 
     #[cold]

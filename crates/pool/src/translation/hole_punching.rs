@@ -129,8 +129,8 @@ mod tests {
             let (arena, array, puncher) =
                 (Arena::with_os_page(os_page), Array::new(), Puncher::default());
             let per_group = os_page as u32 / 8;
-            let pages = [0, per_group - 1, per_group];
-            let positions = pages.map(|page| array.reserve(page, &arena).unwrap());
+            let pages = [100, per_group - 1, per_group];
+            let positions = pages.map(|page| array.reserve(page, &arena).unwrap().1.unwrap());
             for position in positions {
                 position.count();
                 assert!(position.entry().try_install(Word::arriving(1, 0, false)));

@@ -127,8 +127,8 @@ fn one_damaged_header_is_repaired_and_a_damaged_journal_is_reported() {
         assert_eq!(damaged(&["checkpoint.b"], offset).unwrap(), expected);
     }
     assert!(damaged(&["checkpoint.a", "checkpoint.b"], 30).unwrap_err().is_damage());
-    assert_eq!(damaged(&["checkpoint.journal"], 3).unwrap(), expected);
-    assert!(damaged(&["checkpoint.journal"], 9000).unwrap_err().is_damage());
+    assert_eq!(damaged(&["1.journal"], 3).unwrap(), expected);
+    assert!(damaged(&["1.journal"], 9000).unwrap_err().is_damage());
 }
 
 #[test]

@@ -42,7 +42,7 @@ fn a_hundred_thousand_files_share_one_pool() {
             .copy_from_slice(&n.to_le_bytes());
     }
     pool.checkpoint().unwrap();
-    assert!(pool.stats().translation_bytes <= 1024 * rustix::param::page_size());
+    assert!(pool.stats().translation_bytes <= 100_000 * 64);
     drop(pool);
 
     let pool = Pool::open(directory.path(), Options::new().frames(1024)).unwrap();

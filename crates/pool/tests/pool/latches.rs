@@ -118,3 +118,28 @@ fn a_waiter_goes_to_sleep() {
         assert!(asleep);
     });
 }
+
+/// Each sharer takes a new share before the other lets go, unless it is made to wait.
+#[test]
+fn sharers_that_always_overlap_let_a_writer_in() {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    let folder = tempfile::tempdir().unwrap();
+    let pool = calico_pool::Pool::open(folder.path(), calico_pool::Options::new()).unwrap();
+    let (file, written) = (pool.create_file("f").unwrap(), AtomicBool::new(false));
+    drop(file.allocate().unwrap());
+    let pause = |milliseconds| std::thread::sleep(std::time::Duration::from_millis(milliseconds));
+    let share = |delay| {
+        pause(delay);
+        (0..300).any(|_| {
+            let _shared = file.shared(0).unwrap();
+            pause(8);
+            written.load(SeqCst)
+        })
+    };
+    std::thread::scope(|scope| {
+        let sharers = [0, 2, 4, 6].map(|delay| scope.spawn(move || share(delay)));
+        pause(20);
+        file.exclusive(0).map(|_latch| written.store(true, SeqCst)).unwrap();
+        assert!(sharers.into_iter().all(|sharer| sharer.join().unwrap()));
+    });
+}

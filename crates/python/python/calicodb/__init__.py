@@ -5,9 +5,11 @@ Start with `calicodb.open`.
 
 from ._errors import (
     ClosedError,
+    ConflictError,
     DamagedError,
     Error,
     ExistsError,
+    ExpiredError,
     LockedError,
     NotFoundError,
     PerformanceWarning,
@@ -15,23 +17,27 @@ from ._errors import (
     StorageError,
 )
 from ._native import VERSION as _VERSION
-from ._native import Batch, Collection, Database, Row, Table, open
+from ._native import Batch, Collection, Database, Row, Snapshot, Table, Transaction, open
 
 __version__ = _VERSION
 __all__ = [
     "Batch",
     "ClosedError",
     "Collection",
+    "ConflictError",
     "DamagedError",
     "Database",
     "Error",
     "ExistsError",
+    "ExpiredError",
     "LockedError",
     "NotFoundError",
     "PerformanceWarning",
     "ReadOnlyError",
     "Row",
+    "Snapshot",
     "StorageError",
     "Table",
+    "Transaction",
     "open",
 ]

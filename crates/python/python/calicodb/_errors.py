@@ -14,15 +14,23 @@ class ExistsError(Error):
 
 
 class LockedError(Error):
-    """The database is open elsewhere."""
+    """Another process has the database open for writing."""
 
 
 class ReadOnlyError(Error):
-    """The database was opened read-only."""
+    """The database was opened read-only, or this is a snapshot."""
 
 
 class ClosedError(Error):
-    """The database was closed, or was inherited through a fork."""
+    """The database, snapshot or transaction has ended, or was inherited through a fork."""
+
+
+class ConflictError(Error):
+    """Another commit changed what the transaction had read. Nothing was changed: run it again."""
+
+
+class ExpiredError(Error):
+    """A read-only process fell so far behind the writer that its snapshot or scan had to end."""
 
 
 class DamagedError(Error):
@@ -30,7 +38,7 @@ class DamagedError(Error):
 
 
 class StorageError(Error):
-    """The disk failed a call. After a failed write there are no more until reopening."""
+    """The disk failed a call. Unless it was only full, there are no more writes until reopening."""
 
 
 class PerformanceWarning(UserWarning):

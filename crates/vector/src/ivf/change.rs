@@ -108,9 +108,9 @@ impl<P: Pages> Lists<P> {
             })?;
             chain.push((NONE, NONE));
             let found = chain.array_windows().find(|[_, own, _]| own.1 == slot);
-            match found.ok_or_else(|| self.damaged(&format!("slot {slot} is missing")))? {
-                &[(NONE, _), _, (earlier, _)] => list.latest = earlier,
-                &[(later, _), _, (earlier, _)] => {
+            match *found.ok_or_else(|| self.damaged(&format!("slot {slot} is missing")))? {
+                [(NONE, _), _, (earlier, _)] => list.latest = earlier,
+                [(later, _), _, (earlier, _)] => {
                     self.directory.pending.update(later, |record| {
                         record[..4].copy_from_slice(&earlier.to_le_bytes())
                     })?;

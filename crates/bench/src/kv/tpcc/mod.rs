@@ -1,8 +1,8 @@
 //! TPC-C with all five transactions, no think time, and a home warehouse for each thread.
 //!
-//! Isolation is serializable for every store: a transaction locks the warehouses that it touches,
-//! in order, until it has committed. A new order with a bad item finds out before its first write,
-//! so no store needs to roll back.
+//! Isolation is serializable for every store. One that has transactions uses those, and rolls back a new order
+//! with a bad item after its writes. For the others the benchmark locks the warehouses that a transaction
+//! touches, and finds the bad item first.
 
 mod consistency;
 mod schema;

@@ -17,6 +17,15 @@ pub struct Terminal<'a> {
     pub locks: &'a [Mutex<()>],
 }
 
+#[derive(Debug)]
+struct RolledBack;
+
+impl std::fmt::Display for RolledBack {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("there is no such item")
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Who {
     Number(u32),
@@ -54,10 +63,16 @@ impl Terminal<'_> {
     }
 
     fn run(&mut self, writes: bool, touches: impl Fn(u32) -> bool, work: Work<'_>) -> Result<()> {
+        if self.session.has_transactions() {
+            return self
+                .session
+                .transact(writes, work)
+                .or_else(|error| if error.is::<RolledBack>() { Ok(()) } else { Err(error) });
+        }
         let _held: [_; WAREHOUSES as usize] = std::array::from_fn(|w| {
             (w as u32 == self.home || touches(w as u32)).then(|| self.locks[w].lock())
         });
-        if writes { self.session.write(work) } else { self.session.read(work) }
+        self.session.transact(writes, work)
     }
 
     fn warehouse(&mut self, percent_remote: u8) -> u32 {
@@ -90,12 +105,18 @@ impl Terminal<'_> {
         if self.rng.u8(..100) == 0 {
             lines[count - 1].0 = u32::MAX;
         }
+        let rolls_back = self.session.has_transactions();
         self.run(true, |other| lines.iter().any(|line| line.1 == other), &mut |txn| {
             let (warehouse, customer) =
                 (txn.fetch::<Warehouse>(&[w])?, txn.fetch::<Customer>(&[w, d, c])?);
             let prices =
                 lines.iter().map(|line| Ok(txn.find::<Item>(&[line.0])?.map(|item| item.price)));
-            let Some(prices) = prices.collect::<Result<Option<Vec<_>>>>()? else { return Ok(()) };
+            let prices: Vec<_> =
+                prices.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+            let is_bad = prices.len() < count;
+            if is_bad && !rolls_back {
+                return Ok(());
+            }
             let district =
                 txn.modify(&[w, d], |district: &mut District| district.next_order += 1)?;
             let (o, mut total) = (district.next_order as u32 - 1, 0);
@@ -134,7 +155,7 @@ impl Terminal<'_> {
             black_box(
                 total * (10_000 - customer.discount) * (10_000 + warehouse.tax + district.tax),
             );
-            Ok(())
+            if is_bad { Err(anyhow::Error::msg(RolledBack)) } else { Ok(()) }
         })
     }
 

@@ -117,3 +117,32 @@ fn workloads(bench: &Bench<'_>, stores: &[Opened], records: u64, zipf: &Zipf) ->
     }
     Ok(())
 }
+
+/// A and F for long enough that the database pays for its checkpoints, between two runs of the bare tree.
+pub fn sustained(bench: &Bench<'_>) -> Result<()> {
+    let records = bench.size(10_000_000, 50_000);
+    let stores = open_all(bench, Setup { tables: 1, memory: 4 << 30, durable: false }, |name| {
+        name.starts_with("calico")
+    })?;
+    stores.iter().try_for_each(|opened| load(&*opened.store, records))?;
+    let (zipf, next_key) = (Zipf::new(records), &AtomicU64::new(records));
+    for (case, mix, zipf) in [
+        ("A, uniform", A, None),
+        ("A, Zipfian", A, Some(&zipf)),
+        ("F, uniform", F, None),
+        ("F, Zipfian", F, Some(&zipf)),
+    ] {
+        let rate = |at: usize, seconds| {
+            bench.throughput_for(std::time::Duration::from_secs(seconds), 2, |rng| {
+                let (mut session, mut client) =
+                    (stores[at].store.session()?, Client { rng, records, zipf, next_key });
+                Ok(move || (0..8).map(|_| client.step(&mut *session, mix)).sum())
+            })
+        };
+        let (before, database) = (rate(1, 1)?, rate(0, 12)?);
+        let tree = (before + stores[0].store.settle().and_then(|()| rate(1, 1))?) / 2.0;
+        bench.report("calicodb", case, database, "operations/s");
+        bench.report("calicodb", case, database / tree, "x the tree");
+    }
+    Ok(())
+}

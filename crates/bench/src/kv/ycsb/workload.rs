@@ -95,7 +95,7 @@ impl Client<'_> {
             session.read(&mut |txn| (0..reads).try_for_each(|_| self.apply(txn, read)))?;
         }
         if reads < GROUP {
-            session.write(&mut |txn| self.apply(txn, write))?;
+            session.write_one(&mut |txn| self.apply(txn, write))?;
         }
         Ok(GROUP.min(reads + 1))
     }

@@ -1,0 +1,96 @@
+//! A database's figures.
+
+use crate::engine::Engine;
+use crate::store::is_versions;
+use calico_pool::Pages;
+use std::time::Duration;
+
+/// The sizes of a database, and counts since it was opened.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The bytes of all pages, as they are on disk after a checkpoint.
+    pub stored_bytes: u64,
+    /// The bytes of log records since the last checkpoint began.
+    pub log_bytes: u64,
+    /// The times that the log was synced. Commits that run at the same time share one.
+    pub log_syncs: u64,
+    /// The memory budget.
+    pub memory_bytes: u64,
+    /// The part of it that holds pages.
+    pub resident_bytes: u64,
+    /// The part of it that the kernel has on huge pages.
+    pub huge_page_bytes: u64,
+    /// The memory of the translation arrays.
+    pub translation_bytes: u64,
+    /// Pages read.
+    pub reads: u64,
+    /// Of those, the ones that a thread had to stop and read by themselves.
+    pub faults: u64,
+    /// Pages written.
+    pub writes: u64,
+    /// Pages evicted.
+    pub evictions: u64,
+    /// Checkpoints taken, counting any on opening.
+    pub checkpoints: u64,
+    /// The longest time for which a checkpoint's cut held writers back.
+    pub longest_checkpoint_pause: Duration,
+    /// How reads are overlapped: `io_uring`, or `threads` where that is refused.
+    pub io_engine: String,
+    /// Whether pages bypass the operating system's cache.
+    pub direct_io: bool,
+    /// The instruction set of the distance kernels.
+    pub kernels: &'static str,
+}
+
+impl Stats {
+    pub(crate) fn of(engine: &Engine) -> Self {
+        let (pool, files) = (engine.state.pool.stats(), engine.state.pool.files());
+        let log = engine.writer().ok().map(|writer| &writer.log);
+        Self {
+            stored_bytes: files
+                .iter()
+                .filter(|file| !is_versions(file))
+                .map(Pages::page_count)
+                .sum::<u64>()
+                * pool.page_size as u64,
+            log_bytes: log.map_or(0, |log| log.position().bytes),
+            log_syncs: log.map_or(0, |log| log.syncs()),
+            memory_bytes: engine.state.options.memory as u64,
+            resident_bytes: (pool.resident * pool.page_size) as u64,
+            huge_page_bytes: pool.huge_page_bytes as u64,
+            translation_bytes: pool.translation_bytes as u64,
+            reads: pool.reads,
+            faults: pool.faults,
+            writes: pool.writes,
+            evictions: pool.evictions,
+            checkpoints: pool.checkpoints,
+            longest_checkpoint_pause: pool.longest_checkpoint_pause,
+            io_engine: pool.io_engine.to_string(),
+            direct_io: pool.direct_io,
+            kernels: calico_vector::kernel_name(),
+        }
+    }
+
+    /// Every figure with its name, for display.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "stored_bytes": self.stored_bytes,
+            "log_bytes": self.log_bytes,
+            "log_syncs": self.log_syncs,
+            "memory_bytes": self.memory_bytes,
+            "resident_bytes": self.resident_bytes,
+            "huge_page_bytes": self.huge_page_bytes,
+            "translation_bytes": self.translation_bytes,
+            "reads": self.reads,
+            "faults": self.faults,
+            "writes": self.writes,
+            "evictions": self.evictions,
+            "checkpoints": self.checkpoints,
+            "longest_checkpoint_pause_seconds": self.longest_checkpoint_pause.as_secs_f64(),
+            "io_engine": self.io_engine,
+            "direct_io": self.direct_io,
+            "kernels": self.kernels,
+        })
+    }
+}

@@ -1,0 +1,212 @@
+//! Committing a batch: take a place in the order, log it, apply it.
+
+use super::apply::{Applier, Outcome, Watch};
+use super::writer::Writer;
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::Op;
+use crate::order::{Claim, Ticket, Weight};
+use crate::store::{Identity, StoredTable, Target};
+use crate::view::Changes;
+use std::cell::Cell;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
+
+const REPORT_EVERY: Duration = Duration::from_millis(50);
+/// A thread keeps its buffer for single changes up to this size.
+const KEPT_BUFFER: usize = 16 << 10;
+
+/// What the steps of a commit need to know of it.
+struct Commit<'a, W> {
+    record: &'a [u8],
+    claims: &'a [Claim],
+    /// The objects that it changes.
+    written: W,
+    count: usize,
+    grows: bool,
+    weight: Weight,
+    threads: usize,
+    watch: &'a Watch,
+}
+
+impl Writer {
+    /// Gives a commit its place, and waits until nothing else can change what it claims. Its caller may then
+    /// read that, and decide what to write.
+    pub fn claim(&self, claims: &[Claim]) -> Result<Ticket<'_>> {
+        let ticket = self.state.order.enter(claims);
+        ticket.await_turn();
+        self.check_writable().map(|()| ticket)
+    }
+
+    #[inline]
+    fn run<'a, W: Iterator<Item = &'a Identity>>(
+        &self,
+        claimed: Option<Ticket<'_>>,
+        commit: Commit<'a, impl Fn() -> W>,
+        apply: impl FnOnce(&Applier<'_>) -> Result<Outcome>,
+    ) -> Result<usize> {
+        let (state, sync, Commit { claims, weight, written, .. }) =
+            (&*self.state, self.state.options.sync, &commit);
+        let mut ticket = match claimed {
+            Some(ticket) if sync => ticket,
+            Some(mut ticket) => {
+                ticket.start(*weight);
+                ticket
+            }
+            None if sync => {
+                let ticket = state.order.enter(claims);
+                ticket.await_logged();
+                ticket
+            }
+            None => state.order.enter_and_start(claims, *weight),
+        };
+        written().try_for_each(Identity::check_exists).and_then(|()| self.check_writable())?;
+        let append = || self.log.append(commit.record, commit.count);
+        if commit.grows {
+            self.check_room()?;
+        }
+        let position = state
+            .repeatable(|| if commit.grows { append() } else { self.reserve.sparing(append) })?;
+        if sync {
+            ticket.mark_logged();
+            state.critical(|| self.log.sync_to(position))?;
+            ticket.start(*weight);
+            // The commit before it on these keys may have failed half way.
+            state.check_running()?;
+        }
+
+        commit.watch.logged.store(true, Release);
+
+        let disturbs = *weight != Weight::Single || ticket.keeps_for.is_some();
+        written().filter(|_| disturbs).for_each(|object| object.activity.begin());
+        let outcome = state.critical(|| {
+            let keeper = ticket
+                .keeps_for
+                .as_ref()
+                .map(|sights| state.versions.keeper(ticket.number, sights, 0))
+                .transpose()?;
+            apply(&Applier {
+                state,
+                pace: Some(&self.pace),
+                keeper,
+                threads: commit.threads,
+                watch: commit.watch,
+            })
+        });
+        state.pool.finish_loads();
+        let Outcome { deleted, growth, index_due } =
+            outcome.inspect_err(|_| ticket.failed = true)?;
+        ticket.growth = growth;
+        drop(ticket);
+        written().filter(|_| disturbs).for_each(|object| object.activity.end());
+        state.pulse.beat();
+        if index_due {
+            self.index_due.store(true, SeqCst);
+        }
+        Ok(deleted)
+    }
+
+    /// Gives the number of keys and rows that were deleted.
+    pub fn commit(
+        &self,
+        claimed: Option<Ticket<'_>>,
+        changes: &Changes,
+        threads: usize,
+        watch: &Watch,
+    ) -> Result<usize> {
+        let Changes { record, targets, claims, count, grows, .. } = changes;
+        if record.is_empty() {
+            return self.check_writable().map(|()| 0);
+        }
+        let written = || changes.written().map(Target::identity);
+        let commit = Commit {
+            record,
+            claims,
+            written,
+            count: *count,
+            grows: *grows,
+            weight: changes.weight(),
+            threads,
+            watch,
+        };
+        self.run(claimed, commit, |applier| applier.apply(record, targets))
+    }
+
+    /// Puts or deletes one key, with no allocation. Says whether it has deleted anything.
+    pub fn set(
+        &self,
+        claimed: Option<Ticket<'_>>,
+        table: &StoredTable,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<bool> {
+        thread_local! {
+            static RECORD: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+        }
+        let (mut record, mut claim) =
+            (RECORD.try_with(Cell::take).unwrap_or_default(), Claim::new(table.identity.id));
+        record.clear();
+        Op::Table(table.identity.name.as_bytes()).encode(&mut record);
+        value.map_or(Op::Delete { key }, |value| Op::Put { key, value }).encode(&mut record);
+        claim.writes.add(key);
+        let (claims, written, watch) =
+            (&[claim], || std::iter::once(&table.identity), &Watch::default());
+        let commit = Commit {
+            record: &record,
+            claims,
+            written,
+            count: 1,
+            grows: value.is_some(),
+            weight: Weight::Single,
+            threads: 1,
+            watch,
+        };
+        let deleted = self.run(claimed, commit, |applier| {
+            Ok(Outcome { deleted: applier.set(table, key, value)?.into(), ..Outcome::default() })
+        });
+        if record.capacity() <= KEPT_BUFFER {
+            let _ = RECORD.try_with(|buffer| buffer.set(record));
+        }
+        Ok(deleted? > 0)
+    }
+
+    /// Commits on another thread, and reports the rows added so far until `progress` asks to stop.
+    /// The batch is then in the log, and so is completed all the same: in the background, or by the
+    /// next opening.
+    pub fn commit_watched(
+        self: &Arc<Self>,
+        changes: Changes,
+        threads: usize,
+        progress: &mut dyn FnMut(usize) -> ControlFlow<()>,
+    ) -> Result<usize> {
+        let (watch, (sender, receiver)) = (Arc::new(Watch::default()), channel());
+        let (writer, shared) = (self.clone(), watch.clone());
+        let work = move || {
+            let outcome = writer.commit(None, &changes, threads, &shared);
+            drop((writer, changes));
+            drop(sender.send(outcome));
+        };
+        std::thread::Builder::new()
+            .spawn(work)
+            .map_err(|cause| calico_pool::Error::io("start", "a thread", cause))?;
+        loop {
+            match receiver.recv_timeout(REPORT_EVERY) {
+                Ok(outcome) => return outcome,
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Error::new(ErrorKind::Internal, "a commit's thread was lost"));
+                }
+                // Leaving before the batch has its place in the log could put it after the caller's next.
+                Err(_)
+                    if watch.logged.load(SeqCst)
+                        && progress(watch.rows.load(SeqCst)).is_break() =>
+                {
+                    watch.abandoned.store(true, SeqCst);
+                    return Err(Error::interrupted());
+                }
+                Err(_) => {}
+            }
+        }
+    }
+}

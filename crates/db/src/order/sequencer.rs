@@ -1,0 +1,289 @@
+//! Numbering commits, keeping apart those that meet, and opening snapshots between them.
+//!
+//! 1. Commits whose claims meet are logged, and applied, in the order of their numbers. Nothing is held
+//!    across a sync, so even those share one.
+//! 2. A commit becomes visible at one moment: when its ticket ends.
+//! 3. A commit *keeps* the values that it replaces if it is long, or if a snapshot that it concerns is open
+//!    when it starts to apply them.
+//! 4. A new snapshot hides the commits that keep or have yet to start. It waits for the others, and sees them.
+//! 5. So no commit waits for a snapshot, and a snapshot waits only for brief commits that wait for nobody.
+
+use super::claim::{Claim, ObjectId};
+use super::sight::{Growth, Sight};
+use super::sync::{Condvar, Mutex, MutexGuard, SPINS};
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+/// After a snapshot has waited for a large commit, so many of those keep their old values.
+const PRECAUTIONS: u32 = 64;
+/// With more commits than this under way, a turn is too far off to spin for.
+const FEW_FLIGHTS: usize = 4;
+
+/// How long a commit takes to apply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// One key of a table.
+    Single,
+    Small,
+    /// A reader may wait for it now and then.
+    Large,
+    Long,
+}
+
+struct Flight {
+    number: u64,
+    logged: bool,
+    /// Its weight, once it is being applied without keeping.
+    bare: Option<Weight>,
+    claims: SmallVec<[Claim; 1]>,
+}
+
+impl Flight {
+    fn concerns(&self, only: Option<ObjectId>) -> bool {
+        self.claims
+            .iter()
+            .any(|claim| only.is_none_or(|id| id == claim.object) && !claim.writes.is_empty())
+    }
+}
+
+#[derive(Default)]
+struct Inner {
+    last: u64,
+    /// The commits under way, oldest first.
+    flights: Vec<Flight>,
+    sights: Vec<Arc<Sight>>,
+    /// Commits that kept their old values and then failed. They stay hidden.
+    failed: Vec<u64>,
+    growth: Growth,
+    paused: bool,
+    precautions: u32,
+}
+
+impl Inner {
+    fn position(&self, number: u64) -> usize {
+        self.flights.partition_point(|flight| flight.number < number)
+    }
+
+    /// Whether an earlier commit that meets this one is `such`.
+    fn is_behind(&self, number: u64, such: impl Fn(&Flight) -> bool) -> bool {
+        let (earlier, own) = self.flights.split_at(self.position(number));
+        let meets =
+            |other: &Flight| other.claims.iter().any(|a| own[0].claims.iter().any(|b| a.meets(b)));
+        earlier.iter().any(|other| such(other) && meets(other))
+    }
+
+    fn sight(&self, only: Option<ObjectId>) -> Sight {
+        let hidden =
+            self.flights.iter().filter(|flight| flight.bare.is_none()).map(|flight| flight.number);
+        let (hidden, next): (SmallVec<_>, _) =
+            (hidden.chain(self.failed.iter().copied()).collect(), self.last + 1);
+        Sight {
+            next,
+            floor: hidden.iter().copied().min().unwrap_or(next),
+            hidden,
+            only,
+            growth: self.growth.clone(),
+        }
+    }
+}
+
+/// Every commit changes it, so it shares no cache line with what calls only read.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Sequencer {
+    inner: Mutex<Inner>,
+    changed: Condvar,
+}
+
+impl Sequencer {
+    fn wait_while<'a>(
+        &'a self,
+        mut inner: MutexGuard<'a, Inner>,
+        blocked: impl Fn(&Inner) -> bool,
+    ) -> MutexGuard<'a, Inner> {
+        let mut spins = 0;
+        while blocked(&inner) {
+            if spins < SPINS && inner.flights.len() <= FEW_FLIGHTS {
+                drop(inner);
+                (0..32).for_each(|_| std::hint::spin_loop());
+                (inner, spins) = (self.inner.lock(), spins + 1);
+            } else {
+                self.changed.wait(&mut inner);
+            }
+        }
+        inner
+    }
+
+    fn board(&self, claims: &[Claim]) -> (Ticket<'_>, MutexGuard<'_, Inner>) {
+        let claims = claims.into();
+        let mut inner = self.wait_while(self.inner.lock(), |inner| inner.paused);
+        inner.last += 1;
+        let number = inner.last;
+        inner.flights.push(Flight { number, logged: false, bare: None, claims });
+        (Ticket { order: self, number, keeps_for: None, growth: Vec::new(), failed: false }, inner)
+    }
+
+    /// Gives a commit its number.
+    pub fn enter(&self, claims: &[Claim]) -> Ticket<'_> {
+        self.board(claims).0
+    }
+
+    /// [`enter`](Self::enter) and [`start`](Ticket::start) in one step.
+    #[inline]
+    pub fn enter_and_start(&self, claims: &[Claim], weight: Weight) -> Ticket<'_> {
+        let (mut ticket, inner) = self.board(claims);
+        ticket.start_with(inner, weight);
+        ticket
+    }
+
+    /// Opens a snapshot of one object, or of all. It counts until it is [closed](Self::close).
+    pub fn open(&self, only: Option<ObjectId>) -> Arc<Sight> {
+        let mut inner = self.inner.lock();
+        let sight = Arc::new(inner.sight(only));
+        inner.sights.push(sight.clone());
+        let awaited = |flight: &Flight| {
+            flight.number < sight.next && flight.bare.is_some() && flight.concerns(only)
+        };
+        if inner.flights.iter().any(|flight| awaited(flight) && flight.bare == Some(Weight::Large))
+        {
+            inner.precautions = PRECAUTIONS;
+        }
+        drop(self.wait_while(inner, |inner| inner.flights.iter().any(awaited)));
+        sight
+    }
+
+    pub fn close(&self, sight: &Arc<Sight>) {
+        let sights = &mut self.inner.lock().sights;
+        if let Some(at) = sights.iter().rposition(|other| Arc::ptr_eq(other, sight)) {
+            sights.swap_remove(at);
+        }
+    }
+
+    pub fn has_sights(&self) -> bool {
+        !self.inner.lock().sights.is_empty()
+    }
+
+    /// Forgets all snapshots, failed commits and growth.
+    pub fn reset(&self) {
+        let inner = &mut *self.inner.lock();
+        (inner.sights, inner.failed, inner.growth) = Default::default();
+    }
+
+    /// The number of the next commit.
+    pub fn next(&self) -> u64 {
+        self.inner.lock().last + 1
+    }
+
+    /// Every snapshot, open or to come, sees all commits below this.
+    pub fn floor(&self) -> u64 {
+        let inner = self.inner.lock();
+        inner.sights.iter().map(|sight| sight.floor).fold(inner.sight(None).floor, u64::min)
+    }
+
+    /// Waits for all commits that are under way.
+    pub fn drain(&self) {
+        let inner = self.inner.lock();
+        let last = inner.last;
+        drop(self.wait_while(inner, |inner| {
+            inner.flights.first().is_some_and(|first| first.number <= last)
+        }));
+    }
+
+    /// The same, and holds back new ones.
+    pub fn pause(&self) -> Pause<'_> {
+        let mut inner = self.wait_while(self.inner.lock(), |inner| inner.paused);
+        inner.paused = true;
+        drop(self.wait_while(inner, |inner| !inner.flights.is_empty()));
+        Pause(self)
+    }
+}
+
+pub(crate) struct Pause<'a>(&'a Sequencer);
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.0.inner.lock().paused = false;
+        self.0.changed.notify_all();
+    }
+}
+
+/// A commit's place in the order, until it is dropped.
+pub(crate) struct Ticket<'a> {
+    order: &'a Sequencer,
+    pub number: u64,
+    /// If it keeps old values: the snapshots that were open when it started. Those that come later see all
+    /// that it waited for.
+    pub keeps_for: Option<Vec<Arc<Sight>>>,
+    /// The rows that it adds to collections.
+    pub growth: Vec<(ObjectId, i64)>,
+    /// It was applied in part.
+    pub failed: bool,
+}
+
+impl<'a> Ticket<'a> {
+    /// Waits until the earlier commits that meet this one are in the log.
+    pub fn await_logged(&self) {
+        drop(self.order.wait_while(self.order.inner.lock(), |inner| {
+            inner.is_behind(self.number, |other| !other.logged)
+        }));
+    }
+
+    pub fn mark_logged(&self) {
+        let mut inner = self.order.inner.lock();
+        let at = inner.position(self.number);
+        inner.flights[at].logged = true;
+        drop(inner);
+        self.order.changed.notify_all();
+    }
+
+    /// Waits until they have ended. From then on, nothing else changes what this one has claimed.
+    pub fn await_turn(&self) {
+        drop(
+            self.order.wait_while(self.order.inner.lock(), |inner| {
+                inner.is_behind(self.number, |_| true)
+            }),
+        );
+    }
+
+    /// Waits for its turn, and decides whether it keeps. It must wait for no other commit after this.
+    pub fn start(&mut self, weight: Weight) {
+        self.start_with(self.order.inner.lock(), weight);
+    }
+
+    #[inline]
+    fn start_with(&mut self, inner: MutexGuard<'a, Inner>, weight: Weight) {
+        let mut inner =
+            self.order.wait_while(inner, |inner| inner.is_behind(self.number, |_| true));
+        let at = inner.position(self.number);
+        let cautious = weight == Weight::Large && inner.precautions > 0;
+        inner.precautions -= u32::from(cautious);
+        if weight == Weight::Long
+            || cautious
+            || inner.sights.iter().any(|sight| inner.flights[at].concerns(sight.only))
+        {
+            self.keeps_for = Some(inner.sights.clone());
+        } else {
+            inner.flights[at].bare = Some(weight);
+        }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        let mut inner = self.order.inner.lock();
+        let at = inner.position(self.number);
+        inner.flights.remove(at);
+        if self.failed && self.keeps_for.is_some() {
+            inner.failed.push(self.number);
+        }
+        for &(object, rows) in self.growth.iter().filter(|_| !self.failed) {
+            let growth = Arc::make_mut(&mut inner.growth);
+            match growth.binary_search_by_key(&object, |&(id, _)| id) {
+                Ok(at) => growth[at].1 += rows,
+                Err(at) => growth.insert(at, (object, rows)),
+            }
+        }
+        drop(inner);
+        self.order.changed.notify_all();
+    }
+}

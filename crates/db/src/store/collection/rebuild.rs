@@ -1,0 +1,169 @@
+//! Making a collection's successor: with another index for the same rows, as a copy without unused space,
+//! or with a graph's neighbours on the same pages.
+
+use super::contents::Contents;
+use super::postings;
+use crate::error::Result;
+use crate::model::{NewRow, Schema, encode_metadata};
+use crate::parallel::Workers;
+use calico_btree::{Cursor, Loader};
+use calico_pool::{File, Pages, View};
+use calico_vector::{Index, Kind, Part, Rebuild, Successor};
+use roaring::RoaringBitmap;
+use std::collections::VecDeque;
+
+/// The share of a copy's work that storing the rows is, if they are then indexed all at once.
+pub(crate) const STORING: f32 = 0.3;
+
+/// An `add` that is too large for one batch commits in pieces of this size, and a copy takes the same.
+pub(crate) const PIECE: usize = 4 << 20;
+
+/// A graph of fewer rows than this is made by inserting them.
+const FEW_ROWS: usize = 1000;
+
+/// Where a successor gets its files. Asking twice for one name gives the same file.
+pub(crate) trait Parts {
+    fn part(&self, part: &str) -> calico_pool::Result<File>;
+    fn scratch(&self, name: &str) -> calico_pool::Result<File>;
+    fn drop_scratch(&self) -> calico_pool::Result<()>;
+}
+
+/// Contents that are ready to replace others.
+pub(crate) struct Heir {
+    pub contents: Contents,
+    /// The slots to release once they have.
+    pub ghosts: RoaringBitmap,
+}
+
+impl From<Contents> for Heir {
+    fn from(contents: Contents) -> Self {
+        Self { contents, ghosts: RoaringBitmap::new() }
+    }
+}
+
+impl Contents {
+    /// Whether at least a twentieth of the slots or the pages is unused.
+    pub fn has_slack(&self) -> bool {
+        let (free, all) = self.files.iter().fold((0, 0), |(free, all), file| {
+            (free + file.free_page_count(), all + file.page_count())
+        });
+        let slots = self.index.slots() as usize;
+        (slots - self.index.len()) * 20 >= slots.max(1) || free * 20 >= all
+    }
+
+    /// Does nearly all the work of indexing the rows, which may change meanwhile. Without `workers`,
+    /// the successor has no index.
+    pub fn build_index(
+        &self,
+        schema: &Schema,
+        parts: &impl Parts,
+        workers: Option<&mut Workers<'_>>,
+    ) -> Result<Rebuild<'_, File>> {
+        let part = |of: Part| {
+            if of == Part::ROWS { Ok(self.rows_file.clone()) } else { parts.part(of.name()) }
+        };
+        let Some(workers) = workers else {
+            let mut rebuild = self.index.unlist(schema.config(), part)?;
+            rebuild.run(&mut |name| parts.scratch(name), &mut Workers::new(1, |_| Ok(())))?;
+            return Ok(rebuild);
+        };
+        let mut rebuild = self.index.rebuild(schema.config(), part)?;
+        workers.directing(|crew| rebuild.run(&mut |name| parts.scratch(name), crew))?;
+        Ok(rebuild)
+    }
+
+    /// The successor, which shares all but its index with these contents. Nothing may change them
+    /// from now on.
+    pub fn succeed(
+        &self,
+        rebuild: Rebuild<'_, File>,
+        parts: &impl Parts,
+        workers: &mut Workers<'_>,
+    ) -> Result<Heir> {
+        let Successor { index, parts: new, ghosts } =
+            workers.directing(|crew| rebuild.finish(&mut |name| parts.scratch(name), crew))?;
+        parts.drop_scratch()?;
+        Ok(Heir { contents: self.with_index(index, new), ghosts })
+    }
+
+    /// The same rows in new parts, indexed afresh. Nothing may change these contents meanwhile.
+    pub fn copy(
+        &self,
+        schema: &Schema,
+        parts: &impl Parts,
+        workers: &mut Workers<'_>,
+    ) -> Result<Self> {
+        let bulk = schema.index == Kind::Ivf
+            || (schema.index == Kind::Hnsw && self.index.len() >= FEW_ROWS);
+        let new = match bulk {
+            true => {
+                let lasting = [Self::IDS, Self::DOCS, Self::FIELDS, Part::ROWS.name()];
+                let part = |name: &str| {
+                    if lasting.contains(&name) { parts.part(name) } else { parts.scratch(name) }
+                };
+                Self::create_with(schema, part, |part| {
+                    Index::create_unlisted(schema.config(), part)
+                })?
+            }
+            false => Self::create(schema, |name| parts.part(name))?,
+        };
+        new.index.set_memory(self.index.memory());
+        new.raise_next_id(self.next_id()?)?;
+        let (mut cursor, mut ahead) = (Cursor::new(.., false), VecDeque::new());
+        loop {
+            let (mut piece, mut bytes) = (Vec::new(), 0);
+            while bytes < PIECE
+                && let Some(row) = self.next_row(&mut cursor, &mut ahead)?
+            {
+                let metadata = encode_metadata(&row.metadata);
+                bytes += 128 + 4 * row.vector.len() + metadata.len();
+                piece.push((row.id.to_key(), row.vector, metadata));
+            }
+            let rows: Vec<_> = piece
+                .iter()
+                .map(|(id, vector, metadata)| NewRow {
+                    id,
+                    vector: bytemuck::cast_slice(vector),
+                    metadata,
+                })
+                .collect();
+            if rows.is_empty() {
+                break;
+            }
+            new.prepare_for(&rows)?;
+            let share = |rows: usize| {
+                rows as f32 / self.index.len().max(1) as f32 * if bulk { STORING } else { 1.0 }
+            };
+            let done = share(new.index.len())..share(new.index.len() + rows.len());
+            // Rows that are only stored keep their order, and gain nothing from threads.
+            let each = if bulk { rows.len() } else { 1 };
+            workers.for_each(done, rows.len() / each, &|at| {
+                rows[at * each..][..each].iter().try_for_each(|&row| new.add(row))
+            })?;
+        }
+        if !bulk {
+            return Ok(new);
+        }
+        workers.begin_at(STORING);
+        Ok(new.succeed(new.build_index(schema, parts, Some(workers))?, parts, workers)?.contents)
+    }
+
+    pub fn is_scattered(&self) -> bool {
+        self.index.is_scattered()
+    }
+
+    /// The same rows and the same graph in new parts, with the slots in a better order.
+    pub fn renumber(&self, parts: &impl Parts, workers: &mut Workers<'_>) -> Result<Self> {
+        let (_, numbers) =
+            self.index.renumber(|of| parts.part(of.name()), parts.scratch("numbers")?, workers)?;
+        let (mut ids, mut cursor) = (Loader::new(parts.part(Self::IDS)?)?, Cursor::new(.., false));
+        while let Some((id, place)) = cursor.next(&self.ids)? {
+            let slot = numbers.new_slot(View::from(place).u32(0))?;
+            ids.push(id, &[&slot.to_le_bytes(), place.get(4..).unwrap_or_default()].concat())?;
+        }
+        ids.finish()?;
+        self.docs.copy(parts.part(Self::DOCS)?)?;
+        postings::renumber(&self.fields, parts.part(Self::FIELDS)?, |slot| numbers.new_slot(slot))?;
+        Self::open(|name| parts.part(name)).inspect(|new| new.index.set_memory(self.index.memory()))
+    }
+}

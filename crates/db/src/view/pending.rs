@@ -1,0 +1,150 @@
+//! What a transaction has written and read so far.
+
+use super::changes::Changes;
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Keys, Op};
+use crate::order::Sight;
+use crate::store::{Identity, Object, Versions};
+use smallvec::SmallVec;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+type Key = SmallVec<[u8; 24]>;
+
+/// What a call reads of its object.
+#[derive(Clone, Copy)]
+pub(crate) enum Read<'a> {
+    Key(&'a [u8]),
+    /// What the caller says afterwards.
+    Later,
+    All,
+}
+
+/// For one object.
+#[derive(Default)]
+struct Touched {
+    /// Where each key's last change is in the record.
+    written: BTreeMap<Key, usize>,
+    keys: Vec<Key>,
+    ranges: Vec<Keys>,
+    all: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Pending {
+    pub changes: Changes,
+    /// In the order of the targets.
+    touched: Vec<Touched>,
+}
+
+impl Pending {
+    fn touch<T: Object>(&mut self, object: &Arc<T>) -> usize {
+        let at = self.changes.target(object);
+        self.touched.resize_with(self.changes.targets.len(), Touched::default);
+        at
+    }
+
+    /// Lets `write` add changes to one object, and makes them visible to this transaction's reads.
+    pub fn write<T: Object>(
+        &mut self,
+        object: &Arc<T>,
+        write: impl FnOnce(&mut Changes) -> Result<()>,
+    ) -> Result<()> {
+        let (at, mut offset) = (self.touch(object), self.changes.record.len());
+        write(&mut self.changes)?;
+        for op in Op::decode(&self.changes.record[offset..]) {
+            let op = op?;
+            op.key().map(|key| self.touched[at].written.insert(key.into(), offset));
+            offset += op.size();
+        }
+        Ok(())
+    }
+
+    pub fn note<T: Object>(&mut self, object: &Arc<T>, read: Read<'_>) {
+        let at = self.touch(object);
+        let (touched, claim) = (&mut self.touched[at], &mut self.changes.claims[at]);
+        match read {
+            Read::Key(key) if !touched.written.contains_key(key) => {
+                claim.reads.add(key);
+                touched.keys.push(key.into());
+            }
+            Read::All => {
+                claim.reads.add_all();
+                touched.all = true;
+            }
+            _ => {}
+        }
+    }
+
+    /// The keys that a scan has passed, which it keeps up to date. `number` tells it from other scans.
+    pub fn range<T: Object>(&mut self, object: &Arc<T>, number: &mut Option<usize>) -> &mut Keys {
+        let at = self.touch(object);
+        self.changes.claims[at].reads.add_all();
+        let ranges = &mut self.touched[at].ranges;
+        let number = *number.get_or_insert(ranges.len());
+        ranges.resize(ranges.len().max(number + 1), Keys::default());
+        &mut ranges[number]
+    }
+
+    fn written(&self, object: &Identity) -> Option<&BTreeMap<Key, usize>> {
+        let at = self.changes.claims.iter().position(|claim| claim.object == object.id)?;
+        Some(&self.touched.get(at)?.written).filter(|written| !written.is_empty())
+    }
+
+    pub fn has_written(&self, object: &Identity) -> bool {
+        self.written(object).is_some()
+    }
+
+    /// The value or the row that a change leaves.
+    fn result(&self, offset: usize) -> Option<&[u8]> {
+        let bytes = &self.changes.record[offset..];
+        match Op::take(&mut { bytes })? {
+            Op::Put { value, .. } => Some(value),
+            add @ Op::Add(_) => Some(&bytes[..add.size()]),
+            _ => None,
+        }
+    }
+
+    pub fn get(&self, object: &Identity, key: &[u8]) -> Option<Option<&[u8]>> {
+        Some(self.result(*self.written(object)?.get(key)?))
+    }
+
+    pub fn entries<'a>(
+        &'a self,
+        object: &Identity,
+        keys: &Keys,
+    ) -> impl DoubleEndedIterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
+        let range = self
+            .written(object)
+            .filter(|_| !keys.is_empty())
+            .map(|written| written.range::<[u8], _>(keys.bounds()));
+        range.into_iter().flatten().map(|(key, &offset)| (&key[..], self.result(offset)))
+    }
+
+    /// Checks that no commit which `sight` does not see has changed what was read. All of those that meet
+    /// this one's claims must have ended. They have kept versions, since the snapshot was open.
+    pub fn validate(&self, versions: &Versions, sight: &Sight) -> Result<()> {
+        for (target, touched) in self.changes.targets.iter().zip(&self.touched) {
+            let (object, mut changed) = (target.identity(), BTreeSet::new());
+            if !versions.may_cover(object, sight) {
+                continue;
+            }
+            for keys in touched.all.then(Keys::default).iter().chain(&touched.ranges) {
+                versions.keys(object, sight, (keys, false), 1, &mut changed)?;
+            }
+            for key in &touched.keys {
+                changed.extend(versions.has(object, sight, key)?.map(|_| key.to_vec()));
+            }
+            if !changed.is_empty() {
+                return Err(Error::new(
+                    ErrorKind::Conflict,
+                    format!(
+                        "another commit has changed what this transaction read in {} {:?}. Nothing was changed: run it again.",
+                        object.kind, object.name
+                    ),
+                ));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! Scanning a tree with an overlay, a stretch of keys at a time.
+
+use super::overlay::Overlay;
+use crate::error::Result;
+use crate::model::Keys;
+use crate::store::Tree;
+use calico_btree::Cursor;
+
+/// The first stretch is short, since many scans want only an entry or two. They grow up to these limits.
+const FIRST_ENTRIES: usize = 4;
+const MAX_ENTRIES: usize = 256;
+const MAX_BYTES: usize = 256 << 10;
+
+/// Keys and values, one after another.
+#[derive(Debug, Default)]
+struct Stretch {
+    bytes: Vec<u8>,
+    /// Where each key and its value start, and where the value ends.
+    entries: Vec<[usize; 3]>,
+}
+
+impl Stretch {
+    #[inline]
+    fn push(&mut self, key: &[u8], value: &[u8]) {
+        let at = self.bytes.len();
+        self.bytes.extend_from_slice(key);
+        self.bytes.extend_from_slice(value);
+        self.entries.push([at, at + key.len(), self.bytes.len()]);
+    }
+
+    #[inline]
+    fn get(&self, at: usize) -> Option<(&[u8], &[u8])> {
+        self.entries
+            .get(at)
+            .map(|&[key, value, end]| (&self.bytes[key..value], &self.bytes[value..end]))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Scan {
+    /// What comes after the stretch, unless that is the last.
+    rest: Option<Keys>,
+    pub reverse: bool,
+    /// At the start of the rest, and what the caller said about the tree then.
+    cursor: Option<(Cursor, u64)>,
+    stretch: Stretch,
+    next: usize,
+    wanted: usize,
+}
+
+impl Scan {
+    pub fn new(keys: Keys, reverse: bool) -> Self {
+        Self {
+            rest: Some(keys),
+            reverse,
+            cursor: None,
+            stretch: Stretch::default(),
+            next: 0,
+            wanted: FIRST_ENTRIES,
+        }
+    }
+
+    /// Whether [`fill`](Self::fill) must come before the next entry.
+    #[inline]
+    pub fn is_dry(&self) -> bool {
+        self.next >= self.stretch.entries.len() && self.rest.is_some()
+    }
+
+    #[inline]
+    pub fn is_last(&self) -> bool {
+        self.rest.is_none()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.is_last() && self.next > self.stretch.entries.len()
+    }
+
+    #[inline]
+    pub fn next(&mut self) -> Option<(&[u8], &[u8])> {
+        self.next += 1;
+        self.stretch.get(self.next - 1)
+    }
+
+    /// The entries of the stretch that are yet to be taken.
+    pub fn ahead(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        (self.next..).map_while(|at| self.stretch.get(at))
+    }
+
+    /// Makes it read again what comes after the last entry that it gave, of `all` its keys.
+    pub fn forget_ahead(&mut self, all: &Keys) {
+        if let Some((last, _)) = self.stretch.get(self.next.wrapping_sub(1)) {
+            let mut rest = all.clone();
+            rest.skip_past(last, self.reverse);
+            *self = Self::new(rest, self.reverse);
+        }
+    }
+
+    pub fn finish(&mut self) {
+        (self.rest, self.stretch, self.cursor) = (None, Stretch::default(), None);
+        self.next = 1;
+    }
+
+    /// Reads the next stretch, which may be empty. `moves` changes whenever the tree has taken in what the
+    /// overlay had. Keys that come from the overlay get their `values`, or else empty ones. After an error
+    /// this can be called again.
+    pub fn fill(
+        &mut self,
+        tree: &Tree,
+        overlay: &Overlay<'_>,
+        moves: u64,
+        values: bool,
+    ) -> Result<()> {
+        let (Some(rest), reverse) = (&mut self.rest, self.reverse) else { return Ok(()) };
+        let mut cursor = self
+            .cursor
+            .take()
+            .filter(|&(_, then)| then == moves)
+            .map_or_else(|| rest.cursor(reverse), |(cursor, _)| cursor);
+        let (mut stored, mut more) = (std::mem::take(&mut self.stretch), true);
+        stored.bytes.clear();
+        stored.entries.clear();
+        while more && stored.entries.len() < self.wanted && stored.bytes.len() < MAX_BYTES {
+            more = cursor.next(tree)?.map(|(key, value)| stored.push(key, value)).is_some();
+        }
+        let mut last = stored
+            .get(stored.entries.len().wrapping_sub(1))
+            .filter(|_| more)
+            .map(|(key, _)| key.to_vec());
+        let mut whole = true;
+        if !overlay.is_empty() {
+            let mut reach = rest.clone();
+            last.iter().for_each(|last| reach.stop_after(last, reverse));
+            let covered = overlay.keys(&reach, reverse, self.wanted)?;
+            let (mut merged, mut at, count) = (Stretch::default(), 0, covered.len());
+            for (number, key) in (1..).zip(covered) {
+                while let Some((own, value)) = stored
+                    .get(at)
+                    .filter(|(own, _)| if reverse { **own >= *key } else { **own <= *key })
+                {
+                    if own != key {
+                        merged.push(own, value);
+                    }
+                    at += 1;
+                }
+                let value = if values {
+                    overlay.get(&key)?.flatten()
+                } else {
+                    (overlay.has(&key)? == Some(true)).then(Vec::new)
+                };
+                value.inspect(|value| merged.push(&key, value));
+                // The overlay may have more before the stored keys' end.
+                if number == self.wanted || merged.bytes.len() >= MAX_BYTES && number < count {
+                    (last, whole) = (Some(key), false);
+                    break;
+                }
+            }
+            (at..)
+                .map_while(|at| stored.get(at).filter(|_| whole))
+                .for_each(|(key, value)| merged.push(key, value));
+            stored = merged;
+        }
+        match last {
+            Some(last) => rest.skip_past(&last, reverse),
+            None => self.rest = None,
+        }
+        (self.cursor, self.stretch, self.next) = (whole.then_some((cursor, moves)), stored, 0);
+        self.wanted = (4 * self.wanted).min(MAX_ENTRIES);
+        Ok(())
+    }
+}

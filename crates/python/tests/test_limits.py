@@ -1,0 +1,64 @@
+"""A process that is short of descriptors, and a host that must not be disturbed."""
+
+
+def test_many_threads_and_collections_need_few_descriptors(script):
+    code = """
+        import resource
+        from concurrent.futures import ThreadPoolExecutor
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+        rng = np.random.default_rng(0)
+        with calicodb.open("db", "2MiB", sync=False) as db:
+            every = [db.create_collection(str(n), 64, index="hnsw") for n in range(80)]
+            for docs in every:
+                docs.add(range(100), rng.random((100, 64)))
+            db.checkpoint()
+            queries = rng.random((40, 64))
+            with ThreadPoolExecutor(40) as threads:
+                list(threads.map(lambda docs: docs.search(queries, threads=2), every))
+            db.check()
+            print(len(os.listdir("/proc/self/fd")))
+    """
+    assert int(script("import warnings; warnings.simplefilter('ignore')\nif 1:" + code)) <= 110
+
+
+def test_a_checkpoint_without_descriptors_stops_nothing(script):
+    code = """
+        import resource, threading
+        resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+        db = calicodb.open("db")
+        table = db.table("t")
+        for seconds in (0.3, 4):
+            table[b"before"], taken = b"", []
+            try:
+                while True:
+                    taken.append(os.dup(0))
+            except OSError:
+                timer = threading.Timer(seconds, lambda: [os.close(fd) for fd in taken])
+                timer.start()
+            try:
+                db.checkpoint()
+            except calicodb.StorageError:
+                print("refused", seconds)
+            timer.join()
+            table[b"after"] = b""
+            db.check()
+    """
+    assert script(code) == "refused 4\n"
+
+
+def test_a_search_from_disk_does_not_interrupt_the_next_wait(script):
+    code = """
+        import ctypes, select, warnings
+        warnings.simplefilter("ignore")
+        rng = np.random.default_rng(0)
+        with calicodb.open("db", sync=False) as db:
+            db.create_collection("c", 128, index="hnsw").add(range(30_000), rng.random((30_000, 128)))
+        docs = calicodb.open("db", "1MiB").collection("c")
+        poll, events, wait = select.epoll(), (ctypes.c_char * 16)(), ctypes.CDLL(None).epoll_wait
+        interrupted = 0
+        for query in rng.random((100, 128)):
+            docs.search(query, k=1, ef=1)
+            interrupted += wait(poll.fileno(), events, 1, 5) < 0
+        print(interrupted)
+    """
+    assert script(code) == "0\n"
