@@ -28,10 +28,13 @@ def test_a_forked_child_cannot_use_or_harm_the_parents_database(script):
             gc.collect()
             sys.exit()
         assert os.wait()[1] == 0 and files() == before
-        try:
-            calicodb.open("db")
-        except calicodb.LockedError:
-            print("locked")
+        if os.fork() == 0:
+            try:
+                calicodb.open("db")
+            except calicodb.LockedError:
+                print("locked")
+            sys.exit()
+        os.wait()
         table[b"later"] = b""
         db.check()
         print(list(table))

@@ -52,7 +52,8 @@ def test_a_search_from_disk_does_not_interrupt_the_next_wait(script):
         warnings.simplefilter("ignore")
         rng = np.random.default_rng(0)
         with calicodb.open("db", sync=False) as db:
-            db.create_collection("c", 128, index="hnsw").add(range(30_000), rng.random((30_000, 128)))
+            docs = db.create_collection("c", 128, index="hnsw")
+            docs.add(range(30_000), rng.random((30_000, 128)))
         docs = calicodb.open("db", "1MiB").collection("c")
         poll, events, wait = select.epoll(), (ctypes.c_char * 16)(), ctypes.CDLL(None).epoll_wait
         interrupted = 0

@@ -51,23 +51,12 @@ impl Reserve {
 
     /// As [`spending`](Self::spending), for deleting keys and rows. That frees no room, so it leaves half for
     /// opening and dropping.
-    pub fn sparing<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        let is_low = || {
-            self.storage
-                .open(NAME, Access::default())
-                .and_then(|file| file.size())
-                .is_ok_and(|size| size < BYTES / 2)
-        };
-        self.spend(
-            || {
-                if self.short.load(SeqCst) && is_low() {
-                    self.restore().and_then(|()| work())
-                } else {
-                    work()
-                }
-            },
-            BYTES / 2,
-        )
+    pub fn sparing<T>(&self, work: impl FnMut() -> Result<T>) -> Result<T> {
+        let size = || self.storage.open(NAME, Access::default())?.size();
+        if self.short.load(SeqCst) && size().is_ok_and(|size| size < BYTES / 2) {
+            self.refill()?;
+        }
+        self.spend(work, BYTES / 2)
     }
 
     /// Runs `work` until it does not fail for want of room, or nothing is left.
