@@ -45,6 +45,7 @@ mod engine;
 
 mod api;
 
+#[cfg(test)]
 #[path = "../tests/simulated/mod.rs"]
 mod simulated;
 

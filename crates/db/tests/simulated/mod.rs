@@ -1,6 +1,5 @@
 //! The promises of durability and isolation, on a simulated disk. These tests are compiled into the crate,
 //! since they take the place of its background threads. `CALICO_SCALE=30` makes a long run.
-#![cfg(test)]
 
 mod beginnings;
 mod damage;
