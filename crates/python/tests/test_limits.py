@@ -48,7 +48,7 @@ def test_a_checkpoint_without_descriptors_stops_nothing(script):
 
 def test_a_search_from_disk_does_not_interrupt_the_next_wait(script):
     code = """
-        import ctypes, select, warnings
+        import ctypes, select, time, warnings
         warnings.simplefilter("ignore")
         rng = np.random.default_rng(0)
         with calicodb.open("db", sync=False) as db:
@@ -56,6 +56,8 @@ def test_a_search_from_disk_does_not_interrupt_the_next_wait(script):
             docs.add(range(30_000), rng.random((30_000, 128)))
         docs = calicodb.open("db", "1MiB").collection("c")
         poll, events, wait = select.epoll(), (ctypes.c_char * 16)(), ctypes.CDLL(None).epoll_wait
+        # The kernel interrupts once more, as it takes the first opening's rings down.
+        time.sleep(1)
         interrupted = 0
         for query in rng.random((100, 128)):
             docs.search(query, k=1, ef=1)

@@ -50,7 +50,12 @@ fn the_limits_are_reached_and_named() {
         tree.put(key, &value[..len]).unwrap();
         assert!(tree.get(key).unwrap().unwrap() == value[..len]);
     }
-    assert!(tree.put(&[7; MAX_KEY + 1], b"").unwrap_err().to_string().contains("1024"));
+    let longest = [7; MAX_KEY + calico_btree::KEY_PREFIX];
+    assert!(tree.put(&longest, &value[..5000]).and_then(|()| tree.delete(&longest)).unwrap());
+    assert!(tree.put(&[&longest[..], &[7]].concat(), b"").is_err());
+    assert!(
+        calico_btree::check_sizes(&[7; MAX_KEY + 1], b"").unwrap_err().to_string().contains("1024")
+    );
     assert!(tree.put(b"", &value).unwrap_err().to_string().contains("67108864"));
     assert_eq!((tree.get(&[7; MAX_KEY + 1]).unwrap(), tree.check().unwrap()), (None, 4));
 }
