@@ -58,6 +58,9 @@ pub fn tpcc(bench: &Bench<'_>) -> Result<()> {
 
 impl Workload<'_> {
     fn run(&self, bench: &Bench<'_>) -> Result<()> {
+        if !bench.args.wants_peer("buffer managers") {
+            return Ok(());
+        }
         let all = self.start(bench, &[&[System::Calico], self.in_memory].concat(), self.memory)?;
         let size = all[0].meter.pages() as usize * PAGE;
         self.race(bench, "in memory", all, &[1, 2])?;

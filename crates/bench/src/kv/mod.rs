@@ -120,7 +120,8 @@ pub fn open_all(
         let folder = bench.scratch()?;
         Ok(Opened { name, store: open(folder.path(), setup)?, _folder: folder })
     };
-    STORES.iter().filter(|(name, _)| wanted(name)).map(open).collect()
+    let is_asked_for = |name: &str| name.starts_with("calico") || bench.args.wants_peer(name);
+    STORES.iter().filter(|(name, _)| wanted(name) && is_asked_for(name)).map(open).collect()
 }
 
 /// The stores that have no log, and then the database. It goes on writing checkpoints after its

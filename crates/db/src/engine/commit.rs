@@ -5,7 +5,7 @@ use super::writer::Writer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Op;
 use crate::order::{Claim, Ticket, Weight};
-use crate::store::{Identity, StoredTable, Target};
+use crate::store::{Identity, StoredTable, Target, Undo};
 use crate::view::Changes;
 use std::cell::Cell;
 use std::ops::ControlFlow;
@@ -24,6 +24,8 @@ struct Commit<'a, W> {
     claims: &'a [Claim],
     /// The objects that it changes.
     written: W,
+    /// Finds one of its tables by name.
+    tables: &'a dyn Fn(&[u8]) -> Option<&'a StoredTable>,
     count: usize,
     grows: bool,
     weight: Weight,
@@ -82,9 +84,14 @@ impl Writer {
         let disturbs = *weight != Weight::Single || ticket.keeps_for.is_some();
         written().filter(|_| disturbs).for_each(|object| object.activity.begin());
         let outcome = state.critical(|| {
+            let undo = || Undo::read(ticket.number, (commit.record, commit.count), commit.tables);
+            let is_kept = ticket.keeps_for.is_none()
+                || *weight != Weight::Long
+                    && state.versions.keep_whole(state.order.floor(), undo)?;
             let keeper = ticket
                 .keeps_for
                 .as_ref()
+                .filter(|_| !is_kept)
                 .map(|sights| state.versions.keeper(ticket.number, sights, 0))
                 .transpose()?;
             apply(&Applier {
@@ -125,6 +132,14 @@ impl Writer {
             record,
             claims,
             written,
+            tables: &|name| {
+                targets.iter().find_map(|target| match target {
+                    Target::Table(table) if table.identity.name.as_bytes() == name => {
+                        Some(&**table)
+                    }
+                    _ => None,
+                })
+            },
             count: *count,
             grows: *grows,
             weight: changes.weight(),
@@ -157,6 +172,7 @@ impl Writer {
             record: &record,
             claims,
             written,
+            tables: &|_| Some(table),
             count: 1,
             grows: value.is_some(),
             weight: Weight::Single,

@@ -5,6 +5,7 @@ pub(crate) mod collection;
 mod identity;
 mod names;
 mod objects;
+mod undo;
 mod unfinished;
 mod versions;
 
@@ -12,5 +13,6 @@ pub(crate) use catalog::Catalog;
 pub(crate) use identity::Identity;
 pub(crate) use names::{Tree, check_name, collection_of, is_unfinished, is_versions, table_file};
 pub(crate) use objects::{Object, StoredCollection, StoredTable, Target};
+pub(crate) use undo::Undo;
 pub(crate) use unfinished::{Workshop, drop_unfinished};
 pub(crate) use versions::{Keeper, Versions};

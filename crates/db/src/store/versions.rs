@@ -5,6 +5,7 @@
 //! commit in the log wrote. A snapshot takes the one from the last commit that it sees.
 //!
 //! They lie in B+trees on the pool's pages, so they count against the budget and spill to disk like all else.
+//! Only a few small commits keep theirs in an [`Undo`] instead.
 //!
 //! ```text
 //! object | 0 | key                  for each version, oldest first: commit u64, length u32, the value or its number
@@ -19,6 +20,7 @@
 use super::identity::Identity;
 use super::names::Tree;
 use super::names::{OWN, SCRATCH, VERSIONS};
+use super::undo::{self, Undo};
 use crate::error::Result;
 use crate::model::Keys;
 use crate::order::Sight;
@@ -27,6 +29,7 @@ use calico_pool::{Pages, Pool, View};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
+use std::ops::RangeBounds;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -36,6 +39,8 @@ const APART: u32 = u32::MAX - 1;
 const MAX_INLINE: usize = 700;
 /// The writer starts a new generation once the newest has so many pages.
 const PAGES: u64 = 64;
+
+const MAX_UNDOS: usize = 32;
 
 const LISTS: u8 = 0;
 const VALUES: u8 = 1;
@@ -55,6 +60,7 @@ struct Generations {
     /// Whether the newest takes no more.
     closed: bool,
     made: u64,
+    undos: Vec<Arc<Undo>>,
 }
 
 pub(crate) struct Versions {
@@ -220,10 +226,27 @@ impl Versions {
         Ok(Keeper { generation, commit, forward: self.forward, sights })
     }
 
+    /// Keeps a commit's old versions as what `read` gives, if there is room and it gives anything. Says whether it
+    /// has. All snapshots see the commits below `floor`.
+    pub fn keep_whole(
+        &self,
+        floor: u64,
+        read: impl FnOnce() -> Result<Option<Undo>>,
+    ) -> Result<bool> {
+        let has_room = {
+            let undos = &mut self.generations.lock().undos;
+            undos.retain(|undo| undo.commit >= floor);
+            undos.len() < MAX_UNDOS
+        };
+        let undo = if has_room { read()?.map(Arc::new) } else { None };
+        Ok(undo.map(|undo| self.generations.lock().undos.push(undo)).is_some())
+    }
+
     /// For the writer: drops what nobody needs, given that all snapshots see the commits below `floor`.
     /// A small generation that could still be added to is left, unless `all` is to go.
     pub fn tidy(&self, floor: u64, all: bool) -> Result<()> {
         let mut generations = self.generations.lock();
+        generations.undos.retain(|undo| undo.commit >= floor);
         // Behind a snapshot that stays open, more generations would only repeat the keys of the last.
         generations.closed |=
             matches!(&generations.all[..], [only] if only.tree.pages().page_count() >= PAGES);
@@ -282,20 +305,21 @@ impl Versions {
         object.kept.load(SeqCst) >= self.first_for(sight)
     }
 
-    /// Those in which to look, in the order in which the first find counts.
-    fn generations_for(&self, object: &Identity, sight: &Sight) -> SmallVec<[Arc<Generation>; 2]> {
+    /// Calls `visit` with each undo of a commit that the snapshot does not see. Gives the generations in which to
+    /// look, in the order in which the first find counts.
+    fn sources(
+        &self,
+        object: &Identity,
+        sight: &Sight,
+        visit: impl FnMut(&Arc<Undo>),
+    ) -> SmallVec<[Arc<Generation>; 2]> {
         if !self.may_cover(object, sight) {
             return SmallVec::new();
         }
-        let first = self.first_for(sight);
-        let mut some: SmallVec<_> = self
-            .generations
-            .lock()
-            .all
-            .iter()
-            .filter(|one| one.last.load(SeqCst) >= first)
-            .cloned()
-            .collect();
+        let (first, generations) = (self.first_for(sight), self.generations.lock());
+        generations.undos.iter().filter(|undo| !sight.sees(undo.commit)).for_each(visit);
+        let mut some: SmallVec<_> =
+            generations.all.iter().filter(|one| one.last.load(SeqCst) >= first).cloned().collect();
         if self.forward {
             some.reverse();
         }
@@ -307,15 +331,64 @@ impl Versions {
         object: &Identity,
         sight: &Sight,
         key: &[u8],
+        generations: &[Arc<Generation>],
         take: impl FnOnce(Version<'_>, &Tree) -> Result<R>,
     ) -> Result<Option<R>> {
-        for generation in self.generations_for(object, sight) {
+        for generation in generations {
             let list = generation.tree.get(&key_in(object, LISTS, &[key]))?.unwrap_or_default();
             if let Some(version) = pick(&list, sight, self.forward) {
                 return take(version, &generation.tree).map(Some);
             }
         }
         Ok(None)
+    }
+
+    /// The earliest undo that the snapshot takes the key from, and the generations in which to look for it.
+    fn places(
+        &self,
+        object: &Identity,
+        sight: &Sight,
+        key: &[u8],
+    ) -> (Option<Arc<Undo>>, SmallVec<[Arc<Generation>; 2]>) {
+        let (hash, mut first) = (undo::hash(key), None::<Arc<Undo>>);
+        let generations = self.sources(object, sight, |undo| {
+            if first.as_ref().is_none_or(|first| undo.commit < first.commit)
+                && undo.get(object, key, hash).is_some()
+            {
+                first = Some(undo.clone());
+            }
+        });
+        (first, generations)
+    }
+
+    /// The snapshot's version of a key, as `from_undo` or `from_tree` gives it.
+    fn version<R>(
+        &self,
+        (object, sight, key): (&Identity, &Sight, &[u8]),
+        from_undo: impl FnOnce(Option<&[u8]>) -> R,
+        from_tree: impl FnOnce(Version<'_>, &Tree) -> Result<R>,
+    ) -> Result<Option<R>> {
+        if !self.may_cover(object, sight) {
+            return Ok(None);
+        }
+        // Commits go on between the looks at one place and the next, so a version in a tree may not be the earliest.
+        // But all earlier ones were in their places before it was, and a second look finds them.
+        let (mut first, mut generations) = self.places(object, sight, key);
+        if !self.forward && !generations.is_empty() {
+            (first, generations) =
+                if self.find(object, sight, key, &generations, |_, _| Ok(()))?.is_some() {
+                    self.places(object, sight, key)
+                } else {
+                    (first, SmallVec::new())
+                };
+        }
+        let is_earlier = |version: &Version<'_>| {
+            first.as_ref().is_none_or(|first| version.commit < first.commit)
+        };
+        let found = self.find(object, sight, key, &generations, |version, tree| {
+            is_earlier(&version).then(|| from_tree(version, tree)).transpose()
+        })?;
+        Ok(found.flatten().or_else(|| first?.get(object, key, undo::hash(key)).map(from_undo)))
     }
 
     /// The snapshot's version of a key, if that is here: its value, or nothing if it is absent.
@@ -325,12 +398,20 @@ impl Versions {
         sight: &Sight,
         key: &[u8],
     ) -> Result<Option<Option<Vec<u8>>>> {
-        self.find(object, sight, key, |version, tree| version.value(object, tree))
+        self.version(
+            (object, sight, key),
+            |value| value.map(<[u8]>::to_vec),
+            |version, tree| version.value(object, tree),
+        )
     }
 
     /// The same, but only whether it is present.
     pub fn has(&self, object: &Identity, sight: &Sight, key: &[u8]) -> Result<Option<bool>> {
-        self.find(object, sight, key, |version, _| Ok(version.len != ABSENT))
+        self.version(
+            (object, sight, key),
+            |value| value.is_some(),
+            |version, _| Ok(version.len != ABSENT),
+        )
     }
 
     /// Adds to `found` the first `count` of the `keys` whose version is here, in each generation.
@@ -342,7 +423,14 @@ impl Versions {
         count: usize,
         found: &mut BTreeSet<Vec<u8>>,
     ) -> Result<()> {
-        for generation in self.generations_for(object, sight) {
+        let from_undo = |undo: &Arc<Undo>| {
+            found.extend(
+                undo.keys(object)
+                    .filter(|&key| RangeBounds::<[u8]>::contains(&keys.bounds(), key))
+                    .map(<[u8]>::to_vec),
+            )
+        };
+        for generation in self.sources(object, sight, from_undo) {
             let end = keys
                 .end
                 .as_ref()
@@ -371,16 +459,20 @@ impl Versions {
         sight: &Sight,
         mut visit: impl FnMut(&[u8], &dyn Fn(&[u8]) -> Result<bool>) -> Result<()>,
     ) -> Result<()> {
-        for generation in self.generations_for(object, sight) {
+        for generation in self.sources(object, sight, |_| {}) {
             let start = key_in(object, VALUES, &[&self.first_for(sight).to_be_bytes()]).to_vec();
             let mut cursor =
                 Keys { start, end: Some(key_in(object, VALUES + 1, &[]).to_vec()) }.cursor(false);
             while let Some((key, row)) = cursor.next(&generation.tree)? {
                 if sight.sees(View::from(key).u64(5).swap_bytes()) == self.forward {
                     visit(row, &|id| {
-                        Ok(self.find(object, sight, id, |version, _| {
-                            Ok(*version.value_key(object) == *key)
-                        })? == Some(true))
+                        Ok(self.find(
+                            object,
+                            sight,
+                            id,
+                            &self.sources(object, sight, |_| {}),
+                            |version, _| Ok(*version.value_key(object) == *key),
+                        )? == Some(true))
                     })?;
                 }
             }

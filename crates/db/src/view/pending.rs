@@ -11,6 +11,8 @@ use std::sync::Arc;
 
 type Key = SmallVec<[u8; 24]>;
 
+const OBJECTS: usize = 7;
+
 /// What a call reads of its object.
 #[derive(Clone, Copy)]
 pub(crate) enum Read<'a> {
@@ -30,11 +32,21 @@ struct Touched {
     all: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Pending {
     pub changes: Changes,
     /// In the order of the targets.
     touched: Vec<Touched>,
+}
+
+impl Default for Pending {
+    /// With room for a usual transaction, which would otherwise grow these several times.
+    fn default() -> Self {
+        let mut changes = Changes::default();
+        changes.record.reserve(1000);
+        changes.targets.reserve(OBJECTS);
+        changes.claims.reserve(OBJECTS);
+        Self { changes, touched: Vec::with_capacity(OBJECTS) }
+    }
 }
 
 impl Pending {

@@ -119,6 +119,8 @@ impl Scan {
         let (mut stored, mut more) = (std::mem::take(&mut self.stretch), true);
         stored.bytes.clear();
         stored.entries.clear();
+        stored.entries.reserve(self.wanted);
+        stored.bytes.reserve(128 * self.wanted);
         while more && stored.entries.len() < self.wanted && stored.bytes.len() < MAX_BYTES {
             more = cursor.next(tree)?.map(|(key, value)| stored.push(key, value)).is_some();
         }

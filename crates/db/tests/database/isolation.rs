@@ -138,3 +138,30 @@ fn a_scan_in_a_transaction_sees_what_that_writes_ahead_of_it() {
     }
     assert_eq!(table.get(&[29]).unwrap(), Some(vec![30]));
 }
+
+/// Small commits keep their versions in memory until there are too many, and large ones on pages.
+#[test]
+fn each_snapshot_takes_its_version_wherever_that_is_kept() {
+    let ((_directory, db), mut rng) = (fresh(), fastrand::Rng::with_seed(1));
+    let (table, mut model, mut open) =
+        (db.table("t").unwrap(), std::collections::BTreeMap::new(), Vec::new());
+    for step in 0..2000u32 {
+        let mut batch = db.batch();
+        for _ in 0..rng.usize(1..4) {
+            let (key, value) =
+                (vec![rng.u8(..12)], step.to_le_bytes().repeat([1, 1, 10_000][rng.usize(..3)]));
+            match rng.u8(..4) {
+                0 => drop((batch.delete(&table, &key).unwrap(), model.remove(&key))),
+                _ => drop((batch.put(&table, &key, &value).unwrap(), model.insert(key, value))),
+            }
+        }
+        batch.commit().unwrap();
+        open.extend(
+            (rng.u8(..8) == 0).then(|| (db.snapshot().unwrap().table("t").unwrap(), model.clone())),
+        );
+        for (view, then) in open.extract_if(.., |_| rng.u8(..40) == 0) {
+            assert!(view.range(.., false).map(Result::unwrap).eq(then.clone()), "{step}");
+            assert!((0..12).all(|key| view.get(&[key]).unwrap().as_ref() == then.get(&[key][..])));
+        }
+    }
+}
