@@ -13,12 +13,12 @@ MAX_TOKENS = 24
 TOKENS_AT_ONCE = 512
 
 
-def embed(texts: list[str]) -> NDArray[np.float32]:
+def embed(texts: list[str], max_tokens: int = MAX_TOKENS) -> NDArray[np.float32]:
     """A vector of length one for each text."""
     model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
     tokenizer.padding = None
-    tokenizer.truncation = Truncation(max_length=MAX_TOKENS)
+    tokenizer.truncation = Truncation(max_length=max_tokens)
     tokens = [encoding.ids for encoding in tokenizer.compile().encode_batch(texts)]
 
     vectors = np.empty((len(texts), DIM), np.float32)

@@ -1,7 +1,7 @@
 //! The arguments, and the options that they stand for.
 
 use calico_formats::{Format, ReadOptions};
-use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Metric, Options, Schema};
+use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Language, Metric, Options, Schema};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, Parser, Subcommand};
 use std::ffi::OsString;
@@ -53,7 +53,7 @@ pub enum Command {
     Demo(Demo),
     /// Add a file's vectors to a collection, creating the database and the collection if need be
     Import(Import),
-    /// Find the nearest rows to each vector of a file
+    /// Find the nearest rows to each vector of a file, or the best for some words
     Search(Search),
     /// Build a collection's index anew, as the same kind or another
     Reindex(Reindex),
@@ -92,13 +92,13 @@ pub enum Command {
 #[derive(Args)]
 #[command(next_help_heading = "Reading the file")]
 pub struct Reading {
-    /// The format, if the extension does not say: npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, csv, tsv, jsonl, txt or vec
+    /// The format, if the extension does not say: npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, csv, tsv, jsonl, json, parquet, hdf5, txt or vec
     #[arg(long)]
     format: Option<Format>,
     /// The column or field of the ids: a name, a position from 1, or -1 for the last [default: id]
     #[arg(long, value_name = "COLUMN", allow_negative_numbers = true)]
     id_column: Option<String>,
-    /// The column or field of the vector, or FIRST:LAST; other columns become metadata
+    /// The column or field of the vector, a dotted path to it, or FIRST:LAST; other columns become metadata
     #[arg(long, value_name = "COLUMNS")]
     vector_columns: Option<String>,
     /// Whether the first row names the columns
@@ -107,6 +107,9 @@ pub struct Reading {
     /// Read 1,234 as a fraction
     #[arg(long)]
     decimal_comma: bool,
+    /// Read 1,234 as a whole number
+    #[arg(long, conflicts_with = "decimal_comma")]
+    decimal_point: bool,
     /// The encoding of text that is not UTF-8 or UTF-16, such as windows-1252
     #[arg(long)]
     encoding: Option<String>,
@@ -117,6 +120,7 @@ impl Reading {
         let mut options = ReadOptions::default();
         (options.format, options.header, options.decimal_comma) =
             (self.format, self.header, self.decimal_comma);
+        options.decimal_point = self.decimal_point;
         options.id_column.clone_from(&self.id_column);
         options.vector_columns.clone_from(&self.vector_columns);
         options.encoding.clone_from(&self.encoding);
@@ -189,7 +193,7 @@ pub struct Import {
     pub collection: String,
     /// The vectors, or - for standard input; gzip is detected
     pub file: PathBuf,
-    /// l2, cosine or ip [default: l2]
+    /// l2, cosine or ip [default: what an HDF5 file names, or l2]
     #[arg(long)]
     pub metric: Option<Metric>,
     #[command(flatten)]
@@ -200,6 +204,12 @@ pub struct Import {
     /// int or str [default: int if every id is one]
     #[arg(long, value_name = "TYPE")]
     pub id_type: Option<IdType>,
+    /// The column or field of the text, whose words can then be searched
+    #[arg(long, value_name = "COLUMN", allow_negative_numbers = true)]
+    pub text_column: Option<String>,
+    /// The language of the texts, such as english, for stemming and stop words
+    #[arg(long)]
+    pub language: Option<Language>,
     #[command(flatten)]
     pub reading: Reading,
 }
@@ -211,7 +221,14 @@ pub struct Search {
     /// The collection's name
     pub collection: String,
     /// The query vectors, or - for standard input
-    pub queries: PathBuf,
+    #[arg(required_unless_present = "text")]
+    pub queries: Option<PathBuf>,
+    /// Search by these words, alone or together with each query vector
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["truth", "exact_walk"])]
+    pub text: Option<String>,
+    /// The share of the words in the score, from 0 to 1, if there are vectors too [default: 0.5]
+    #[arg(long, requires = "text")]
+    pub weight: Option<f32>,
     /// Hits for each query
     #[arg(short, long, default_value_t = 10, value_parser = within(1..=65_536))]
     pub k: usize,
@@ -240,7 +257,7 @@ pub struct Export {
     pub db: PathBuf,
     /// The collection's name
     pub collection: String,
-    /// The file to write, or - for standard output; .jsonl, .csv and .tsv keep ids and metadata
+    /// The file to write, or - for standard output; .jsonl, .parquet, .csv and .tsv keep ids, metadata and texts
     pub file: PathBuf,
     /// The format, if the extension does not say [default for -: jsonl]
     #[arg(long)]

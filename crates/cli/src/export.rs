@@ -3,8 +3,8 @@
 use crate::args::{Common, Export};
 use crate::{note, progress};
 use anyhow::{Context, Result};
-use calico_formats::{Format, RowId, Writer};
-use calicodb::Id;
+use calico_formats::{Format, Outline, RowId, Writer};
+use calicodb::{Id, IdType};
 
 pub fn run(common: &Common, args: &Export) -> Result<()> {
     let piped = "jsonl".parse().ok().filter(|_| args.file.as_os_str() == "-");
@@ -12,23 +12,28 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
     let format = format.with_context(|| {
         format!("{}: its extension names no format: give --format", args.file.display())
     })?;
-    let collection = common.read(&args.db)?.collection(&args.collection)?;
-    let count = collection.len()? as u64;
-    let (mut writer, bar) = (
-        Writer::create(&args.file, format, count, collection.schema().dim)?,
-        progress::rows("exporting", count),
-    );
-    let (mut own_ids, mut has_metadata) = (false, false);
+    let collection = common.read(&args.db)?.snapshot()?.collection(&args.collection)?;
+    let (count, schema) = (collection.len()? as u64, collection.schema());
+    let mut outline = Outline::new(count, schema.dim, schema.id_type == IdType::Str);
+    if format.has_columns() {
+        collection
+            .rows()
+            .try_for_each(|row| row.map(|row| outline.note(&row.metadata, row.text.as_deref())))?;
+    }
+    let (mut writer, bar) =
+        (Writer::create(&args.file, format, &outline)?, progress::rows("exporting", count));
+    let (mut own_ids, mut has_metadata, mut has_texts) = (false, false, false);
     for (position, row) in bar.wrap_iter((0..).zip(collection.rows())) {
         let row = row?;
         own_ids |= row.id != Id::Int(position);
         has_metadata |= !row.metadata.is_null();
+        has_texts |= row.text.is_some();
         let id = match row.id {
             Id::Int(id) => RowId::Number(id),
             Id::Str(id) => RowId::Text(id),
             other => RowId::Text(other.to_string()),
         };
-        writer.write(&id, &row.vector, &row.metadata)?;
+        writer.write(&id, &row.vector, &row.metadata, row.text.as_deref())?;
     }
     writer.finish()?;
     bar.finish_and_clear();
@@ -36,9 +41,12 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
     for (lost, what) in [
         (own_ids && !format.keeps_ids(), "ids"),
         (has_metadata && !format.keeps_metadata(), "metadata"),
+        (has_texts && !format.keeps_metadata(), "texts"),
     ] {
         if lost {
-            note!("warning: this format has no room for the {what}; .jsonl, .csv and .tsv do");
+            note!(
+                "warning: this format has no room for the {what}; .jsonl, .parquet, .csv and .tsv do"
+            );
         }
     }
     Ok(())

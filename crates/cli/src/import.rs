@@ -4,7 +4,7 @@ use crate::args::{Common, Import};
 use crate::{note, progress, warn};
 use anyhow::{Result, bail};
 use calico_formats::{Input, Reader, Row, RowId};
-use calicodb::{Collection, Database, ErrorKind, Id, IdType, Rows, Schema};
+use calicodb::{Collection, Database, ErrorKind, Id, IdType, MAX_TEXT, Metric, Rows, Schema};
 use std::time::Instant;
 
 /// The bytes of rows that are committed together.
@@ -18,7 +18,10 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Foreign) => None,
         Err(error) => return Err(error.into()),
     };
-    let (schema, count) = survey(&input, args, existing.as_ref())?;
+    let mut options = args.reading.options();
+    options.text_column.clone_from(&args.text_column);
+    let mut reader = Reader::new(&input, &options)?;
+    let (schema, count) = survey(&input, &mut reader, args, existing.as_ref())?;
 
     // Closing makes it all durable, so there is no need to wait for each piece.
     let db = Database::open(&args.db, common.options().sync(false))?;
@@ -33,7 +36,7 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
         collection.reindex_with_progress(wanted, progress::shares("indexing"))?;
     }
     let before = collection.len()?;
-    store(&mut Reader::new(&input, &args.reading.options())?, &collection, count)?;
+    store(&mut reader.restart(&input)?, &collection, count)?;
     let after = collection.len()?;
     db.close()?;
     warn(&db);
@@ -54,6 +57,7 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
 fn with_flags(schema: Schema, args: &Import) -> Schema {
     let schema = args.metric.into_iter().fold(schema, Schema::with_metric);
     let schema = args.dtype.into_iter().fold(args.indexing.apply(schema), Schema::with_dtype);
+    let schema = args.language.into_iter().fold(schema, Schema::with_language);
     args.id_type.into_iter().fold(schema, Schema::with_id_type)
 }
 
@@ -66,7 +70,12 @@ fn id_of(row: &Row, id_type: IdType) -> Option<Id> {
 }
 
 /// Checks every row. Gives the collection's schema, and the number of rows.
-fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Schema, u64)> {
+fn survey(
+    input: &Input,
+    reader: &mut Reader,
+    args: &Import,
+    existing: Option<&Schema>,
+) -> Result<(Schema, u64)> {
     if let Some(schema) = existing.filter(|&schema| with_flags(schema.clone(), args) != *schema) {
         bail!(
             "{:?} exists with other settings, which an import cannot change: {}",
@@ -74,13 +83,13 @@ fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Sc
             schema.to_json()
         );
     }
-    let (mut reader, bar) = (
-        Reader::new(input, &args.reading.options())?,
-        progress::bytes("checking", input.progress().1),
-    );
+    let bar = progress::bytes("checking", input.progress().1);
+    let metric = reader.metric().map_or(Ok(Metric::L2), str::parse)?;
     let (mut schema, mut count, mut vector) = (existing.cloned(), 0, Vec::new());
     while let Some(row) = reader.read()? {
-        let schema = schema.get_or_insert_with(|| with_flags(Schema::new(row.values.len()), args));
+        let schema = schema.get_or_insert_with(|| {
+            with_flags(Schema::new(row.values.len()).with_metric(metric), args)
+        });
         if matches!(row.id, Some(RowId::Text(_))) && existing.is_none() && args.id_type.is_none() {
             schema.id_type = IdType::Str;
         }
@@ -92,6 +101,11 @@ fn survey(input: &Input, args: &Import, existing: Option<&Schema>) -> Result<(Sc
             &row.metadata,
         ) {
             return Err(reader.error(error).into());
+        }
+        if let Some(len) = row.text.as_ref().map(String::len).filter(|&len| len > MAX_TEXT) {
+            return Err(reader
+                .error(format!("its text has {len} bytes, and the limit is {MAX_TEXT}"))
+                .into());
         }
         count += 1;
         if count % 1024 == 0 {
@@ -111,8 +125,8 @@ fn store(reader: &mut Reader, collection: &Collection, count: u64) -> Result<()>
         (collection.schema().id_type, collection.next_id()?, progress::rows("adding", count));
     let load = collection.load(count as usize)?;
     loop {
-        let (mut ids, mut vectors, mut metadata, mut bytes) =
-            (Vec::new(), Vec::new(), Vec::new(), 0);
+        let (mut ids, mut vectors, mut metadata, mut texts, mut bytes) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new(), 0);
         while bytes < PIECE
             && let Some(row) = reader.read()?
         {
@@ -120,16 +134,19 @@ fn store(reader: &mut Reader, collection: &Collection, count: u64) -> Result<()>
             next_id += 1;
             vectors.extend(row.vector());
             metadata.push(row.metadata.clone());
+            texts.push(row.text.clone());
             // Parsed JSON is several times the size of its text.
             bytes += 128
                 + 4 * row.values.len()
+                + row.text.as_ref().map_or(0, String::len)
                 + if row.metadata.is_null() { 0 } else { 8 * row.metadata.to_string().len() };
         }
         if ids.is_empty() {
             bar.finish_and_clear();
             return Ok(load.finish_with_progress(progress::shares("indexing"))?);
         }
-        load.add(Rows::new(&ids, &vectors).metadata(&metadata))?;
+        let texts: Vec<_> = texts.iter().map(Option::as_deref).collect();
+        load.add(Rows::new(&ids, &vectors).metadata(&metadata).texts(&texts))?;
         bar.suspend(|| warn(collection.database()));
         bar.inc(ids.len() as u64);
     }

@@ -9,6 +9,7 @@ mod import;
 mod kv;
 mod progress;
 mod search;
+mod words;
 
 use args::{Cli, Command};
 use clap::Parser;

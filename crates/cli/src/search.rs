@@ -3,8 +3,8 @@
 use crate::args::{self, Common};
 use crate::{note, progress, warn};
 use anyhow::{Context, Result};
-use calico_formats::{Input, ReadOptions, Reader};
-use calicodb::{Hit, Search, Value};
+use calico_formats::{Input, Part, ReadOptions, Reader};
+use calicodb::{Collection, Hit, Search, Value};
 use std::io::{BufWriter, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
@@ -12,10 +12,27 @@ use std::time::{Duration, Instant};
 const GROUP: usize = 12 << 20;
 
 pub fn run(common: &Common, args: &args::Search) -> Result<()> {
-    let (db, input) = (common.read(&args.db)?, Input::open(&args.queries)?);
-    let (collection, mut reader) =
-        (db.collection(&args.collection)?, Reader::new(&input, &args.reading.options())?);
+    let (db, input) =
+        (common.read(&args.db)?, args.queries.as_deref().map(Input::open).transpose()?);
+    let (collection, mut options) = (db.collection(&args.collection)?, args.reading.options());
+    options.part = Part::Queries;
+    let reader = input.as_ref().map(|input| Reader::new(input, &options)).transpose()?;
     warn(&db);
+    match (input, reader, &args.text) {
+        (Some(input), Some(reader), None) => by_vectors(&collection, &input, reader, args),
+        (_, reader, text) => {
+            crate::words::run(&collection, text.as_deref().unwrap_or_default(), reader, args)
+        }
+    }
+}
+
+fn by_vectors(
+    collection: &Collection,
+    input: &Input,
+    mut reader: Reader,
+    args: &args::Search,
+) -> Result<()> {
+    let db = collection.database();
     let mut truth = args.truth.as_ref().map(|path| Truth::open(path)).transpose()?;
     let search =
         args.ef.into_iter().fold(Search::new(args.k).exact_walk(args.exact_walk), Search::ef);
@@ -103,10 +120,11 @@ struct Truth {
 
 impl Truth {
     fn open(path: &std::path::Path) -> Result<Self> {
-        let input = Input::open(path)?;
+        let (input, mut options) = (Input::open(path)?, ReadOptions::default());
+        options.part = Part::Truth;
         Ok(Self {
             name: input.name().to_owned(),
-            reader: Reader::new(&input, &ReadOptions::default())?,
+            reader: Reader::new(&input, &options)?,
             found: 0,
             wanted: 0,
         })

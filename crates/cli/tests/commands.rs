@@ -242,3 +242,29 @@ fn an_import_chooses_its_index_and_reindex_changes_it() {
     let (code, _, errors) = shell.run("calico import named c many.csv --memory 1MiB --index hnsw");
     assert_eq!((code, errors.matches("has outgrown its memory").count()), (0, 1), "{errors}");
 }
+
+#[test]
+fn texts_are_imported_searched_and_exported() {
+    let shell = Shell::new();
+    shell.write(
+        "docs.csv",
+        "id,body,year,v0,v1\na,The disks are full,2024,0,0\nb,=full moon,2019,1,1\nc,,NA,2,2\n",
+    );
+    let (_, _, summary) =
+        shell.run("calico import db c docs.csv --text-column body --language english");
+    assert!(summary.contains("text: body; metadata: year (number)"), "{summary}");
+    let ids = |script: &str| shell.json(script)[0]["ids"].clone();
+    assert_eq!(ids("calico search db c --text 'full disk' --json"), json!(["a", "b"]));
+    assert_eq!(
+        ids("calico search db c --text full --where '{\"year\": 2019}' --json"),
+        json!(["b"])
+    );
+    assert_eq!(ids("echo 2,2 | calico search db c - --text moon --json -k 2"), json!(["b", "c"]));
+    assert!(shell.out("calico search db c --text disk").contains("The disks are full"));
+    for format in ["jsonl", "json", "csv", "parquet"] {
+        let copied = shell.out(&format!("calico export db c out.{format}; calico import db {format} out.{format}; calico export db {format} -"));
+        assert_eq!(copied, shell.out("calico export db c -"));
+    }
+    shell.fails("calico import db c docs.csv --text-column title", 1, "no column \"title\"");
+    shell.fails("calico search db c", 2, "QUERIES");
+}

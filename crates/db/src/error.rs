@@ -24,7 +24,7 @@ pub struct Error {
 pub enum ErrorKind {
     /// An argument is wrong or past a limit. Nothing was changed.
     Invalid,
-    /// There is no such table or collection.
+    /// There is no such table or collection, or no such row to update.
     NotFound,
     /// The collection, or a backup's destination, already exists.
     Exists,
@@ -44,6 +44,8 @@ pub enum ErrorKind {
     Stopped,
     /// The memory budget is too small for the threads that share it.
     Exhausted,
+    /// The process cannot get the memory for a result.
+    OutOfMemory,
     /// A progress callback asked to stop.
     Interrupted,
     /// Another commit changed what this transaction had read. Nothing was changed: run it again.

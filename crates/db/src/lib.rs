@@ -57,9 +57,19 @@ pub use api::{
     Batch, Change, Collection, Database, Entries, Load, RowIter, Snapshot, Stats, Table,
     Transaction,
 };
+#[cfg(feature = "arrow")]
+pub use api::{Batches, Columns};
+/// The Arrow crates, at the version that this was built with.
+#[cfg(feature = "arrow")]
+pub mod arrow {
+    pub use calico_arrow::{array, schema};
+}
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
 pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
 pub use error::{Error, ErrorKind, Result};
-pub use model::{Filter, Hit, Id, IdType, MAX_BATCH, Row, Rows, Schema, Search};
+pub use model::{
+    Filter, Hit, Id, IdType, Language, MAX_BATCH, MAX_TEXT, Match, Query, Row, Rows, Schema,
+    Search, Update,
+};
 pub use options::{Options, parse_memory};
 pub use serde_json::{Value, json};

@@ -17,12 +17,16 @@ pub(crate) enum Layout {
     /// Delimited text. Reading detects the delimiter, and this one is written.
     Table(u8),
     JsonLines,
+    /// One array of what JSON Lines has on each line. Reading takes either for the other.
+    Json,
+    Parquet,
+    Hdf5,
     /// GloVe text, or any other that is recognised.
     Text,
     Word2Vec,
 }
 
-const NAMES: [(&str, Layout); 14] = [
+const NAMES: [(&str, Layout); 19] = [
     ("npy", Layout::Npy),
     ("fvecs", Layout::Vecs(Element::F32)),
     ("bvecs", Layout::Vecs(Element::U8)),
@@ -35,6 +39,11 @@ const NAMES: [(&str, Layout); 14] = [
     ("tsv", Layout::Table(b'\t')),
     ("jsonl", Layout::JsonLines),
     ("ndjson", Layout::JsonLines),
+    ("json", Layout::Json),
+    ("parquet", Layout::Parquet),
+    ("pq", Layout::Parquet),
+    ("hdf5", Layout::Hdf5),
+    ("h5", Layout::Hdf5),
     ("txt", Layout::Text),
     ("vec", Layout::Word2Vec),
 ];
@@ -48,12 +57,17 @@ impl Format {
 
     /// Whether the format has room for ids.
     pub fn keeps_ids(self) -> bool {
-        !matches!(self.0, Layout::Npy | Layout::Vecs(_) | Layout::Bin(_))
+        !matches!(self.0, Layout::Npy | Layout::Vecs(_) | Layout::Bin(_) | Layout::Hdf5)
     }
 
-    /// Whether the format has room for metadata.
+    /// Whether the format has room for metadata and texts.
     pub fn keeps_metadata(self) -> bool {
-        matches!(self.0, Layout::Table(_) | Layout::JsonLines)
+        matches!(self.0, Layout::Table(_) | Layout::JsonLines | Layout::Json | Layout::Parquet)
+    }
+
+    /// Whether writing it needs every row to be [noted](crate::Outline::note) first.
+    pub fn has_columns(self) -> bool {
+        matches!(self.0, Layout::Table(_) | Layout::Parquet)
     }
 
     pub(crate) fn names() -> String {

@@ -9,8 +9,10 @@
 mod binary;
 mod error;
 mod format;
+mod hdf5;
 mod input;
 mod number;
+mod parquet;
 mod reader;
 mod row;
 mod text;
@@ -20,5 +22,5 @@ pub use error::{Error, Result};
 pub use format::Format;
 pub use input::Input;
 pub use reader::Reader;
-pub use row::{ReadOptions, Row, RowId};
-pub use writer::Writer;
+pub use row::{Part, ReadOptions, Row, RowId};
+pub use writer::{Outline, Writer};

@@ -1,7 +1,8 @@
 //! A file's rows, and what every format gives them through.
 
-use crate::error::Problem;
+use crate::error::{Problem, excerpt};
 use crate::format::Format;
+use crate::input::Input;
 use serde_json::Value;
 
 /// Rows longer than this are refused before any memory is set aside for them.
@@ -19,10 +20,28 @@ pub struct ReadOptions {
     pub id_column: Option<String>,
     /// The column or JSON field of the vector, or a range of columns as `FIRST:LAST`.
     pub vector_columns: Option<String>,
+    /// The column or JSON field of the text.
+    pub text_column: Option<String>,
+    /// Which of an HDF5 file's matrices to read, unless `vector_columns` names one.
+    pub part: Part,
     /// Whether a table's first row names the columns.
     pub header: Option<bool>,
     /// Whether `1,234` is a fraction.
     pub decimal_comma: bool,
+    /// Whether it is a whole number.
+    pub decimal_point: bool,
+}
+
+/// The matrices of a data set of ann-benchmarks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Part {
+    /// `train`.
+    #[default]
+    Rows,
+    /// `test`.
+    Queries,
+    /// `neighbors`.
+    Truth,
 }
 
 /// A row's id in a file.
@@ -34,6 +53,29 @@ pub enum RowId {
     Text(String),
 }
 
+impl RowId {
+    /// From a string or a whole number, however that is spelled.
+    pub(crate) fn of(id: Value) -> Result<Self, String> {
+        let whole =
+            id.as_f64().filter(|id| id.fract() == 0.0 && id.abs() < 9e15).map(|id| id as i64);
+        match (id.as_i64().or(whole), id) {
+            (_, Value::String(text)) => Ok(Self::Text(text)),
+            (Some(number @ 0..), _) => Ok(Self::Number(number as u64)),
+            (_, other) => Err(format!(
+                "the id {} is no string, nor an integer from 0 to 2^63 - 1",
+                excerpt(&other.to_string())
+            )),
+        }
+    }
+
+    pub(crate) fn to_json(&self) -> Value {
+        match self {
+            Self::Number(id) => (*id).into(),
+            Self::Text(id) => id.as_str().into(),
+        }
+    }
+}
+
 /// A row of a file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Row {
@@ -43,6 +85,8 @@ pub struct Row {
     pub values: Vec<f64>,
     /// An object, or null.
     pub metadata: Value,
+    /// Its text, if it has one.
+    pub text: Option<String>,
 }
 
 impl Row {
@@ -58,6 +102,16 @@ pub(crate) trait Source {
 
     /// The line of the last row, in a text file.
     fn line(&self) -> Option<u64> {
+        None
+    }
+
+    /// Goes back to the first row, if that saves work over opening the file again.
+    fn restart(&mut self, _input: &Input) -> Result<bool, Problem> {
+        Ok(false)
+    }
+
+    /// The name of the metric that the file is meant for.
+    fn metric(&self) -> Option<&'static str> {
         None
     }
 

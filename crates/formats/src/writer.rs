@@ -4,8 +4,10 @@ use crate::binary::NPY_MAGIC;
 use crate::error::{Problem, Result, excerpt, refuse};
 use crate::format::{Format, Layout, is_gzip_name};
 use crate::number::Element;
+use crate::parquet::Packer;
 use crate::row::RowId;
 use crate::text;
+use calico_arrow::{Encoder, Survey};
 use flate2::write::GzEncoder;
 use serde_json::Value;
 use std::fs::{File, Permissions};
@@ -36,26 +38,53 @@ impl Write for Sink {
     }
 }
 
+/// What a file will hold.
+#[derive(Debug, Default)]
+pub struct Outline {
+    rows: u64,
+    dim: usize,
+    string_ids: bool,
+    survey: Survey,
+}
+
+impl Outline {
+    /// So many vectors of `dim` components.
+    pub fn new(rows: u64, dim: usize, string_ids: bool) -> Self {
+        Self { rows, dim, string_ids, survey: Survey::default() }
+    }
+
+    /// Takes in a row beforehand, for a format that [has columns](Format::has_columns).
+    pub fn note(&mut self, metadata: &Value, text: Option<&str>) {
+        self.survey.note(metadata, text.is_some());
+    }
+}
+
 /// Writes a file, which appears under its name only when it is [finished](Self::finish).
 pub struct Writer {
     path: PathBuf,
     layout: Layout,
     sink: BufWriter<Sink>,
     temporary: Option<NamedTempFile>,
+    has_texts: bool,
+    packer: Option<Packer>,
     row: u64,
     bytes: Vec<u8>,
 }
 
 impl Writer {
-    /// Starts a file of `rows` vectors of `dim` components, or standard output for `-`. A name that
+    /// Starts a file, or standard output for `-`. A name that
     /// ends in `.gz` is compressed.
-    pub fn create(path: &Path, format: Format, rows: u64, dim: usize) -> Result<Self> {
-        Self::start(path, format.0, rows, dim)
+    pub fn create(path: &Path, format: Format, outline: &Outline) -> Result<Self> {
+        Self::start(path, format.0, outline)
             .map_err(|problem| problem.in_file(&path.display().to_string()))
     }
 
-    fn start(path: &Path, layout: Layout, rows: u64, dim: usize) -> Result<Self, Problem> {
-        let mut temporary = None;
+    fn start(path: &Path, layout: Layout, outline: &Outline) -> Result<Self, Problem> {
+        if layout == Layout::Hdf5 {
+            refuse!("HDF5 is only read: use .npy or .parquet");
+        }
+        let (&Outline { rows, dim, string_ids, ref survey }, mut temporary, mut packer) =
+            (outline, None, None);
         let output: Box<dyn Write> = if path == Path::new("-") {
             Box::new(io::stdout().lock())
         } else if path.metadata().is_ok_and(|found| !found.is_file()) {
@@ -94,23 +123,50 @@ impl Writer {
                 let names = ["id".into()]
                     .into_iter()
                     .chain((0..dim).map(|at| format!("v{at}")))
-                    .chain(["metadata".into()]);
+                    .chain(["metadata".into()])
+                    .chain(survey.has_texts().then(|| "text".into()));
                 write_record(&mut sink, delimiter, names)?;
             }
-            Layout::Vecs(_) | Layout::JsonLines | Layout::Text => {}
+            Layout::Json => write!(sink, "[")?,
+            Layout::Parquet => packer = Some(Packer::new(Encoder::new(survey, dim, string_ids))?),
+            Layout::Vecs(_) | Layout::JsonLines | Layout::Text | Layout::Hdf5 => {}
         }
-        Ok(Self { path: path.to_owned(), layout, sink, temporary, row: 0, bytes: Vec::new() })
+        Ok(Self {
+            path: path.to_owned(),
+            layout,
+            sink,
+            temporary,
+            has_texts: survey.has_texts(),
+            packer,
+            row: 0,
+            bytes: Vec::new(),
+        })
     }
 
     /// Writes a row, or as much of it as the format has room for.
-    pub fn write(&mut self, id: &RowId, vector: &[f32], metadata: &Value) -> Result<()> {
-        self.encode(id, vector, metadata)
+    pub fn write(
+        &mut self,
+        id: &RowId,
+        vector: &[f32],
+        metadata: &Value,
+        text: Option<&str>,
+    ) -> Result<()> {
+        self.encode(id, vector, metadata, text)
             .map_err(|problem| problem.in_file(&self.path.display().to_string()))?;
         self.row += 1;
         Ok(())
     }
 
-    fn encode(&mut self, id: &RowId, vector: &[f32], metadata: &Value) -> Result<(), Problem> {
+    fn encode(
+        &mut self,
+        id: &RowId,
+        vector: &[f32],
+        metadata: &Value,
+        text: Option<&str>,
+    ) -> Result<(), Problem> {
+        if let Some(packer) = &mut self.packer {
+            return packer.push((id, vector, metadata, text), &mut self.sink);
+        }
         let (row, numbers) = (self.row, vector.iter().map(|&value| decimal(value)));
         let element = match (self.layout, id) {
             (Layout::Npy, _) => Element::F32,
@@ -125,26 +181,31 @@ impl Writer {
                 };
                 let metadata =
                     if metadata.is_null() { String::new() } else { metadata.to_string() };
+                if text.is_some_and(|text| text.contains('\r')) {
+                    refuse!(
+                        "row {row}: a cell cannot hold the carriage return in its text: use .jsonl or .parquet"
+                    );
+                }
+                let text = self.has_texts.then(|| text.map(text::protect).unwrap_or_default());
                 return write_record(
                     &mut self.sink,
                     delimiter,
-                    [id].into_iter().chain(numbers).chain([metadata]),
+                    [id].into_iter().chain(numbers).chain([metadata]).chain(text),
                 );
             }
-            (Layout::JsonLines, _) => {
-                let id = match id {
-                    RowId::Number(id) => Value::from(*id),
-                    RowId::Text(id) => Value::from(id.as_str()),
+            (Layout::JsonLines | Layout::Json, _) => {
+                let rest = match text {
+                    Some(text) => {
+                        format!(",\"metadata\":{metadata},\"text\":{}", Value::from(text))
+                    }
+                    None if metadata.is_null() => String::new(),
+                    None => format!(",\"metadata\":{metadata}"),
                 };
-                let metadata = if metadata.is_null() {
-                    String::new()
-                } else {
-                    format!(",\"metadata\":{metadata}")
-                };
+                let comma = if self.layout == Layout::Json && row > 0 { "," } else { "" };
+                let (id, numbers) = (id.to_json(), numbers.collect::<Vec<_>>().join(","));
                 return Ok(writeln!(
                     self.sink,
-                    "{{\"id\":{id},\"vector\":[{}]{metadata}}}",
-                    numbers.collect::<Vec<_>>().join(",")
+                    "{comma}{{\"id\":{id},\"vector\":[{numbers}]{rest}}}"
                 )?);
             }
             (_, RowId::Text(word))
@@ -170,14 +231,22 @@ impl Writer {
     }
 
     /// Completes the file and gives it its name.
-    pub fn finish(mut self) -> Result<()> {
-        let finished = self.sink.flush().and_then(|()| match self.temporary {
-            Some(file) => {
-                file.as_file().sync_all().and_then(|()| Ok(file.persist(&self.path).map(drop)?))
-            }
-            None => Ok(()),
-        });
-        finished.map_err(|error| Problem::from(error).in_file(&self.path.display().to_string()))
+    pub fn finish(self) -> Result<()> {
+        let name = self.path.display().to_string();
+        self.end().map_err(|problem| problem.in_file(&name))
+    }
+
+    fn end(mut self) -> Result<(), Problem> {
+        self.packer.as_mut().map_or(Ok(()), |packer| packer.drain(true, &mut self.sink))?;
+        if self.layout == Layout::Json {
+            writeln!(self.sink, "]")?;
+        }
+        self.sink.flush()?;
+        if let Some(file) = self.temporary {
+            file.as_file().sync_all()?;
+            file.persist(&self.path).map_err(io::Error::from)?;
+        }
+        Ok(())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Files as people have them.
 #![cfg(test)]
 
-use calico_formats::{Format, Input, ReadOptions, Reader, Row, RowId, Writer};
+use calico_formats::{Format, Input, Outline, ReadOptions, Reader, Row, RowId, Writer};
 use serde_json::{Value, json};
 use std::path::Path;
 
@@ -61,6 +61,10 @@ fn a_table_reads_the_same_however_it_was_saved() {
         "embedding,year\n\"[1.5, -2, 3.25]\",2024\n\"[4, 5.125, 6]\",2025\n",
         "the 1.5 -2 3.25\n. . . 4 5.125 6\n",
         "2 3\n7 1.5 -2 3.25 \n8 4 5.125 6 \n",
+        "id,n_tokens,embedding\n1,5,\"[np.float32(1.5), np.float32(-2.0), np.float32(3.25)]\"\n2,6,\"array([4., 5.125, 6.], dtype=float32)\"\n",
+        "id,n,embedding\n1,5,1.5 -2 3.25\n2,6,\"tensor([[4., 5.125, 6.]], device='cpu')\"\n",
+        " [{\"vector\": [1.5, -2, 3.25]} ,\n{\"vector\":\n[4, 5.125, 6]}]\n",
+        "[[1.5, -2, 3.25], [4, 5.125, 6]]",
         "[1.5, -2, 3.25]\n\n{\"embedding\": [4, 5.125, 6]}\n",
     ];
     for text in texts {
@@ -122,7 +126,52 @@ fn ids_and_metadata_are_found_or_named() {
         [Row {
             id: Some(RowId::Text("café".into())),
             values: vec![1.0, 2.0],
-            metadata: json!({"year": 3})
+            metadata: json!({"year": 3}),
+            text: None,
+        }]
+    );
+}
+
+#[test]
+fn a_columns_type_comes_from_the_whole_file() {
+    let column = |cells: &[&str], fraction: &str| {
+        let lines = cells.iter().map(|cell| format!("\"{cell}\",\"{fraction}\",2\n"));
+        let rows = read("f.csv", format!("x,v0,v1\n{}", String::from_iter(lines))).unwrap();
+        Value::from_iter(rows.into_iter().map(|row| row.metadata["x"].clone()))
+    };
+    assert_eq!(column(&["1,250", "1,000,000.5", ".5"], "1.5"), json!([1250, 1000000.5, 0.5]));
+    assert_eq!(column(&["1,250", "1.250"], "1,5"), json!([1.25, 1250]));
+    assert_eq!(column(&["1,250", "2.5"], "1"), json!([1250, 2.5]));
+    assert_eq!(column(&["2019", "NA", "#N/A", "2021"], "1"), json!([2019, null, null, 2021]));
+    assert_eq!(column(&["DE", "NA"], "1"), json!(["DE", "NA"]));
+    assert_eq!(column(&["3.10", "3.1"], "1"), json!(["3.10", "3.1"]));
+    assert_eq!(column(&["3.10", "2.5", "4", "4.0"], "1"), json!([3.1, 2.5, 4, 4.0]));
+    assert_eq!(column(&[&["90001"; 299][..], &["02134"]].concat(), "1")[0], "90001");
+    let ids = |text: &str| {
+        Vec::from_iter(read("f.csv", text).unwrap().into_iter().filter_map(|row| row.id))
+    };
+    assert_eq!(ids("id,v0,v1\n1.0,1,2\n2.0,3,4\n"), [1, 2].map(RowId::Number));
+    assert_eq!(
+        ids("id,v0,v1\n1.0,1,2\n1.1,3,4\n"),
+        ["1.0", "1.1"].map(|id| RowId::Text(id.into()))
+    );
+}
+
+#[test]
+fn nested_fields_are_named_by_their_paths() {
+    let line = r#"{"custom_id": "a", "body": {"input": "hi", "data": [{"embedding": [1, 2], "index": 0}]}}"#;
+    let rows = read_with("f.jsonl", line, |options| {
+        [options.id_column, options.text_column, options.vector_columns] =
+            ["custom_id", "body.input", "body.data.0.embedding"].map(|name| Some(name.into()));
+    });
+    let metadata = json!({"body": {"data": [{"index": 0}]}});
+    assert_eq!(
+        rows.unwrap(),
+        [Row {
+            id: Some(RowId::Text("a".into())),
+            values: vec![1.0, 2.0],
+            metadata,
+            text: Some("hi".into())
         }]
     );
 }
@@ -147,7 +196,7 @@ fn npy_may_have_any_type_and_order() {
 fn errors_name_the_file_the_place_and_the_cause() {
     let words =
         |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let cases: [(&str, Vec<u8>, &str); 18] = [
+    let cases: [(&str, Vec<u8>, &str); 27] = [
         ("f.fvecs", words(&[1, 0, 1]), "row 1 is truncated"),
         ("f.fvecs", words(&[1, 0, 2, 0, 0]), "row 1: it has 2 dimensions, and the first row has 1"),
         ("f.fvecs", words(&[1, 0, 1, f32::NAN.to_bits()]), "row 1: component 0 is NaN"),
@@ -169,6 +218,15 @@ fn errors_name_the_file_the_place_and_the_cause() {
         ("f.csv", "1,2\n3\n".into(), "line 2 has 1 cells"),
         ("f.csv", "1,2\n3,4,5\n".into(), "line 2 has 3 cells"),
         ("f.csv", "0,1\n0.5,0.25\n".into(), "--header"),
+        ("f.csv", "0,1,2\n5,0,9\n7,3,1\n".into(), "--header"),
+        ("f.csv", "id,v0,v1\n1,1,2\nTotal,1,2\n".into(), "line 3: \"Total\""),
+        ("f.csv", "id,a,v0,v1,a\n1,1,2,3,4\n".into(), "columns 2 and 5 are both named"),
+        ("f.csv", "id,price,v0,v1\n1,\"1,250\",1,2\n".into(), "--decimal-point"),
+        ("f.csv", "id,n,embedding\n1,5,AACAPw==\n".into(), "not a list of numbers"),
+        ("f.csv", "id,n,e\n1,5,\"[0.1, ..., 0.2]\"\n".into(), "\"...\" is not a number"),
+        ("f.json", "[[1], [2]".into(), "truncated"),
+        ("f.parquet", "PAR1".into(), "cannot be read as Parquet"),
+        ("f.hdf5", "nothing".into(), "cannot be read as HDF5"),
         ("f.csv", "a,1\n\"b,2\n".into(), "line 2: a quote"),
         ("f.csv", b"caf\xe9,1\n".into(), "line 1 is not UTF-8"),
         ("f.tsv", "1,234\t5\n".into(), "\"1,234\" could be a fraction or thousands"),
@@ -181,16 +239,23 @@ fn errors_name_the_file_the_place_and_the_cause() {
     }
 }
 
-const NAMES: [&str; 14] = [
+const NAMES: [&str; 16] = [
     "npy", "fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin", "csv", "tsv", "jsonl", "txt",
-    "vec", "npy.gz", "csv.gz",
+    "vec", "npy.gz", "csv.gz", "json", "parquet",
 ];
 
+/// Most rows have their id as their text.
+fn text_for(id: &RowId) -> Option<&str> {
+    if let RowId::Text(id) = id { Some(id.as_str()).filter(|&id| id != "word") } else { None }
+}
+
 fn write(path: &Path, rows: &[(RowId, Vec<f32>, Value)]) {
-    let mut writer =
-        Writer::create(path, Format::of_path(path).unwrap(), rows.len() as u64, rows[0].1.len())
-            .unwrap();
-    rows.iter().for_each(|(id, vector, metadata)| writer.write(id, vector, metadata).unwrap());
+    let mut outline = Outline::new(rows.len() as u64, rows[0].1.len(), true);
+    rows.iter().for_each(|(id, _, metadata)| outline.note(metadata, text_for(id)));
+    let mut writer = Writer::create(path, Format::of_path(path).unwrap(), &outline).unwrap();
+    rows.iter().for_each(|(id, vector, metadata)| {
+        writer.write(id, vector, metadata, text_for(id)).unwrap()
+    });
     writer.finish().unwrap();
 }
 
@@ -201,7 +266,20 @@ fn what_is_written_reads_back() {
         let path = directory.path().join(format!("f.{name}"));
         let (format, whole) =
             (Format::of_path(&path).unwrap(), ["bvecs", "ivecs", "u8bin", "i8bin"].contains(&name));
-        let mut ids = vec!["word", "=1+1", "'=x", "'tis", "12", "-3", "a,b;\"c\"", "Ünï", "#"];
+        let mut ids = vec![
+            "word",
+            "=1+1",
+            "'=x",
+            "'tis",
+            "12",
+            "-3",
+            "a,b;\"c\"",
+            "Ünï",
+            "#",
+            "007",
+            "1e5",
+            "Total",
+        ];
         ids.extend([" padded ", "", "two\nlines"].into_iter().filter(|_| format.keeps_metadata()));
         let mut number = || {
             if whole { f32::from(rng.u8(..128)) } else { f32::from_bits(rng.u32(..) & !(1 << 23)) }
@@ -217,6 +295,11 @@ fn what_is_written_reads_back() {
         assert_eq!(found.len(), rows.len(), "{name}");
         for (found, (id, vector, metadata)) in found.into_iter().zip(rows) {
             assert_eq!(found.vector().collect::<Vec<_>>(), vector, "{name}");
+            assert_eq!(
+                found.text.as_deref(),
+                text_for(&id).filter(|_| format.keeps_metadata()),
+                "{name}"
+            );
             assert_eq!(found.id, format.keeps_ids().then_some(id), "{name}");
             assert_eq!(
                 found.metadata,
@@ -225,7 +308,8 @@ fn what_is_written_reads_back() {
             );
         }
     }
-    assert!(std::fs::read_to_string(directory.path().join("f.csv")).unwrap().contains("\n'=1+1,"));
+    let table = std::fs::read_to_string(directory.path().join("f.csv")).unwrap();
+    assert!(["\n'=1+1,", "\n'007,", "\n'1e5,", ",'=1+1\n"].iter().all(|cell| table.contains(cell)));
 }
 
 /// A seeded fuzzer. `CALICO_SCALE=100` makes a long run.

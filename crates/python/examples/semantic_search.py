@@ -1,37 +1,54 @@
-"""Search a few documents by meaning, with a filter on their metadata.
+"""Embed a few texts with all-MiniLM-L6-v2, store them, and ask by meaning, by words and by both.
 
-`embed` counts letter trigrams so that the example needs no model. Put yours in its place.
+It needs `pip install huggingface-hub onnxruntime tokenizers`, and downloads the model (90 MB).
 """
-
-import tempfile
-import zlib
 
 import calicodb
 import numpy as np
+from huggingface_hub import hf_hub_download
 from numpy.typing import NDArray
+from onnxruntime import InferenceSession
+from tokenizers import Tokenizer
 
-DIM = 384
-DOCUMENTS = {
-    "bread-2019": ("How to bake sourdough bread", 2019),
-    "bread-2024": ("Baking bread in a cast iron pot", 2024),
-    "bikes-2023": ("Repairing a bicycle chain", 2023),
-    "disks-2024": ("Why databases sync their logs", 2024),
+MODEL = "Xenova/all-MiniLM-L6-v2"
+NOTES = {
+    "space": ("The server stopped because no room was left on its drive.", 2024),
+    "e28": ("Error E28 is logged when a write fails.", 2024),
+    "old": ("Delete old backups when the disk is full.", 2019),
+    "moon": ("The full moon looked like a silver disk.", 2023),
+    "bread": ("Bake the bread in a cast iron pot.", 2024),
 }
+
+model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
+tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
+# Tokenizers 1.0 has to be compiled before it encodes.
+encoder = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
 def embed(text: str) -> NDArray[np.float32]:
-    buckets = [zlib.crc32(text[at : at + 3].lower().encode()) % DIM for at in range(len(text))]
-    return np.bincount(buckets, minlength=DIM).astype(np.float32)
+    """The mean of the model's states for the text's tokens. Padding is token 0."""
+    ids = np.array([[token for token in encoder.encode(text).ids if token]], np.int64)
+    inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
+    return np.asarray(model.run(None, inputs)[0][0].mean(0), np.float32)
 
 
-with tempfile.TemporaryDirectory() as folder, calicodb.open(folder) as db:
-    docs = db.create_collection("docs", dim=DIM, metric="cosine", id_type="str")
+def show(title: str, hits: list[calicodb.Hit]) -> None:
+    print(title)
+    for hit in hits:
+        print(f"  {hit.score:5.2f}  {hit.id:<6} {hit.text}")
+
+
+# With a path, such as "notes.db", the database would last.
+with calicodb.open() as db:
+    docs = db.create_collection("notes", 384, "cosine", id_type="str", language="english")
     docs.add(
-        list(DOCUMENTS),
-        [embed(text) for text, _ in DOCUMENTS.values()],
-        metadata=[{"text": text, "year": year} for text, year in DOCUMENTS.values()],
+        list(NOTES),
+        [embed(text) for text, _ in NOTES.values()],
+        metadata=[{"year": year} for _, year in NOTES.values()],
+        texts=[text for text, _ in NOTES.values()],
     )
 
-    ids, distances = docs.search(embed("bake bread"), k=2, where={"year": {"$gte": 2020}})
-    for name, distance in zip(ids, distances, strict=True):
-        print(f"{distance:.2f}  {name}  {DOCUMENTS[name][0]}")
+    question, recent = "out of storage space, E28", {"year": {"$gte": 2020}}
+    show("By meaning", docs.query(embed(question), k=2, where=recent))
+    show("By words", docs.query(text=question, k=2, where=recent))
+    show("By both", docs.query(embed(question), text=question, k=2, where=recent))

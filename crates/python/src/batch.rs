@@ -1,10 +1,12 @@
 //! `Batch`.
 
-use crate::collection::{Collection, interruptible};
-use crate::convert::{NewRows, bytes, ids};
+use crate::arguments::NewRows;
+use crate::collection::Collection;
+use crate::convert::{bytes, ids_to_delete};
 use crate::errors::{convert, warn};
 use crate::handle::Handle;
 use crate::table::Table;
+use crate::watch::interruptible;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
@@ -44,23 +46,23 @@ impl Batch {
             .get()
             .0
             .get()?;
-        let ids = ids(key, collection.schema().id_type)?;
+        let ids = ids_to_delete(key, collection.schema().id_type)?;
         self.change(target.py(), |batch| batch.remove(&collection, &ids))
     }
 
     /// Insert rows, or replace those with the same ids.
-    #[pyo3(signature = (collection, ids, vectors, metadata=None))]
+    #[pyo3(signature = (collection, ids, vectors, metadata=None, texts=None))]
     fn add<'py>(
         &self,
         collection: &Collection,
         ids: &Bound<'py, PyAny>,
         vectors: &Bound<'py, PyAny>,
         metadata: Option<&Bound<'py, PyAny>>,
+        texts: Option<&Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let collection = collection.0.get()?;
-        let new = NewRows::new(collection.schema(), ids, vectors, metadata)?;
-        let rows = new.rows()?;
-        self.change(ids.py(), |batch| batch.add(&collection, rows))
+        let new = NewRows::new(collection.schema(), ids, Some(vectors), metadata, texts)?;
+        new.with_rows(|rows| self.change(ids.py(), |batch| batch.add(&collection, rows)))
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {

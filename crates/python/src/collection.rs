@@ -1,53 +1,17 @@
-//! `Collection` and its rows.
+//! `Collection`.
 
-use crate::convert::{self, Count, NewRows, helper, id_to_python, to_python};
+use crate::arguments::NewRows;
+use crate::arrow::{self, ArrowStream};
+use crate::convert::{self, Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
-use calicodb::{Filter, Hit, Id, IdType, ParseError, RowIter, Schema, Search};
-use numpy::ndarray::{ArrayD, IxDyn};
-use numpy::{Element, IntoPyArray, PyArray1, PyUntypedArrayMethods};
+use crate::rows::{Answers, Hit, Row, RowIterator};
+use crate::watch::{interruptible, reporter};
+use arrow_array::RecordBatchReader;
+use calicodb::{Columns, ParseError, Query, Schema, Search};
+use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyBool;
-use std::ops::ControlFlow;
-
-/// Runs `work` without the GIL. Whenever it reports progress, signals are handled and `report` is
-/// called with the rows done and their total.
-pub fn interruptible<T: Send>(
-    py: Python<'_>,
-    report: Option<(Py<PyAny>, usize)>,
-    work: impl FnOnce(&mut dyn FnMut(usize) -> ControlFlow<()>) -> calicodb::Result<T> + Send,
-) -> PyResult<T> {
-    let mut raised = None;
-    let outcome = py.detach(|| {
-        work(&mut |done| {
-            let tell = |py: Python<'_>| {
-                report
-                    .iter()
-                    .try_for_each(|(report, total)| report.call1(py, (done, total)).map(drop))
-            };
-            raised = raised
-                .take()
-                .or_else(|| Python::attach(|py| py.check_signals().and_then(|()| tell(py))).err());
-            if raised.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        })
-    });
-    raised.map_or_else(|| outcome.map_err(convert), Err)
-}
-
-/// The function that a `progress` argument stands for.
-fn reporter(progress: Option<Bound<'_, PyAny>>) -> PyResult<Option<Py<PyAny>>> {
-    match progress {
-        Some(flag) if flag.is_instance_of::<PyBool>() => flag
-            .is_truthy()?
-            .then(|| helper(flag.py(), "show_progress").map(Bound::unbind))
-            .transpose(),
-        Some(other) if !other.is_callable() => {
-            Err(PyTypeError::new_err("progress is True, False or a function"))
-        }
-        function => Ok(function.map(Bound::unbind)),
-    }
-}
 
 /// `schema` with what an `index` argument says.
 pub fn with_index(schema: Schema, index: Option<&str>) -> Result<Schema, ParseError> {
@@ -58,14 +22,14 @@ pub fn with_index(schema: Schema, index: Option<&str>) -> Result<Schema, ParseEr
     })
 }
 
-/// Vectors of one dimension, each with an id and optional metadata, indexed for search.
+/// Vectors of one dimension, each with an id and optional metadata and text, indexed for search.
 #[pyclass(frozen, module = "calicodb")]
 pub struct Collection(pub Handle<calicodb::Collection>);
 
 impl Collection {
     fn row(&self, id: &Bound<'_, PyAny>) -> PyResult<Option<calicodb::Row>> {
         let collection = self.0.get()?;
-        let [key] = &convert::ids(id, collection.schema().id_type)?[..] else {
+        let [key] = &convert::ids(id, collection.schema().id_type, true)?[..] else {
             return Err(PyTypeError::new_err("give one id"));
         };
         run(id.py(), || collection.get(key))
@@ -100,26 +64,102 @@ impl Collection {
 
     /// Insert rows, or replace those with the same ids. Of several with one id, the last wins.
     ///
-    /// `metadata` has a dict or None for each row. Every row is checked before any is stored. Up
+    /// `metadata` has a dict or None for each row, and `texts` a str or None. Every row is checked before any is stored. Up
     /// to 128 MiB the call is atomic; more is committed in order, so a crash or Ctrl-C leaves a
     /// prefix. `progress` is True for a line on standard error, or a function of (done, total).
-    #[pyo3(signature = (ids, vectors, metadata=None, *, threads=None, progress=None))]
+    #[pyo3(signature = (ids, vectors, metadata=None, texts=None, *, threads=None, progress=None))]
     fn add<'py>(
         &self,
         ids: &Bound<'py, PyAny>,
         vectors: &Bound<'py, PyAny>,
         metadata: Option<&Bound<'py, PyAny>>,
+        texts: Option<&Bound<'py, PyAny>>,
         threads: Option<Count>,
         progress: Option<Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let (py, collection) = (ids.py(), self.0.get()?);
         let report = reporter(progress)?;
-        let new = NewRows::new(collection.schema(), ids, vectors, metadata)?;
-        let rows = threads.into_iter().fold(new.rows()?, |rows, threads| rows.threads(threads.0));
-        interruptible(py, report.map(|report| (report, new.ids.len())), |progress| {
-            collection.add_with_progress(rows, progress)
+        let new = NewRows::new(collection.schema(), ids, Some(vectors), metadata, texts)?;
+        new.with_rows(|rows| {
+            let rows = threads.into_iter().fold(rows, |rows, threads| rows.threads(threads.0));
+            interruptible(py, report.map(|report| (report, new.ids.len())), |progress| {
+                collection.add_with_progress(rows, progress)
+            })
         })?;
         warn(py, collection.database())
+    }
+
+    /// Add the rows of a pandas or polars frame, or of any Arrow table or stream.
+    ///
+    /// `id`, `vector` and `text` name columns, and all others become metadata. By default the ids
+    /// are in "id" or are numbered on, and the vectors are in "vector", "embedding" or the only
+    /// column of lists of floats. A frame or a table is checked whole before any row is stored, and
+    /// a stream 128 MiB at a time.
+    #[pyo3(signature = (frame, id=None, vector=None, text=None))]
+    fn add_frame(
+        this: &Bound<'_, Self>,
+        frame: &Bound<'_, PyAny>,
+        id: Option<&str>,
+        vector: Option<&str>,
+        text: Option<&str>,
+    ) -> PyResult<()> {
+        let (py, collection) = (this.py(), this.get().0.get()?);
+        let (own, given) = (this.clone().unbind(), frame.clone().unbind());
+        let as_pandas = |next_id| {
+            Python::attach(|py| {
+                py.import("calicodb._frames")?
+                    .call_method1("add_pandas", (own, given, id, vector, text, next_id))?
+                    .is_truthy()
+            })
+        };
+        if run(py, || collection.with_next_id(as_pandas))?? {
+            return Ok(());
+        }
+        let columns = vector
+            .into_iter()
+            .fold(id.into_iter().fold(Columns::new(), Columns::id), Columns::vector);
+        let (columns, stream) =
+            (text.into_iter().fold(columns, Columns::text), arrow::import(frame)?);
+        if frame.hasattr("__len__")? {
+            let empty = arrow_array::RecordBatch::new_empty(stream.schema());
+            let batches = py
+                .detach(|| [Ok(empty)].into_iter().chain(stream).collect::<Result<Vec<_>, _>>())
+                .map_err(arrow::failed)?;
+            interruptible(py, None, |progress| collection.add_frame(&batches, &columns, progress))?;
+        } else {
+            interruptible(py, None, |progress| collection.add_stream(stream, &columns, progress))?;
+        }
+        warn(py, collection.database())
+    }
+
+    /// All rows as they are now, as a stream of Arrow record batches.
+    ///
+    /// It is a `pyarrow.RecordBatchReader` if pyarrow is installed. Its columns are "id", "vector",
+    /// "text" and the metadata's fields. Fields of mixed or nested types are JSON in "metadata".
+    fn to_arrow<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let collection = self.0.get()?;
+        let stream = ArrowStream(self.0.related(run(py, || collection.to_arrow())?));
+        py.import("calicodb._frames")?.call_method1("as_reader", (stream,))
+    }
+
+    /// Change parts of rows, all at once. If an id is not there, raise `NotFoundError`.
+    ///
+    /// Each dict of `metadata` is merged into its row's, and a field that is None is removed.
+    /// `texts` and `vectors` replace the rows' own, and a text that is None is removed.
+    #[pyo3(signature = (ids, *, metadata=None, texts=None, vectors=None))]
+    fn update<'py>(
+        &self,
+        ids: &Bound<'py, PyAny>,
+        metadata: Option<&Bound<'py, PyAny>>,
+        texts: Option<&Bound<'py, PyAny>>,
+        vectors: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<()> {
+        let collection = self.0.get()?;
+        if metadata.or(texts).or(vectors).is_none() {
+            return Err(PyValueError::new_err("update needs metadata, texts or vectors"));
+        }
+        NewRows::new(collection.schema(), ids, vectors, metadata, texts)?
+            .with_update(|update| run(ids.py(), || collection.update(update)))
     }
 
     /// Build the index anew: as "hnsw", "ivf" or "flat", or as "auto" to leave the kind to Calico.
@@ -166,10 +206,7 @@ impl Collection {
     ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let (py, collection) = (queries.py(), self.0.get()?);
         let (schema, search) = (collection.schema(), Search::new(k.0).exact_walk(exact_walk));
-        let filter = r#where
-            .map(|condition| Filter::new(&convert::json(condition, 0)?).map_err(convert))
-            .transpose()?;
-        let search = filter
+        let search = convert::filter(r#where)?
             .into_iter()
             .fold(ef.into_iter().fold(search, |search, ef| search.ef(ef.0)), Search::filter);
         let search = threads.into_iter().fold(search, |search, threads| search.threads(threads.0));
@@ -177,24 +214,125 @@ impl Collection {
         let queries = array.as_slice()?;
         if array.ndim() == 1 {
             let hits = run(py, || collection.search(queries, &search))?;
-            return arrays(py, &[hits.len()], schema.id_type, vec![hits]);
+            return Answers::new(py, &[hits.len()], schema.id_type)?.fill(&[hits]);
         }
+        // Without queries this checks only the settings, so that a bad `k` is not taken for a lack of memory.
+        collection.search_many(&[], &search).map_err(convert)?;
+        let answers = Answers::new(py, &[array.shape()[0], k.0], schema.id_type)?;
         let results = interruptible(py, None, |progress| {
             collection.search_many_with_progress(queries, &search, progress)
         })?;
-        arrays(py, &[results.len(), k.0], schema.id_type, results)
+        answers.fill(&results)
     }
 
     /// The row with that id, or None.
     fn get(&self, id: &Bound<'_, PyAny>) -> PyResult<Option<Row>> {
-        self.row(id)?.map(|row| Row::new(id.py(), row)).transpose()
+        self.row(id)?.map(|row| Row::of(id.py(), row)).transpose()
     }
 
-    /// Delete the rows with these ids in one batch, and return how many there were.
-    fn delete(&self, ids: &Bound<'_, PyAny>) -> PyResult<usize> {
+    /// The row with each of these ids, or None.
+    fn get_many(&self, ids: &Bound<'_, PyAny>) -> PyResult<Vec<Option<Row>>> {
+        let (py, collection) = (ids.py(), self.0.get()?);
+        let ids = convert::ids(ids, collection.schema().id_type, false)?;
+        run(py, || collection.get_many(&ids))?
+            .into_iter()
+            .map(|row| row.map(|row| Row::of(py, row)).transpose())
+            .collect()
+    }
+
+    /// The best rows by meaning (`vector`), by words (`text`) or by both: a list of hits, best first.
+    ///
+    /// `k` is 10, or with only a `radius` there is no limit but 65,536. `weight` is the text's share
+    /// of the score, and `diversity`, from 0 to 1, prefers hits that are unlike those before them.
+    /// Both choose among so many `candidates`: by default four times `k`, and at least 20.
+    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    fn query<'py>(
+        &self,
+        py: Python<'py>,
+        vector: Option<&Bound<'py, PyAny>>,
+        k: Option<Count>,
+        text: Option<&str>,
+        r#where: Option<&Bound<'py, PyAny>>,
+        ef: Option<Count>,
+        weight: f32,
+        radius: Option<f32>,
+        diversity: f32,
+        candidates: Option<Count>,
+        vectors: bool,
+    ) -> PyResult<Vec<Hit>> {
         let collection = self.0.get()?;
-        let keys = convert::ids(ids, collection.schema().id_type)?;
-        run(ids.py(), || collection.delete(&keys))
+        if vector.is_some_and(|vector| vector.is_instance_of::<pyo3::types::PyString>()) {
+            return Err(PyTypeError::new_err(
+                "the first argument is a vector: give words as query(text=...)",
+            ));
+        }
+        let vector =
+            vector.map(|vector| convert::vectors(vector, collection.schema().dim)).transpose()?;
+        if vector.as_ref().is_some_and(|vector| vector.len() != collection.schema().dim) {
+            return Err(PyValueError::new_err("query takes one vector: search takes many"));
+        }
+        let mut query = text
+            .into_iter()
+            .fold(Query::new().weight(weight).diversity(diversity).vectors(vectors), Query::text);
+        query = vector
+            .as_ref()
+            .map(|vector| vector.as_slice())
+            .transpose()?
+            .into_iter()
+            .fold(query, Query::vector);
+        query = radius
+            .into_iter()
+            .fold(convert::filter(r#where)?.into_iter().fold(query, Query::filter), Query::radius);
+        query = k.into_iter().fold(query, |query, k| query.k(k.0));
+        query = ef.into_iter().fold(query, |query, ef| query.ef(ef.0));
+        query =
+            candidates.into_iter().fold(query, |query, candidates| query.candidates(candidates.0));
+        run(py, || collection.query(&query))?.into_iter().map(|found| Hit::of(py, found)).collect()
+    }
+
+    /// The number of rows that pass `where`, or of all.
+    #[pyo3(signature = (r#where=None))]
+    fn count(&self, py: Python<'_>, r#where: Option<&Bound<'_, PyAny>>) -> PyResult<usize> {
+        let (collection, filter) = (self.0.get()?, convert::filter(r#where)?);
+        run(py, || filter.map_or_else(|| collection.len(), |filter| collection.count(&filter)))
+    }
+
+    /// A list of up to `limit` rows that pass `where`, in the order of their ids, after the first `offset`.
+    #[pyo3(signature = (r#where=None, limit=None, offset=Count(0)))]
+    fn rows(
+        &self,
+        py: Python<'_>,
+        r#where: Option<&Bound<'_, PyAny>>,
+        limit: Option<Count>,
+        offset: Count,
+    ) -> PyResult<Vec<Row>> {
+        let (collection, filter) = (self.0.get()?, convert::filter(r#where)?);
+        let rows =
+            filter.map_or_else(|| collection.rows(), |filter| collection.rows_where(&filter));
+        let some: Vec<_> = run(py, || {
+            rows.skip(offset.0).take(limit.map_or(usize::MAX, |limit| limit.0)).collect()
+        })?;
+        some.into_iter().map(|row| Row::of(py, row)).collect()
+    }
+
+    /// Delete the rows with these `ids`, or those that pass `where`, all at once. Return how many there were.
+    #[pyo3(signature = (ids=None, *, r#where=None))]
+    fn delete(
+        &self,
+        py: Python<'_>,
+        ids: Option<&Bound<'_, PyAny>>,
+        r#where: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<usize> {
+        let collection = self.0.get()?;
+        match (ids, convert::filter(r#where)?) {
+            (Some(ids), None) => {
+                let ids = convert::ids_to_delete(ids, collection.schema().id_type)?;
+                run(py, || collection.delete(&ids))
+            }
+            (None, Some(filter)) => run(py, || collection.delete_where(&filter)),
+            _ => Err(PyTypeError::new_err("delete takes either ids or where={...}")),
+        }
     }
 
     fn __len__(&self) -> PyResult<usize> {
@@ -207,88 +345,5 @@ impl Collection {
 
     fn __iter__(&self) -> PyResult<RowIterator> {
         Ok(RowIterator(self.0.related(self.0.get()?.rows())))
-    }
-}
-
-/// The ids and distances of hits, with each query's padded to the last length in `shape`.
-fn arrays<'py>(
-    py: Python<'py>,
-    shape: &[usize],
-    id_type: IdType,
-    results: Vec<Vec<Hit>>,
-) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-    fn array<'py, T: Element>(
-        py: Python<'py>,
-        shape: &[usize],
-        results: &[Vec<Hit>],
-        cell: impl Fn(Option<&Hit>) -> T,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let cells = results
-            .iter()
-            .flat_map(|hits| (0..shape[shape.len() - 1]).map(|at| hits.get(at)))
-            .map(cell)
-            .collect();
-        let array = ArrayD::from_shape_vec(IxDyn(shape), cells)
-            .map_err(|error| PyValueError::new_err(error.to_string()))?;
-        Ok(array.into_pyarray(py).into_any())
-    }
-    let ids = match id_type {
-        IdType::Int => array(py, shape, &results, |hit| {
-            if let Some(Hit { id: Id::Int(id), .. }) = hit { *id as i64 } else { -1 }
-        }),
-        _ => array(py, shape, &results, |hit| {
-            hit.map_or_else(|| py.None(), |hit| id_to_python(py, hit.id.clone()).unbind())
-        }),
-    };
-    Ok((ids?, array(py, shape, &results, |hit| hit.map_or(f32::INFINITY, |hit| hit.distance))?))
-}
-
-/// A stored row.
-#[pyclass(frozen, get_all, module = "calicodb")]
-pub struct Row {
-    /// Its id.
-    id: Py<PyAny>,
-    /// Its vector, as it was added, or rounded if the collection stores float16.
-    vector: Py<PyArray1<f32>>,
-    /// Its metadata, or None.
-    metadata: Py<PyAny>,
-}
-
-impl Row {
-    fn new(py: Python<'_>, row: calicodb::Row) -> PyResult<Self> {
-        let metadata = to_python(py, &row.metadata)?.unbind();
-        Ok(Self {
-            id: id_to_python(py, row.id).unbind(),
-            vector: row.vector.into_pyarray(py).unbind(),
-            metadata,
-        })
-    }
-}
-
-#[pymethods]
-impl Row {
-    fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
-        Ok(format!(
-            "Row(id={}, vector={}, metadata={})",
-            self.id.bind(py).repr()?,
-            self.vector.bind(py).repr()?,
-            self.metadata.bind(py).repr()?
-        ))
-    }
-}
-
-/// The rows of a collection in the order of their ids.
-#[pyclass(frozen, module = "calicodb")]
-pub struct RowIterator(Handle<RowIter>);
-
-#[pymethods]
-impl RowIterator {
-    fn __iter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
-        this
-    }
-
-    fn __next__(&self, py: Python<'_>) -> PyResult<Option<Row>> {
-        let row = py.detach(|| self.0.with(|rows| rows.as_mut().map(Iterator::next)))?;
-        row.map(|row| Row::new(py, row.map_err(convert)?)).transpose()
     }
 }

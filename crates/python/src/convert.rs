@@ -1,21 +1,29 @@
 //! Python's values as the database's. What NumPy does best is in `_convert.py`.
 
-use calicodb::{Id, IdType, Rows, Schema, Value};
+use crate::errors::{convert, located};
+use calicodb::{Filter, Id, IdType, Value};
 use numpy::{
     PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods,
 };
+use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{
-    PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyMemoryView, PyString, PyTuple,
+    PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyMapping, PyMemoryView, PyString, PyTuple,
 };
 
 /// Past the database's own limits, and far short of the stack's.
 const MAX_DEPTH: usize = 64;
+/// An error names the fields that lead to its cause down to this depth.
+const SHOWN_DEPTH: usize = 4;
 
 pub fn helper<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
-    py.import("calicodb._convert")?.getattr(name)
+    static MODULE: pyo3::sync::PyOnceLock<Py<PyModule>> = pyo3::sync::PyOnceLock::new();
+    MODULE
+        .get_or_try_init(py, || py.import("calicodb._convert").map(Bound::unbind))?
+        .bind(py)
+        .getattr(name)
 }
 
 /// A count, where a negative or enormous one is a `ValueError` like any other out of range.
@@ -37,10 +45,12 @@ impl<'py> FromPyObject<'_, 'py> for Count {
 pub fn bytes(value: &Bound<'_, PyAny>) -> PyResult<PyBackedBytes> {
     if value.is_instance_of::<PyMemoryView>() {
         return Ok(value.call_method0("tobytes")?.cast_into::<PyBytes>()?.into());
+    } else if let Ok(text) = value.cast::<PyString>() {
+        return Ok(text.encode_utf8()?.into());
     }
     value.extract().or_else(|_| {
         Err(PyTypeError::new_err(format!(
-            "keys and values are bytes, not {}",
+            "keys and values are bytes or str, not {}",
             value.get_type().name()?
         )))
     })
@@ -70,15 +80,27 @@ pub fn vectors<'py>(
     }
 }
 
-/// One id or many.
-pub fn ids(value: &Bound<'_, PyAny>, id_type: IdType) -> PyResult<Vec<Id>> {
+/// One id or many. A set will do only if their order does not matter.
+pub fn ids(value: &Bound<'_, PyAny>, id_type: IdType, ordered: bool) -> PyResult<Vec<Id>> {
     if id_type == IdType::Str {
-        let strings: Vec<String> = helper(value.py(), "string_ids")?.call1((value,))?.extract()?;
+        let strings: Vec<String> =
+            helper(value.py(), "string_ids")?.call1((value, ordered))?.extract()?;
         return Ok(strings.into_iter().map(Id::Str).collect());
     }
     let integers: PyReadonlyArray1<'_, u64> =
-        helper(value.py(), "integer_ids")?.call1((value,))?.extract()?;
+        helper(value.py(), "integer_ids")?.call1((value, ordered))?.extract()?;
     Ok(integers.as_array().iter().map(|&id| Id::Int(id)).collect())
+}
+
+pub fn ids_to_delete(value: &Bound<'_, PyAny>, id_type: IdType) -> PyResult<Vec<Id>> {
+    if value.cast::<PyMapping>().is_ok() {
+        return Err(PyTypeError::new_err("delete takes ids: give a filter as delete(where={...})"));
+    }
+    ids(value, id_type, false)
+}
+
+pub fn filter(condition: Option<&Bound<'_, PyAny>>) -> PyResult<Option<Filter>> {
+    condition.map(|condition| Filter::new(&json(condition, 0)?).map_err(convert)).transpose()
 }
 
 pub fn id_to_python(py: Python<'_>, id: Id) -> Bound<'_, PyAny> {
@@ -90,7 +112,27 @@ pub fn id_to_python(py: Python<'_>, id: Id) -> Bound<'_, PyAny> {
 }
 
 pub fn to_python<'py>(py: Python<'py>, value: &Value) -> PyResult<Bound<'py, PyAny>> {
-    py.import("json")?.call_method1("loads", (value.to_string(),))
+    match value {
+        Value::Null => py.None().into_bound_py_any(py),
+        Value::Bool(truth) => truth.into_bound_py_any(py),
+        Value::Number(number) if let Some(integer) = number.as_i128() => {
+            integer.into_bound_py_any(py)
+        }
+        Value::Number(number) => number.as_f64().into_bound_py_any(py),
+        Value::String(text) => text.into_bound_py_any(py),
+        Value::Array(items) => items
+            .iter()
+            .map(|item| to_python(py, item))
+            .collect::<PyResult<Vec<_>>>()?
+            .into_bound_py_any(py),
+        Value::Object(fields) => {
+            let dict = PyDict::new(py);
+            fields
+                .iter()
+                .try_for_each(|(name, field)| dict.set_item(name, to_python(py, field)?))?;
+            Ok(dict.into_any())
+        }
+    }
 }
 
 pub fn json(value: &Bound<'_, PyAny>, depth: usize) -> PyResult<Value> {
@@ -109,15 +151,31 @@ pub fn json(value: &Bound<'_, PyAny>, depth: usize) -> PyResult<Value> {
             .extract::<i64>()
             .map(Value::from)
             .or_else(|_| value.extract::<u64>().map(Value::from));
-        integer.map_err(|_| PyValueError::new_err("an integer does not fit in 64 bits"))?
+        integer.map_err(|_| {
+            PyValueError::new_err("an integer does not fit in 64 bits: make it a string")
+        })?
     } else if let Ok(float) = value.cast::<PyFloat>() {
-        serde_json::Number::from_f64(float.value())
-            .ok_or_else(|| PyValueError::new_err(format!("JSON cannot hold {float}")))?
-            .into()
+        if float.value().is_infinite() {
+            return Err(PyValueError::new_err(format!(
+                "JSON cannot hold {float}: use None or a finite number"
+            )));
+        }
+        // NaN is a gap, and becomes null.
+        float.value().into()
     } else if let Ok(fields) = value.cast::<PyDict>() {
         let field =
             |(key, field): (Bound<'_, PyAny>, Bound<'_, PyAny>)| match key.cast::<PyString>() {
-                Ok(key) => Ok((key.to_str()?.to_owned(), json(&field, depth + 1)?)),
+                Ok(key) => {
+                    let name = key.to_str()?;
+                    let here = |error| {
+                        if depth < SHOWN_DEPTH {
+                            located(key.py(), &format!("field {name:?}"), error)
+                        } else {
+                            error
+                        }
+                    };
+                    Ok((name.to_owned(), json(&field, depth + 1).map_err(here)?))
+                }
                 Err(_) => Err(PyTypeError::new_err(format!(
                     "a field's name is a string, not {}",
                     key.get_type().name()?
@@ -129,63 +187,4 @@ pub fn json(value: &Bound<'_, PyAny>, depth: usize) -> PyResult<Value> {
     } else {
         json(&helper(value.py(), "plain")?.call1((value,))?, depth + 1)?
     })
-}
-
-/// The arguments of an `add`.
-pub struct NewRows<'py> {
-    pub ids: Vec<Id>,
-    vectors: PyReadonlyArrayDyn<'py, f32>,
-    metadata: Option<Vec<Value>>,
-}
-
-impl<'py> NewRows<'py> {
-    pub fn new(
-        schema: &Schema,
-        id_values: &Bound<'py, PyAny>,
-        rows: &Bound<'py, PyAny>,
-        metadata: Option<&Bound<'py, PyAny>>,
-    ) -> PyResult<Self> {
-        let (py, ids, vectors) =
-            (rows.py(), ids(id_values, schema.id_type)?, vectors(rows, schema.dim)?);
-        if vectors.len() != ids.len() * schema.dim {
-            return Err(PyValueError::new_err(format!(
-                "there are {} ids and {} vectors",
-                ids.len(),
-                vectors.len() / schema.dim
-            )));
-        }
-        let of_row = |(row, item): (usize, PyResult<Bound<'py, PyAny>>)| {
-            let item = item?;
-            if !item.is_none() && !item.is_instance_of::<PyDict>() {
-                return Err(PyTypeError::new_err(format!(
-                    "row {row}'s metadata is a dict or None, not {}",
-                    item.get_type().name()?
-                )));
-            }
-            json(&item, 0).map_err(|error| {
-                let message = format!("row {row}'s metadata: {}", error.value(py));
-                if error.is_instance_of::<PyTypeError>(py) {
-                    PyTypeError::new_err(message)
-                } else {
-                    PyValueError::new_err(message)
-                }
-            })
-        };
-        let metadata = match metadata {
-            Some(one) if one.is_instance_of::<PyDict>() => {
-                Some(vec![of_row((0, Ok(one.clone())))?])
-            }
-            Some(many) => Some(many.try_iter()?.enumerate().map(of_row).collect::<PyResult<_>>()?),
-            None => None,
-        };
-        Ok(Self { ids, vectors, metadata })
-    }
-
-    pub fn rows(&self) -> PyResult<Rows<'_>> {
-        Ok(self
-            .metadata
-            .as_deref()
-            .into_iter()
-            .fold(Rows::new(&self.ids, self.vectors.as_slice()?), Rows::metadata))
-    }
 }

@@ -16,15 +16,16 @@ use std::time::Instant;
 
 /// Open the database in the directory `path`, creating or recovering it as needed.
 ///
+/// With no path, or ":memory:", it is a temporary one that is removed when it closes.
 /// `memory` is the budget for pages, in bytes or as text such as "256MiB". One process may
 /// write, and waits `timeout` seconds for another to leave. Any number of `read_only` ones work
 /// beside it, at most a second behind. Without `sync`, a power cut may lose about the last second's
 /// writes, but never consistency.
 #[pyfunction]
-#[pyo3(signature = (path, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0))]
+#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0))]
 pub fn open(
     py: Python<'_>,
-    path: PathBuf,
+    path: Option<PathBuf>,
     memory: Option<Bound<'_, PyAny>>,
     read_only: bool,
     sync: bool,
@@ -49,7 +50,11 @@ pub fn open(
     // Each attempt waits half a second, and Ctrl-C is heard between them.
     let begun = Instant::now();
     let db = loop {
-        match py.detach(|| calicodb::Database::open(&path, options.clone())) {
+        let attempt = || match &path {
+            Some(path) => calicodb::Database::open(path, options.clone()),
+            None => calicodb::Database::temporary(options.clone()),
+        };
+        match py.detach(attempt) {
             Err(error)
                 if error.kind() == ErrorKind::Locked && begun.elapsed().as_secs_f64() < timeout =>
             {
@@ -83,7 +88,9 @@ impl Database {
     /// `metric` is "l2", "cosine" or "ip", `id_type` is "int" or "str", and `dtype` is "float32" or
     /// "float16". `index` is "hnsw", "ivf" or "flat". Without one, it is a graph while that fits in
     /// memory, and becomes lists as it grows. `m` and `ef_construction` shape an HNSW graph.
-    #[pyo3(signature = (name, dim, metric="l2", *, index=None, m=Count(16), ef_construction=Count(100), id_type="int", dtype=None))]
+    /// `language`, such as "english", chooses stemming and stop words for the texts. With `exist_ok`,
+    /// a collection of that name is returned if its settings agree.
+    #[pyo3(signature = (name, dim, metric="l2", *, index=None, m=Count(16), ef_construction=Count(100), id_type="int", dtype=None, language=None, exist_ok=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn create_collection(
         &self,
@@ -96,12 +103,18 @@ impl Database {
         ef_construction: Count,
         id_type: &str,
         dtype: Option<Bound<'_, PyAny>>,
+        language: Option<&str>,
+        exist_ok: bool,
     ) -> PyResult<Collection> {
         let dtype = dtype
             .map(|dtype| helper(py, "dtype_name")?.call1((dtype,))?.extract::<String>())
             .transpose()?;
         let named = || {
-            Ok(Schema::new(dim.0)
+            Ok(language
+                .map(str::parse)
+                .transpose()?
+                .into_iter()
+                .fold(Schema::new(dim.0), Schema::with_language)
                 .with_metric(metric.parse()?)
                 .with_dtype(dtype.as_deref().unwrap_or("float32").parse()?)
                 .with_id_type(id_type.parse()?))
@@ -111,7 +124,12 @@ impl Database {
             .map_err(|error: calicodb::ParseError| PyValueError::new_err(error.to_string()))?
             .with_m(m.0)
             .with_ef_construction(ef_construction.0);
-        Ok(Collection(self.0.related(self.call(py, |db| db.create_collection(name, schema))?)))
+        let create = if exist_ok {
+            calicodb::Database::collection_or_create
+        } else {
+            calicodb::Database::create_collection
+        };
+        Ok(Collection(self.0.related(self.call(py, |db| create(&db, name, schema))?)))
     }
 
     /// The collection of that name.

@@ -1,7 +1,7 @@
 //! Raising the right exception. The classes are in `_errors.py`.
 
 use calicodb::ErrorKind;
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::marker::Ungil;
 use pyo3::prelude::*;
 
@@ -20,6 +20,7 @@ pub fn raise(class: &str, message: &str) -> PyErr {
 pub fn convert(error: calicodb::Error) -> PyErr {
     let class = match error.kind() {
         ErrorKind::Invalid => return PyValueError::new_err(error.to_string()),
+        ErrorKind::OutOfMemory => return PyMemoryError::new_err(error.to_string()),
         ErrorKind::NotFound => "NotFoundError",
         ErrorKind::Exists => "ExistsError",
         ErrorKind::Locked => "LockedError",
@@ -48,4 +49,14 @@ pub fn warn(py: Python<'_>, db: &calicodb::Database) -> PyResult<()> {
         let category = py.import("calicodb._errors")?.getattr("PerformanceWarning")?;
         py.import("warnings")?.call_method1("warn", (warning, category)).map(drop)
     })
+}
+
+/// Says where a value that was refused is.
+pub fn located(py: Python<'_>, place: &str, error: PyErr) -> PyErr {
+    let message = format!("{place}: {}", error.value(py));
+    match () {
+        () if error.is_instance_of::<PyTypeError>(py) => PyTypeError::new_err(message),
+        () if error.is_instance_of::<PyValueError>(py) => PyValueError::new_err(message),
+        () => error,
+    }
 }

@@ -63,17 +63,19 @@ impl<T: Send + 'static> Handle<T> {
     }
 
     /// The check comes first: after a fork, the lock may be held by a thread that is not there.
-    pub fn with<R>(&self, visit: impl FnOnce(&mut Option<T>) -> Option<R>) -> PyResult<R> {
+    pub fn try_with<R>(
+        &self,
+        visit: impl FnOnce(&mut Option<T>) -> Option<R>,
+    ) -> Result<R, &'static str> {
         if self.is_inherited() {
-            return Err(raise(
-                "ClosedError",
-                "the database was opened before a fork: open it in this process",
-            ));
+            return Err("the database was opened before a fork: open it in this process");
         }
-        let result = visit(&mut self.value.lock());
-        result.ok_or_else(|| {
-            raise("ClosedError", "the database, batch, snapshot or transaction is closed")
-        })
+        visit(&mut self.value.lock())
+            .ok_or("the database, batch, snapshot or transaction is closed")
+    }
+
+    pub fn with<R>(&self, visit: impl FnOnce(&mut Option<T>) -> Option<R>) -> PyResult<R> {
+        self.try_with(visit).map_err(|problem| raise("ClosedError", problem))
     }
 
     pub fn get(&self) -> PyResult<T>

@@ -1,22 +1,27 @@
 //! The `calicodb` module: conversions between Python and the crate of the same name.
-#![forbid(unsafe_code)]
 
+mod arguments;
+mod arrow;
 mod batch;
 mod collection;
 mod convert;
 mod database;
 mod errors;
 mod handle;
+mod rows;
 mod snapshot;
 mod table;
+mod watch;
 
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
     use crate::{
+        arrow::ArrowStream,
         batch::Batch,
-        collection::{Collection, Row, RowIterator},
+        collection::Collection,
         database::{Database, open},
+        rows::{Hit, Row, RowIterator},
         snapshot::{Snapshot, Transaction},
         table::{EntryIterator, Table},
     };

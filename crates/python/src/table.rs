@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-/// An ordered map from keys of up to 1,024 bytes to values of up to 64 MiB.
+/// An ordered map from keys of up to 1,024 bytes to values of up to 64 MiB. A str means its UTF-8.
 #[pyclass(frozen, mapping, module = "calicodb")]
 pub struct Table(pub Handle<calicodb::Table>);
 
@@ -19,8 +19,8 @@ impl Table {
         run(key.py(), || table.get(&bytes))
     }
 
-    fn iterate(&self, entries: Entries, keys_only: bool) -> EntryIterator {
-        EntryIterator { entries: self.0.related(entries), keys_only }
+    fn iterate(&self, entries: Entries, part: Part) -> EntryIterator {
+        EntryIterator { entries: self.0.related(entries), part }
     }
 }
 
@@ -64,13 +64,42 @@ impl Table {
             start.as_deref().map_or(Unbounded, Included),
             end.as_deref().map_or(Unbounded, Excluded),
         );
-        Ok(self.iterate(self.0.get()?.range(keys, reverse), false))
+        Ok(self.iterate(self.0.get()?.range(keys, reverse), Part::Both))
     }
 
     /// The keys and values whose keys start with `prefix`, in order or in reverse.
     #[pyo3(signature = (prefix, reverse=false))]
     fn prefix(&self, prefix: &Bound<'_, PyAny>, reverse: bool) -> PyResult<EntryIterator> {
-        Ok(self.iterate(self.0.get()?.prefix(&bytes(prefix)?, reverse), false))
+        Ok(self.iterate(self.0.get()?.prefix(&bytes(prefix)?, reverse), Part::Both))
+    }
+
+    /// The keys, in order.
+    fn keys(&self) -> PyResult<EntryIterator> {
+        Ok(self.iterate(self.0.get()?.range(.., false), Part::Key))
+    }
+
+    /// The values, in the order of their keys.
+    fn values(&self) -> PyResult<EntryIterator> {
+        Ok(self.iterate(self.0.get()?.range(.., false), Part::Value))
+    }
+
+    /// The keys and values, in order.
+    fn items(&self) -> PyResult<EntryIterator> {
+        self.range(None, None, false)
+    }
+
+    /// This counts the keys one by one.
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        let mut entries = self.0.get()?.range(.., false);
+        run(py, || {
+            std::iter::from_fn(|| entries.next_with(|_, _| ()).transpose())
+                .try_fold(0, |count, entry| entry.map(|()| count + 1))
+        })
+    }
+
+    /// A table is true even if it is empty, so that testing one reads nothing.
+    fn __bool__(&self) -> bool {
+        true
     }
 
     fn __getitem__(&self, key: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
@@ -96,15 +125,21 @@ impl Table {
     }
 
     fn __iter__(&self) -> PyResult<EntryIterator> {
-        Ok(self.iterate(self.0.get()?.range(.., false), true))
+        self.keys()
     }
 }
 
-/// The entries of a scan. It is no snapshot, but yields once each key that is there throughout.
+enum Part {
+    Key,
+    Value,
+    Both,
+}
+
+/// The entries of a scan, as they were when the first was asked for.
 #[pyclass(frozen, module = "calicodb")]
 pub struct EntryIterator {
     entries: Handle<Entries>,
-    keys_only: bool,
+    part: Part,
 }
 
 #[pymethods]
@@ -117,10 +152,10 @@ impl EntryIterator {
         let entry =
             py.detach(|| self.entries.with(|entries| entries.as_mut().map(Iterator::next)))?;
         let Some((key, value)) = entry.transpose().map_err(convert)? else { return Ok(None) };
-        Ok(Some(if self.keys_only {
-            PyBytes::new(py, &key).into_any()
-        } else {
-            (key, value).into_pyobject(py)?.into_any()
+        Ok(Some(match self.part {
+            Part::Key => PyBytes::new(py, &key).into_any(),
+            Part::Value => PyBytes::new(py, &value).into_any(),
+            Part::Both => (key, value).into_pyobject(py)?.into_any(),
         }))
     }
 }

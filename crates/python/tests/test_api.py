@@ -185,13 +185,16 @@ def example(name):
 
 
 def test_the_examples_run():
-    assert example("semantic_search.py").split()[1] == "bread-2024"
+    meaning, words, both = example("semantic_search.py").split("By ")[1:]
+    assert " space " in meaning and " space " not in words and "e28" in words
+    assert " space " in both and "e28" in both and "old" not in meaning + both
     ratio, recall, _ = map(float, re.findall(r": ([\d.]+)", example("larger_than_memory.py")))
     assert ratio >= 10 and recall >= 0.98
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/indexes.md", "docs/transactions.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/documents.md", "docs/indexes.md", "docs/transactions.md"],
 )
 def test_the_code_in_the_docs_runs(script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

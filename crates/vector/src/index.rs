@@ -184,6 +184,21 @@ impl<P: Pages> Index<P> {
         self.store.slots()
     }
 
+    fn count(&self, filter: Option<&RoaringBitmap>) -> usize {
+        filter.map_or(self.len(), |filter| self.len().min(filter.len() as usize))
+    }
+
+    /// `search` with the walk that it will take among the slots in `filter`. A batch is [routed](Self::route) by that.
+    pub fn suited(&self, mut search: Search, filter: Option<&RoaringBitmap>) -> Search {
+        if let Structure::Hnsw(graph) = &self.structure
+            && search.walk == Walk::Edges
+            && !graph.on(&self.store).edges_pay(&search, self.count(filter))
+        {
+            search.walk = Walk::Sketches;
+        }
+        search
+    }
+
     fn ready<'q>(&self, query: &'q [f32], search: &Search) -> Ready<'q> {
         self.store.ready(query, search.walk == Walk::Edges && self.store.nodes_fit())
     }
@@ -265,6 +280,15 @@ impl<P: Pages> Index<P> {
         Ok(header.state.is_stored().then_some((header.label, vector)))
     }
 
+    /// The label in each of `slots`, unless that is free.
+    pub fn labels(&self, slots: &[u32]) -> Result<Vec<Option<u64>>> {
+        let mut labels = Vec::with_capacity(slots.len());
+        self.store.rows.visit(slots, Header::read, |_, header| {
+            labels.push(header.state.is_stored().then_some(header.label))
+        })?;
+        Ok(labels)
+    }
+
     /// Measures vectors that are not stored, as their bytes, exactly as a search for `query` would.
     pub fn measurer(&self, query: &[f32]) -> impl Fn(&[u8]) -> f32 + use<P> {
         let origin =
@@ -301,7 +325,7 @@ impl<P: Pages> Index<P> {
     ) -> Result<Vec<Hit>> {
         self.accept(query)?;
         search.validate()?;
-        let matches = filter.map_or(self.len(), |filter| self.len().min(filter.len() as usize));
+        let (matches, search) = (self.count(filter), &self.suited(*search, filter));
         if matches == 0 {
             return Ok(Vec::new());
         }

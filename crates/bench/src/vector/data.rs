@@ -3,7 +3,7 @@
 use super::systems::Request;
 use crate::measure::Bench;
 use anyhow::{Context, Result};
-use calico_formats::{Input, ReadOptions, Reader, RowId, Writer};
+use calico_formats::{Input, Outline, ReadOptions, Reader, RowId, Writer};
 use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
@@ -39,10 +39,11 @@ fn read<T>(path: &Path, convert: impl Fn(f64) -> T) -> Result<(Vec<T>, usize)> {
 
 fn write(path: &Path, vectors: &[f32], dim: usize) -> Result<()> {
     let format = "npy".parse().map_err(anyhow::Error::msg)?;
-    let mut writer = Writer::create(path, format, (vectors.len() / dim) as u64, dim)?;
-    vectors
-        .chunks(dim)
-        .try_for_each(|vector| writer.write(&RowId::Number(0), vector, &serde_json::Value::Null))?;
+    let mut writer =
+        Writer::create(path, format, &Outline::new((vectors.len() / dim) as u64, dim, false))?;
+    vectors.chunks(dim).try_for_each(|vector| {
+        writer.write(&RowId::Number(0), vector, &serde_json::Value::Null, None)
+    })?;
     Ok(writer.finish()?)
 }
 

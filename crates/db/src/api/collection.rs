@@ -1,16 +1,14 @@
-//! Collections of vectors with ids and metadata.
+//! Collections of vectors with ids, metadata and texts.
 
-use super::scope::{Database, Scanning, Scope};
+use super::scope::{Database, Scope};
 use crate::engine::At;
-use crate::error::{Error, Result};
-use crate::model::{Hit, Id, Keys, Row, Schema, Search};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Filter, Hit, Id, Match, Query, Row, Schema, Search};
 use crate::parallel::{contain, watched};
 use crate::store::StoredCollection;
-use crate::store::collection::Contents;
-use crate::view::{Changes, Queries, Read, Scan, Shown};
-use calico_pool::View;
+use crate::store::collection::READ_AHEAD;
+use crate::view::{Queries, Read, Shown};
 use calico_vector::Lead;
-use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,7 +16,7 @@ use std::time::{Duration, Instant};
 /// How often a search reports its progress.
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
-/// Vectors of one dimension, each with an id and optional metadata, indexed for search.
+/// Vectors of one dimension, each with an id and optional metadata and text, indexed for search.
 #[derive(Clone)]
 pub struct Collection {
     pub(crate) scope: Scope,
@@ -36,7 +34,7 @@ impl Collection {
         self.object.schema()
     }
 
-    fn read<R>(
+    pub(super) fn read<R>(
         &self,
         how: (At<'_>, Read<'_>),
         mut read: impl FnMut(&Shown<'_>) -> Result<R>,
@@ -69,6 +67,14 @@ impl Collection {
         self.read((At::Now, Read::All), |shown| shown.next_id())
     }
 
+    /// Calls `add` with the [`next_id`](Self::next_id). Threads that do this take turns, so each can number new rows
+    /// on from there.
+    pub fn with_next_id<T>(&self, add: impl FnOnce(u64) -> T) -> Result<T> {
+        self.scope.db.engine()?;
+        let _numbering = self.object.numbering.lock();
+        self.next_id().map(add)
+    }
+
     /// Builds the index anew, with the `index`, `m` and `ef_construction` of `schema`. Its other
     /// settings must be the collection's. Reads go on meanwhile, and so do writes if the new index is
     /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, the old index is still there.
@@ -89,36 +95,43 @@ impl Collection {
         Ok(())
     }
 
-    /// Deletes the rows with these ids in one batch, and returns how many there were.
-    pub fn delete(&self, ids: &[Id]) -> Result<usize> {
-        if self.scope.session.is_none() {
-            let mut changes = Changes::default();
-            return changes
-                .remove(&self.object, ids)
-                .and_then(|()| self.scope.db.commit(changes, None, None));
-        }
-        let keys: BTreeSet<_> = ids.iter().map(Id::to_key).collect();
-        let count =
-            |shown: &Shown<'_>| keys.iter().map(|key| shown.contains(key).map(usize::from)).sum();
-        let there = self.read((At::Now, Read::Later), count)?;
-        self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
-        self.scope.defer(&self.object, |changes| changes.remove(&self.object, ids)).map(|_| there)
-    }
-
     /// The row with that id.
     pub fn get(&self, id: &Id) -> Result<Option<Row>> {
         id.check(self.schema().id_type)
             .map_err(|problem| Error::invalid(format!("the row to get {problem}")))?;
         let key = id.to_key();
-        self.read((At::Once, Read::Key(&key)), |shown| shown.get(&key))
+        self.read((At::Once, Read::Key(&key)), |shown| shown.get(&key, true))
     }
 
-    /// All rows in the order of their ids. It shows them as they were when the first was asked for.
-    pub fn rows(&self) -> RowIter {
-        RowIter {
-            scanning: Scanning::new(&self.scope, Keys::default(), false),
-            collection: self.clone(),
-        }
+    /// The row with each of these ids, all as they were at one moment.
+    pub fn get_many(&self, ids: &[Id]) -> Result<Vec<Option<Row>>> {
+        let id_type = self.schema().id_type;
+        let key = |(at, id): (usize, &Id)| {
+            id.check(id_type)
+                .map(|_| id.to_key())
+                .map_err(|problem| Error::invalid(format!("row {at} {problem}")))
+        };
+        let keys = ids.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
+        self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
+        self.read((At::Once, Read::Later), |shown| {
+            let mut rows = Vec::with_capacity(keys.len());
+            for some in keys.chunks(READ_AHEAD) {
+                shown.contents.load(some)?;
+                some.iter().try_for_each(|key| shown.get(key, true).map(|row| rows.push(row)))?;
+            }
+            Ok(rows)
+        })
+    }
+
+    /// The number of rows that pass `filter`.
+    pub fn count(&self, filter: &Filter) -> Result<usize> {
+        self.read((At::Once, Read::All), |shown| shown.count(filter))
+    }
+
+    /// The best rows by meaning, by words or by both, best first, with their texts and metadata.
+    pub fn query(&self, query: &Query<'_>) -> Result<Vec<Match>> {
+        query.validate(self.schema())?;
+        self.read((At::Once, Read::All), |shown| shown.query(query))
     }
 
     /// The nearest rows to `query`, nearest first: `k` of them, or all that pass the filter if
@@ -127,12 +140,12 @@ impl Collection {
         self.schema().check_query(query)?;
         search.validate()?;
         self.read((At::Once, Read::All), |shown| {
-            shown.search(query, Lead::default(), search, shown.matches(search)?.as_deref())
+            shown.search(query, Lead::default(), search, shown.matches(search, 1)?.as_deref())
         })
     }
 
-    /// As [`search`](Self::search) for each of the queries, which lie one after another. The hits
-    /// are the same. They are spread over threads, and from disk their reads overlap.
+    /// As [`search`](Self::search) for each of the queries, which lie one after another. They
+    /// are spread over threads, and from disk their reads overlap.
     pub fn search_many(&self, queries: &[f32], search: &Search) -> Result<Vec<Vec<Hit>>> {
         self.search_many_with_progress(queries, search, |_| ControlFlow::Continue(()))
     }
@@ -152,6 +165,7 @@ impl Collection {
                 .check_vector(query)
                 .map_err(|problem| Error::invalid(format!("query {at} {problem}")))
         })?;
+        self.check_room_for(queries.len() / config.dim, search.plan.k)?;
         let (engine, mut last, mut stopped) = (self.scope.db.engine()?, Instant::now(), false);
         // A transaction is locked meanwhile, so nothing that might use it is called.
         let silent = self.scope.session.as_ref().is_some_and(|session| session.pending.is_some());
@@ -174,61 +188,29 @@ impl Collection {
         // Once the database is closed, another may have changed its files.
         self.scope.db.engine().and(outcome).map(|()| queries.into_answers())
     }
+
+    /// Running out of memory half way would abort the process.
+    fn check_room_for(&self, queries: usize, k: usize) -> Result<()> {
+        let hits = queries.saturating_mul(k);
+        let hits = if hits < 1 << 20 { 0 } else { queries.saturating_mul(k.min(self.len()?)) };
+        // A string id takes about as much again.
+        let each = if self.schema().id_type == crate::model::IdType::Str { 2 } else { 1 };
+        let mut room = Vec::<Hit>::new();
+        let reserved = room.try_reserve_exact(hits.saturating_mul(each));
+        drop(std::hint::black_box(room));
+        reserved.map_err(|_| {
+            Error::new(
+                ErrorKind::OutOfMemory,
+                format!(
+                    "there is no memory for {hits} hits: ask fewer queries at once, or lower k"
+                ),
+            )
+        })
+    }
 }
 
 impl std::fmt::Debug for Collection {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Collection").field(&self.name()).finish()
-    }
-}
-
-/// The rows of a collection, ending after an error. Made by [`Collection::rows`].
-#[derive(Debug)]
-pub struct RowIter {
-    scanning: Scanning,
-    collection: Collection,
-}
-
-impl RowIter {
-    fn try_next(&mut self) -> Result<Option<Row>> {
-        let load = |contents: &Contents, scan: &Scan| {
-            contents.index.load(
-                scan.ahead()
-                    .filter(|(_, place)| !place.is_empty())
-                    .map(|(_, place)| View::from(place).u32(0)),
-            );
-        };
-        loop {
-            self.scanning.prepare(
-                (&self.collection.scope, &self.collection.object),
-                |contents| &contents.ids,
-                Some(load),
-            )?;
-            let Some(id) = self.scanning.scan.next().map(|(id, _)| id.to_vec()) else {
-                return Ok(None);
-            };
-            // A transaction may have deleted it meanwhile.
-            if let Some(row) =
-                self.collection.read((self.scanning.at(), Read::Later), |shown| shown.get(&id))?
-            {
-                return Ok(Some(row));
-            }
-        }
-    }
-}
-
-impl Iterator for RowIter {
-    type Item = Result<Row>;
-
-    fn next(&mut self) -> Option<Result<Row>> {
-        let row = if self.scanning.scan.has_ended() {
-            None
-        } else {
-            contain(|| self.try_next()).transpose()
-        };
-        if !matches!(row, Some(Ok(_))) {
-            self.scanning.finish();
-        }
-        row
     }
 }

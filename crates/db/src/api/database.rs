@@ -13,16 +13,49 @@ use crate::options::Options;
 use crate::store::check_name;
 use crate::view::Changes;
 use calico_pool::storage::Directory;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+fn is_occupied(path: &Path) -> bool {
+    path.read_dir().is_ok_and(|mut entries| entries.next().is_some())
+}
+
+fn with_home(path: &Path) -> Result<PathBuf> {
+    match path.strip_prefix("~") {
+        Ok(rest) if !is_occupied(path) => {
+            let home = std::env::home_dir().filter(|home| !home.as_os_str().is_empty());
+            Ok(home
+                .ok_or_else(|| {
+                    Error::invalid(format!(
+                        "{} needs a home directory, and there is none",
+                        path.display()
+                    ))
+                })?
+                .join(rest))
+        }
+        _ => Ok(path.to_owned()),
+    }
+}
 
 impl Database {
     /// Opens the database in the directory `path`, creating it or recovering it as needed.
     ///
     /// One process at a time may have it open for writing. If that is this one, the result is another handle
     /// to the same database, and `options` must not ask for anything else than that has.
+    ///
+    /// A leading `~` is the home directory, and `:memory:` is a [temporary](Self::temporary) database, unless a
+    /// database lies under that very name.
     pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Self> {
-        Ok(Self(Arc::new(Share::open(path.as_ref(), options)?)))
+        match path.as_ref() {
+            path if path == Path::new(":memory:") && !is_occupied(path) => Self::temporary(options),
+            path => Ok(Self(Arc::new(Share::open(&with_home(path)?, options)?))),
+        }
+    }
+
+    /// Creates a database that is removed when it closes. What does not fit in memory goes to the system's
+    /// directory for temporary files. It never waits for the disk to make a write durable.
+    pub fn temporary(options: Options) -> Result<Self> {
+        Ok(Self(Arc::new(Share::temporary(options.sync(false))?)))
     }
 
     fn scope(&self) -> Scope {
@@ -51,6 +84,28 @@ impl Database {
             None,
         )?;
         self.collection(name)
+    }
+
+    /// The collection of that name, which is created if there is none. If there is, it is an error for its settings to
+    /// differ from `schema`. Those of the index count only where `schema` departs from the defaults.
+    pub fn collection_or_create(&self, name: &str, schema: Schema) -> Result<Collection> {
+        check_name(name).and(schema.validate())?;
+        let found = match self.collection(name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                match self.create_collection(name, schema.clone()) {
+                    Err(error) if error.kind() == ErrorKind::Exists => self.collection(name),
+                    created => return created,
+                }
+            }
+            found => found,
+        }?;
+        match &found.schema().differences(&schema)[..] {
+            [] => Ok(found),
+            some => Err(Error::new(
+                ErrorKind::Exists,
+                format!("collection {name:?} has other settings: {}", some.join("; ")),
+            )),
+        }
     }
 
     /// The collection of that name.
@@ -130,8 +185,8 @@ impl Database {
     /// write that returned before the call, each batch whole, and has been read back and verified.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         let engine = self.engine()?;
-        let destination = destination.as_ref();
-        if destination.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        let destination = &with_home(destination.as_ref())?;
+        if is_occupied(destination) {
             return Err(Error::new(
                 ErrorKind::Exists,
                 format!("{} is not empty", destination.display()),

@@ -3,15 +3,22 @@
 mod batch;
 mod collection;
 mod database;
+#[cfg(feature = "arrow")]
+mod frames;
 mod load;
+mod rewrite;
+mod rows;
 mod scope;
 mod snapshot;
 mod stats;
 mod table;
 
 pub use batch::Batch;
-pub use collection::{Collection, RowIter};
+pub use collection::Collection;
+#[cfg(feature = "arrow")]
+pub use frames::{Batches, Columns};
 pub use load::Load;
+pub use rows::RowIter;
 pub use scope::Database;
 pub use snapshot::{Snapshot, Transaction};
 pub use stats::Stats;

@@ -3,7 +3,7 @@
 use crate::engine::{At, Engine, Moment, Session, Share, Watch, Writer};
 use crate::error::{Error, Result};
 use crate::model::Keys;
-use crate::store::{Object, Tree};
+use crate::store::{Identity, Object, Tree};
 use crate::view::{Changes, Overlay, Read, Scan};
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -138,6 +138,14 @@ impl Scanning {
         self.moment.as_ref().map_or(At::Now, |moment| At::Then(moment, None))
     }
 
+    /// Takes a snapshot of its own, if it has none to read from.
+    pub fn begin(&mut self, scope: &Scope, object: &Identity) -> Result<()> {
+        if scope.session.is_none() && self.moment.is_none() {
+            self.moment = Some(scope.db.engine()?.open_moment(Some(object.id))?);
+        }
+        Ok(())
+    }
+
     /// Makes sure that the scan has an entry, unless it has ended. `tree` gives the tree of the object's content,
     /// and `filled` is called for each new stretch.
     #[inline]
@@ -147,10 +155,7 @@ impl Scanning {
         tree: fn(&T::Content) -> &Tree,
         filled: Option<fn(&T::Content, &Scan)>,
     ) -> Result<()> {
-        let engine = scope
-            .db
-            .engine()
-            .and_then(|engine| object.identity().check_exists().map(|()| engine))?;
+        scope.db.engine().and_then(|_| object.identity().check_exists())?;
         if let Some(((all, _), session)) = self.range.as_ref().zip(scope.session.as_ref()) {
             let changes = session.for_writing()?.changes.count;
             if std::mem::replace(&mut self.changes, changes) != changes {
@@ -158,9 +163,7 @@ impl Scanning {
             }
         }
         while self.scan.is_dry() {
-            if scope.session.is_none() && self.moment.is_none() {
-                self.moment = Some(engine.open_moment(Some(object.identity().id))?);
-            }
+            self.begin(scope, object.identity())?;
             let (scan, at) = (
                 &mut self.scan,
                 self.moment.as_ref().map_or(At::Now, |moment| At::Then(moment, None)),

@@ -54,7 +54,7 @@ impl Snapshot {
         begin(db, false).map(|(db, session)| Self { session, db })
     }
 
-    fn scope(&self) -> Scope {
+    pub(super) fn scope(&self) -> Scope {
         Scope { db: self.db.clone(), session: Some(self.session.clone()) }
     }
 

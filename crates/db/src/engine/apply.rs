@@ -8,6 +8,7 @@ use crate::order::ObjectId;
 use crate::parallel::{self, contain};
 use crate::store::collection::Contents;
 use crate::store::{Keeper, StoredCollection, StoredTable, Target};
+use parking_lot::Mutex;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -189,6 +190,7 @@ impl Applier<'_> {
             rows.reverse();
         }
         let (contents, watch, replaced) = (&*object.current(), self.watch, AtomicUsize::new(0));
+        let texts = Mutex::new(Vec::new());
         self.operation(|| contents.prepare_for(&rows))?;
         // Rows that are only stored keep their order, and gain nothing from threads.
         let threads = if contents.index.is_unlisted() { 1 } else { self.threads };
@@ -198,18 +200,20 @@ impl Applier<'_> {
                 if watch.abandoned.load(SeqCst) && self.state.closing.load(SeqCst) {
                     return Err(Error::interrupted());
                 }
-                self.operation(|| {
+                let text = self.operation(|| {
                     replaced.fetch_add(
                         self.keep_row(object, contents, some[at].id, true)?.into(),
                         SeqCst,
                     );
                     contents.add(some[at])
                 })?;
+                text.into_iter().for_each(|text| texts.lock().push(text));
                 watch.rows.fetch_add(1, SeqCst);
                 Ok(())
             })?;
             self.tend(contents)?;
         }
+        contents.add_texts(texts.into_inner(), |step| self.operation(step))?;
         outcome.growth.push((object.identity.id, (rows.len() - replaced.into_inner()) as i64));
         if self.pace.is_some() && !watch.abandoned.load(SeqCst) {
             let warning = self.operation(|| {

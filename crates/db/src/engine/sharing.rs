@@ -8,8 +8,8 @@ use crate::options::Options;
 use calico_pool::storage::{Directory, Storage};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
@@ -60,11 +60,28 @@ fn place_of(path: &Path) -> Result<Arc<Place>> {
     Ok(place)
 }
 
+fn check_may_write(path: &Path) -> Result<()> {
+    use rustix::fs::{Access, AtFlags, CWD, accessat};
+    use rustix::io::Errno;
+    match accessat(CWD, path, Access::WRITE_OK, AtFlags::EACCESS) {
+        Err(cause @ (Errno::ACCESS | Errno::PERM | Errno::ROFS)) => Err(Error::new(
+            ErrorKind::Io,
+            format!(
+                "cannot write to {}: {cause}. To read it only, open it with read_only=True",
+                path.display()
+            ),
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// One opening of a database.
 pub(crate) struct Share {
     pub engine: Arc<Engine>,
     place: Arc<Place>,
     closed: AtomicBool,
+    /// The directory of a temporary database.
+    temporary: Option<PathBuf>,
 }
 
 impl Share {
@@ -77,6 +94,8 @@ impl Share {
             ));
         } else if !path.exists() {
             Directory::create(path)?;
+        } else if !options.read_only {
+            check_may_write(path)?;
         }
         let place = place_of(path)?;
         loop {
@@ -93,6 +112,21 @@ impl Share {
                 outcome => return outcome,
             }
         }
+    }
+
+    pub fn temporary(options: Options) -> Result<Self> {
+        if options.read_only {
+            return Err(Error::invalid("a temporary database cannot be read-only"));
+        }
+        let made = tempfile::Builder::new()
+            .prefix("calico-")
+            .permissions(std::fs::Permissions::from_mode(0o700))
+            .tempdir();
+        let directory =
+            made.map_err(|cause| calico_pool::Error::io("create", "a temporary directory", cause))?;
+        let mut share = Self::open(directory.path(), options.create(true))?;
+        share.temporary = Some(directory.keep());
+        Ok(share)
     }
 
     /// With nothing in the background, so that a test decides what happens when.
@@ -140,7 +174,7 @@ impl Share {
                 slot.insert(running).engine.clone()
             }
         };
-        Ok(Self { engine, place, closed: false.into() })
+        Ok(Self { engine, place, closed: false.into(), temporary: None })
     }
 
     #[inline]
@@ -169,8 +203,15 @@ impl Share {
             return Ok(());
         };
         running.shares -= 1;
-        slot.take_if(|running| running.shares == 0)
-            .map_or_else(|| writer.state.critical(|| writer.log.flush()), Running::stop)
+        let Some(running) = slot.take_if(|running| running.shares == 0) else {
+            return writer.state.critical(|| writer.log.flush());
+        };
+        let Some(path) = &self.temporary else { return running.stop() };
+        // Nothing is worth writing any more.
+        let _ = writer.state.failure.set(closed());
+        let _ = running.stop();
+        Ok(std::fs::remove_dir_all(path)
+            .map_err(|cause| calico_pool::Error::io("remove", path.display().to_string(), cause))?)
     }
 }
 

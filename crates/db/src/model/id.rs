@@ -92,10 +92,10 @@ impl Id {
                 Err(format!("has an id of {} bytes, and the limit is {MAX_KEY}", id.len()))
             }
             (Self::Int(_), _) => {
-                Err("has an integer id, and the collection's ids are strings".into())
+                Err("has an integer id, and the collection's ids are strings, since its id_type is \"str\"".into())
             }
             (Self::Str(_), _) => {
-                Err("has a string id, and the collection's ids are integers".into())
+                Err("has a string id, and the collection's ids are integers: create it with the id_type \"str\"".into())
             }
         }
     }

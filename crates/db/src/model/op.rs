@@ -5,8 +5,8 @@
 
 use crate::error::{Error, ErrorKind, Result};
 
-/// The most bytes that one batch may take in the log: its keys, values, vectors and metadata, and
-/// up to 13 more for each change.
+/// The most bytes that one batch may take in the log: its keys, values, vectors, metadata and texts, and
+/// up to 17 more for each change.
 pub const MAX_BATCH: usize = 128 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,6 +41,7 @@ pub(crate) struct NewRow<'a> {
     pub vector: &'a [u8],
     /// JSON, or empty for none.
     pub metadata: &'a [u8],
+    pub text: Option<&'a str>,
 }
 
 impl<'a> NewRow<'a> {
@@ -61,7 +62,12 @@ impl<'a> Op<'a> {
             Self::Put { key, value } => use_them(2, &[key, value]),
             Self::Delete { key } => use_them(3, &[key]),
             Self::Collection(name) => use_them(4, &[name]),
-            Self::Add(row) => use_them(5, &[row.id, row.vector, row.metadata]),
+            Self::Add(NewRow { id, vector, metadata, text: None }) => {
+                use_them(5, &[id, vector, metadata])
+            }
+            Self::Add(NewRow { id, vector, metadata, text: Some(text) }) => {
+                use_them(10, &[id, vector, metadata, text.as_bytes()])
+            }
             Self::Remove { id } => use_them(6, &[id]),
             Self::Create { name, schema } => use_them(7, &[name, schema]),
             Self::DropTable(name) => use_them(8, &[name]),
@@ -109,7 +115,12 @@ impl<'a> Op<'a> {
             2 => Self::Put { key: field()?, value: field()? },
             3 => Self::Delete { key: field()? },
             4 => Self::Collection(field()?),
-            5 => Self::Add(NewRow { id: field()?, vector: field()?, metadata: field()? }),
+            5 | 10 => Self::Add(NewRow {
+                id: field()?,
+                vector: field()?,
+                metadata: field()?,
+                text: if code == 10 { Some(std::str::from_utf8(field()?).ok()?) } else { None },
+            }),
             6 => Self::Remove { id: field()? },
             7 => Self::Create { name: field()?, schema: field()? },
             8 => Self::DropTable(field()?),

@@ -1,6 +1,7 @@
 //! The settings of a collection.
 
 use super::id::{Id, IdType};
+use super::language::Language;
 use super::metadata::check_metadata;
 use crate::error::{Error, Result};
 use calico_vector::{Config, Dtype, Kind, Metric};
@@ -26,6 +27,8 @@ pub struct Schema {
     pub id_type: IdType,
     /// How vectors are stored.
     pub dtype: Dtype,
+    /// Chooses stemming and stop words for the texts. Without one, words are only split and case-folded.
+    pub language: Option<Language>,
     /// The kind that the database chose, if nobody named one. Setting `index` to another names that.
     chosen: Option<Kind>,
 }
@@ -40,7 +43,7 @@ impl Schema {
     /// An [automatic](Self::with_automatic_index) index under L2, with `m` 16, `ef_construction` 100,
     /// integer ids and 32-bit floats.
     pub fn new(dim: usize) -> Self {
-        Self::of(&Config::new(dim), IdType::Int).with_automatic_index()
+        Self::of(&Config::new(dim), IdType::Int, None).with_automatic_index()
     }
 
     /// Sets the metric.
@@ -88,6 +91,35 @@ impl Schema {
         Self { id_type, ..self }
     }
 
+    /// Sets the language of the texts.
+    pub fn with_language(self, language: Language) -> Self {
+        Self { language: Some(language), ..self }
+    }
+
+    /// Whether all but the settings of the index are the same.
+    pub(crate) fn has_rows_like(&self, other: &Self) -> bool {
+        let of_rows = |one: &Self| (one.dim, one.metric, one.dtype, one.id_type, one.language);
+        of_rows(self) == of_rows(other)
+    }
+
+    /// How this differs from what is `wanted`. Settings of the index count only where that departs from the defaults.
+    pub(crate) fn differences(&self, wanted: &Self) -> Vec<String> {
+        let (own, asked, usual) = (self.to_json(), wanted.to_json(), Self::new(1).to_json());
+        let counts = |name: &str| match name {
+            "index" => !wanted.is_automatic(),
+            "m" | "ef_construction" => asked[name] != usual[name],
+            _ => true,
+        };
+        let differing = own
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|&(name, value)| counts(name) && *value != asked[name]);
+        differing
+            .map(|(name, value)| format!("its {name} is {value}, not {}", asked[name]))
+            .collect()
+    }
+
     /// Checks that every setting is within its limits.
     pub fn validate(&self) -> Result<()> {
         Ok(self.config().validate()?)
@@ -118,7 +150,7 @@ impl Schema {
         Ok(13 + id.check(self.id_type)? + 4 * vector.len() + check_metadata(metadata)?)
     }
 
-    pub(crate) fn of(config: &Config, id_type: IdType) -> Self {
+    pub(crate) fn of(config: &Config, id_type: IdType, language: Option<Language>) -> Self {
         let Config { dim, metric, kind: index, m, ef_construction, dtype, automatic, .. } = *config;
         Self {
             dim,
@@ -128,6 +160,7 @@ impl Schema {
             ef_construction,
             id_type,
             dtype,
+            language,
             chosen: automatic.then_some(index),
         }
     }
@@ -150,6 +183,7 @@ impl Schema {
             "ef_construction": self.ef_construction,
             "id_type": self.id_type.to_string(),
             "dtype": self.dtype.to_string(),
+            "language": self.language.map(|language| language.to_string()),
         })
     }
 
@@ -163,9 +197,10 @@ impl Schema {
         let fields: Value = serde_json::from_slice(bytes).ok()?;
         let number = |name: &str| Some(fields[name].as_u64()? as usize);
         let index = fields["index"].as_str()?.parse().ok()?;
-        // Format 1 has neither `dtype` nor `automatic`.
+        // Format 1 has no `dtype`, `language` or `automatic`.
         Some(Self {
             dtype: fields["dtype"].as_str().map_or(Ok(Dtype::Float32), str::parse).ok()?,
+            language: fields["language"].as_str().map(str::parse).transpose().ok()?,
             chosen: (fields["automatic"] == true).then_some(index),
             dim: number("dim")?,
             metric: fields["metric"].as_str()?.parse().ok()?,

@@ -148,14 +148,11 @@ impl Catalog {
             let file = collection_file(name, part);
             self.pool.file(&file).ok_or(calico_pool::Error::NoSuchFile(file))
         };
-        let same_rows = |a: &Schema, b: &Schema| {
-            (a.dim, a.metric, a.dtype, a.id_type) == (b.dim, b.metric, b.dtype, b.id_type)
-        };
         match (
             Contents::open(part).inspect(|new| new.index.set_memory(self.memory)),
             self.collections.get(name),
         ) {
-            (Ok(new), Ok(object)) if same_rows(&new.schema, object.schema()) => {
+            (Ok(new), Ok(object)) if new.schema.has_rows_like(object.schema()) => {
                 let old = object.files();
                 object.replace(new);
                 object.identity.born.store(0, SeqCst);

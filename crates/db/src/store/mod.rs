@@ -5,6 +5,7 @@ pub(crate) mod collection;
 mod identity;
 mod names;
 mod objects;
+pub(crate) mod text;
 mod undo;
 mod unfinished;
 mod versions;

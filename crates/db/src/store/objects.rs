@@ -6,7 +6,7 @@ use super::names::Tree;
 use crate::error::Result;
 use crate::model::Schema;
 use calico_pool::File;
-use parking_lot::RwLock;
+use parking_lot::{ReentrantMutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -118,6 +118,8 @@ pub(crate) struct StoredCollection {
     pub first_len: AtomicUsize,
     /// In a reader process: one more than the highest integer id in the log.
     pub logged_next_id: AtomicU64,
+    /// Held while rows are numbered on from the highest id.
+    pub numbering: ReentrantMutex<()>,
 }
 
 impl StoredCollection {
@@ -153,6 +155,7 @@ impl Object for StoredCollection {
             first_len: contents.index.len().into(),
             contents: RwLock::new(Arc::new(contents)),
             logged_next_id: 0.into(),
+            numbering: ReentrantMutex::new(()),
         }
     }
 

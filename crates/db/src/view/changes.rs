@@ -83,6 +83,7 @@ impl Changes {
                         id: &id,
                         vector: bytemuck::cast_slice(&vector),
                         metadata: &metadata,
+                        text: rows.text_of(at),
                     }),
                 )
             })

@@ -4,7 +4,7 @@
 
 use super::overlay::Overlay;
 use crate::error::Result;
-use crate::model::{Hit, Id, IdType, Keys, NewRow, Row, Search, malformed, parse_metadata, terms};
+use crate::model::{Filter, Hit, Id, IdType, Keys, NewRow, Row, Search, malformed, parse_metadata};
 use crate::store::StoredCollection;
 use crate::store::collection::{Contents, integer};
 use calico_pool::{File, View};
@@ -18,6 +18,13 @@ const MAX_HITS: usize = 1 << 16;
 /// The covered rows whose slots are looked up together.
 const TOGETHER: usize = 4096;
 
+/// Whether a row of the overlay passes.
+pub(super) fn passes(row: NewRow<'_>, filter: Option<&Filter>) -> bool {
+    filter.is_none_or(|filter| {
+        parse_metadata(row.metadata).is_some_and(|metadata| filter.0.holds(&metadata))
+    })
+}
+
 pub(crate) struct Shown<'a> {
     pub object: &'a StoredCollection,
     pub contents: &'a Contents,
@@ -25,8 +32,9 @@ pub(crate) struct Shown<'a> {
 }
 
 impl Shown<'_> {
-    pub fn get(&self, id: &[u8]) -> Result<Option<Row>> {
-        let stored = self.contents.get(id);
+    /// The row's vector may be empty unless it is asked for.
+    pub fn get(&self, id: &[u8], with_vector: bool) -> Result<Option<Row>> {
+        let stored = self.contents.get(id, with_vector);
         let Some(version) = self.overlay.get(id)? else { return stored };
         let decode = |bytes: Vec<u8>| {
             let row = NewRow::decode(&bytes)?;
@@ -35,6 +43,7 @@ impl Shown<'_> {
                 id: Id::from_key(id, self.contents.schema.id_type),
                 vector: row.floats(),
                 metadata,
+                text: row.text.map(str::to_owned),
             })
         };
         version.map(decode).transpose()
@@ -73,9 +82,11 @@ impl Shown<'_> {
             .max(added.map_or(0, |(id, _)| integer(id) + 1)))
     }
 
-    /// The slots that pass the search's filter, if it has one. They stay right for the rows that are not covered.
-    pub fn matches(&self, search: &Search) -> Result<Option<Arc<RoaringBitmap>>> {
-        search.filter.as_ref().map(|filter| self.contents.matches(filter)).transpose()
+    /// The slots that pass the filter, if there is one and they are worth finding for so many `searches`. They stay
+    /// right for the rows that are not covered.
+    pub fn matches(&self, search: &Search, searches: usize) -> Result<Option<Arc<RoaringBitmap>>> {
+        let find = |filter| self.contents.matches_if_cheaper(filter, searches, search.plan.k);
+        search.filter.as_ref().map_or(Ok(None), find)
     }
 
     pub fn search(
@@ -87,12 +98,10 @@ impl Shown<'_> {
     ) -> Result<Vec<Hit>> {
         let (mut plan, mut uncovered, mut round) = (search.plan, None, 0);
         let mut hits = loop {
-            let (found, count) = self.contents.nearest(
-                query,
-                std::mem::take(&mut lead),
-                &plan,
-                uncovered.as_ref().or(matches),
-            )?;
+            let (found, count) = match (uncovered.as_ref().or(matches), &search.filter) {
+                (None, Some(filter)) => self.contents.nearest_passing(query, &plan, filter),
+                (among, _) => self.contents.nearest(query, std::mem::take(&mut lead), &plan, among),
+            }?;
             if self.overlay.is_empty() {
                 return Ok(found);
             }
@@ -105,7 +114,7 @@ impl Shown<'_> {
             if enough || self.overlay.own.is_none() && self.len()? == 0 {
                 break hits;
             } else if round > 0 {
-                uncovered = Some(self.uncovered(matches)?);
+                uncovered = Some(self.uncovered(search.filter.as_ref())?);
             }
             (plan.k, round) = ((2 * plan.k + 8).min(MAX_HITS), round + 1);
         };
@@ -113,12 +122,8 @@ impl Shown<'_> {
         hits.truncate(k);
         self.overlay.rows(|row, is_taken| {
             let distance = measure(row.vector);
-            let passes = |filter: &crate::model::Filter| {
-                parse_metadata(row.metadata)
-                    .is_some_and(|metadata| filter.0.holds(&terms::of(&metadata)))
-            };
             if hits.get(k - 1).is_none_or(|last| distance < last.distance)
-                && search.filter.as_ref().is_none_or(passes)
+                && passes(row, search.filter.as_ref())
                 && is_taken()?
             {
                 // A row that changed after the index was asked is among the hits already.
@@ -136,21 +141,30 @@ impl Shown<'_> {
         Ok(hits)
     }
 
-    /// The `matches`, or else all slots, without those of the rows that the overlay covers.
-    fn uncovered(&self, matches: Option<&RoaringBitmap>) -> Result<RoaringBitmap> {
-        let (mut slots, mut rest) = (matches.cloned().unwrap_or_default(), Keys::default());
-        if matches.is_none() {
-            slots.insert_range(..self.contents.index.slots());
-        }
+    /// Calls `visit` with the ids that the overlay covers, some at a time.
+    pub(super) fn covered(&self, mut visit: impl FnMut(&[Vec<u8>]) -> Result<()>) -> Result<()> {
+        let mut rest = Keys::default();
         loop {
             let ids = self.overlay.keys(&rest, false, TOGETHER)?;
-            self.contents
-                .ids
-                .get_many(&ids, |_, place| _ = slots.remove(View::from(place).u32(0)))?;
-            match ids.get(TOGETHER - 1) {
-                Some(last) => rest.skip_past(last, false),
-                None => return Ok(slots),
-            }
+            visit(&ids)?;
+            let Some(last) = ids.get(TOGETHER - 1) else { return Ok(()) };
+            rest.skip_past(last, false);
         }
+    }
+
+    /// The slots that pass, without those of the rows that the overlay covers.
+    fn uncovered(&self, filter: Option<&Filter>) -> Result<RoaringBitmap> {
+        let mut slots = RoaringBitmap::new();
+        match filter {
+            Some(filter) => slots.clone_from(&*self.contents.matches(filter)?),
+            None => drop(slots.insert_range(..self.contents.index.slots())),
+        }
+        self.covered(|ids| {
+            Ok(self
+                .contents
+                .ids
+                .get_many(ids, |_, place| _ = slots.remove(View::from(place).u32(0)))?)
+        })?;
+        Ok(slots)
     }
 }

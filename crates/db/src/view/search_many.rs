@@ -45,11 +45,13 @@ impl<'a> Queries<'a> {
         let open: Vec<_> =
             (0..self.vectors.len()).filter(|&at| self.answers[at].get().is_none()).collect();
         let (search, done) = (self.search, self.vectors.len() - open.len());
+        let matches = shown.matches(search, open.len())?;
+        let plan = contents.index.suited(search.plan, matches.as_deref());
         let routes: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
         let sorted = contents.schema.index != Kind::Flat && open.len() >= FEW_QUERIES;
         if sorted {
             let descend = |turn: usize| {
-                let route = contents.index.route(self.vectors[open[turn]], &search.plan)?;
+                let route = contents.index.route(self.vectors[open[turn]], &plan)?;
                 routes[turn].get_or_init(|| route);
                 Ok(())
             };
@@ -59,14 +61,12 @@ impl<'a> Queries<'a> {
         let mut order: Vec<_> = routes.zip(open).collect();
         order.sort_unstable();
 
-        let matches = shown.matches(search)?;
-        let size = if sorted && matches.is_none() { self.group_size(contents) } else { 1 };
+        let size = if sorted && search.filter.is_none() { self.group_size(contents) } else { 1 };
         let groups: Vec<_> = order.chunks(size).collect();
         let answer = |number: usize| {
             let routed: Vec<_> =
                 groups[number].iter().map(|&(route, at)| (route, self.vectors[at])).collect();
-            for (&(_, at), lead) in
-                groups[number].iter().zip(contents.index.leads(&routed, &search.plan)?)
+            for (&(_, at), lead) in groups[number].iter().zip(contents.index.leads(&routed, &plan)?)
             {
                 let hits = shown.search(self.vectors[at], lead, search, matches.as_deref())?;
                 if !std::ptr::eq(contents, &*shown.object.current()) {

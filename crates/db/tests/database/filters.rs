@@ -25,7 +25,7 @@ fn every_operator_selects_the_right_rows() {
                 .metadata(&metadata),
         )
         .unwrap();
-    let cases: [(Value, &[u64]); 16] = [
+    let cases: [(Value, &[u64]); 28] = [
         (json!({"v": 1}), &[2, 3, 12]),
         (json!({"v": {"$eq": 0}}), &[1]),
         (json!({"v": big}), &[4]),
@@ -40,6 +40,24 @@ fn every_operator_selects_the_right_rows() {
         (json!({"v": {"$nin": [-2.5, 0, 1, big, big + 1, "", "a"]}}), &[8, 9, 10, 11, 13, 14, 15]),
         (json!({"$or": [{"vv": 1}, {"$and": [{"v": 1}, {"v": "b"}]}]}), &[12, 14]),
         (json!({"v": 1, "vv": 1}), &[]),
+        (json!({"v": "a".repeat(400)}), &[9]),
+        (json!({"v": {"$in": ["a".repeat(399), "a".repeat(256)]}}), &[]),
+        (json!({"v": {"$gt": "a".repeat(400)}}), &[12]),
+        (json!({"v": {"$prefix": "a"}}), &[7, 8, 9]),
+        (json!({"v": {"$prefix": "a".repeat(300)}}), &[9]),
+        (json!({"v": {"$contains": "\0"}}), &[8]),
+        (json!({"v": {"$contains": "a".repeat(390)}}), &[9]),
+        (json!({"v": {"$exists": false}}), &[14, 15]),
+        (
+            json!({"v": {"$exists": true, "$not": {"$gte": -3}, "$nin": ["", "a"]}}),
+            &[8, 9, 10, 11, 13],
+        ),
+        (
+            json!({"$not": {"$or": [{"v": {"$gte": -3}}, {"v": {"$gte": ""}}]}}),
+            &[10, 11, 13, 14, 15],
+        ),
+        (json!({"v.v": 1}), &[13]),
+        (json!({"v.v.v": {"$exists": true}}), &[]),
         (json!({"$or": []}), &[]),
         (json!({}), &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]),
     ];
@@ -53,13 +71,14 @@ fn every_operator_selects_the_right_rows() {
 fn bad_filters_say_what_is_wrong() {
     let deep = (0..16).fold(json!({"a": 1}), |inner, _| json!({"$and": [inner]}));
     let cases = [
+        (json!({"a": {"b": 1}}), "a.b"),
         (json!([]), "an object"),
         (json!({"a": {"$like": 1}}), "$like"),
-        (json!({"$not": {}}), "$not"),
+        (json!({"$nor": []}), "$nor"),
         (json!({"a": {"$in": 1}}), "a list"),
         (json!({"a": [1]}), "compared only"),
         (json!({"a": {"$gt": true}}), "a number or a string"),
-        (json!({"a": "x".repeat(256)}), "255"),
+        (json!({"a": "x".repeat(65_537)}), "65536"),
         (json!({"a": {"$in": vec![1; 10_001]}}), "10000"),
         (deep, "16"),
     ];
@@ -128,4 +147,121 @@ fn a_reused_slot_never_passes_on_its_last_rows_metadata() {
         done.store(true, SeqCst);
     });
     db.check().unwrap();
+}
+
+#[test]
+fn a_field_with_a_dot_in_its_name_comes_before_a_nested_one() {
+    let (_directory, db) = fresh();
+    let collection = db.create_collection("c", Schema::new(1)).unwrap();
+    let metadata = [
+        json!({"a.b": 1}),
+        json!({"a": {"b": 1}}),
+        json!({"a.b": 2, "a": {"b": 1}}),
+        json!({"a": [{"b": 2}, {"b": 1}]}),
+    ];
+    collection.add(Rows::new(&ids(0..4), &[0.0, 1.0, 2.0, 3.0]).metadata(&metadata)).unwrap();
+    assert_eq!(
+        ids_of(collection.search(&[0.0], &matching(json!({"a.b": 1}), 9)).unwrap()),
+        [0, 1, 3].map(Id::Int)
+    );
+}
+
+#[test]
+fn a_broad_filter_is_not_looked_up() {
+    let (directory, db) = fresh();
+    let (metadata, all): (Vec<_>, _) =
+        ((0..100_000).map(|n| json!({"time": n})).collect(), vectors(100_000, 4, 1));
+    let schema = Schema::new(4).with_index(calicodb::IndexKind::Ivf);
+    db.create_collection("c", schema)
+        .unwrap()
+        .add(Rows::new(&ids(0..100_000), &all).metadata(&metadata))
+        .unwrap();
+    drop(db);
+    let db = calicodb::Database::open(directory.path(), crate::options()).unwrap();
+    let collection = db.collection("c").unwrap();
+    collection.search(&[0.0; 4], &Search::new(100)).unwrap();
+    for bound in [50_000, 0, 90_000] {
+        let before = db.stats().reads;
+        let found = ids_of(
+            collection.search(&[0.0; 4], &matching(json!({"time": {"$gte": bound}}), 10)).unwrap(),
+        );
+        // The keys that pass the first take 350 pages.
+        assert!(
+            bound == 90_000 || db.stats().reads - before < 100,
+            "{}",
+            db.stats().reads - before
+        );
+        let mut nearest: Vec<_> = (bound..100_000).collect();
+        nearest.sort_by_key(|&id| {
+            all[4 * id as usize..][..4].iter().map(|x| x * x).sum::<f32>().to_bits()
+        });
+        assert!(
+            found.len() == 10
+                && nearest[..10].iter().filter(|&&id| found.contains(&Id::Int(id))).count() >= 9
+        );
+    }
+}
+
+/// What is remembered of a filter follows the writes, in the collection and in a snapshot of it.
+#[test]
+fn counts_and_listings_follow_random_changes() {
+    let (_directory, db) = fresh();
+    let schema = Schema::new(2).with_index(calicodb::IndexKind::Flat);
+    let (collection, mut rng) =
+        (db.create_collection("c", schema).unwrap(), fastrand::Rng::with_seed(1));
+    let mut model: std::collections::BTreeMap<u64, u64> = (0..6000).map(|id| (id, id)).collect();
+    let metadata: Vec<_> = model.values().map(|n| json!({"n": n})).collect();
+    collection.add(Rows::new(&ids(0..6000), &vectors(6000, 2, 1)).metadata(&metadata)).unwrap();
+    let cases = [(0..3000, false), (0..3000, true), (5990..6000, false), (10..6000, true)];
+    let check = |collection: &calicodb::Collection,
+                 model: &std::collections::BTreeMap<u64, u64>| {
+        for (range, negated) in cases.clone() {
+            let tests = json!({"$gte": range.start, "$lt": range.end});
+            let filter =
+                Filter::new(&json!({"n": if negated { json!({"$not": tests}) } else { tests }}))
+                    .unwrap();
+            let expected: Vec<_> = model
+                .iter()
+                .filter(|(_, n)| range.contains(*n) != negated)
+                .map(|(&id, _)| Id::Int(id))
+                .collect();
+            assert_eq!(collection.count(&filter).unwrap(), expected.len());
+            let listed: Vec<_> = collection
+                .rows_where(&filter)
+                .skip(3)
+                .take(400)
+                .map(|row| row.unwrap().id)
+                .collect();
+            assert_eq!(listed, expected.into_iter().skip(3).take(400).collect::<Vec<_>>());
+        }
+    };
+    let (snapshot, before) = (db.snapshot().unwrap(), model.clone());
+    for step in 0..300 * crate::scale() {
+        let (id, n) = (rng.u64(..6100), [rng.u64(..6000), rng.u64(..10), 5995][rng.usize(..3)]);
+        match rng.u8(..3) {
+            0 => assert_eq!(
+                collection.delete(&[Id::Int(id)]).unwrap(),
+                usize::from(model.remove(&id).is_some())
+            ),
+            1 if model.contains_key(&id) => {
+                collection
+                    .update(calicodb::Update::new(&[Id::Int(id)]).metadata(&[json!({"n": n})]))
+                    .unwrap();
+                model.insert(id, n);
+            }
+            _ => {
+                collection
+                    .add(
+                        Rows::new(&[Id::Int(id)], &vectors(1, 2, step))
+                            .metadata(&[json!({"n": n})]),
+                    )
+                    .unwrap();
+                model.insert(id, n);
+            }
+        }
+        if step % 3 == 0 {
+            check(&collection, &model);
+        }
+    }
+    check(&snapshot.collection("c").unwrap(), &before);
 }

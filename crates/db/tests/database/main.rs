@@ -2,9 +2,11 @@
 #![cfg(test)]
 
 mod collections;
+mod documents;
 mod filters;
 mod growth;
 mod isolation;
+mod keywords;
 mod lifecycle;
 mod tables;
 
@@ -20,6 +22,10 @@ fn fresh() -> (TempDir, Database) {
     let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let db = Database::open(directory.path(), options()).unwrap();
     (directory, db)
+}
+
+fn scale() -> u64 {
+    std::env::var("CALICO_SCALE").map_or(1, |scale| scale.parse().unwrap())
 }
 
 fn ids(range: std::ops::Range<u64>) -> Vec<Id> {

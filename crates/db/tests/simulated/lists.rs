@@ -45,7 +45,7 @@ impl Writer {
             let vector: Vec<_> = (0..DIM).map(|_| self.drift + components.f32()).collect();
             let (ids, metadata) = ([id.clone()], [json!({"n": rng.u8(..3)})]);
             batch.add(&self.collection, Rows::new(&ids, &vector).metadata(&metadata))?;
-            rows.insert(id.clone(), Row { id, vector, metadata: metadata[0].clone() });
+            rows.insert(id.clone(), Row { id, vector, metadata: metadata[0].clone(), text: None });
         }
         for id in (0..removals).map(|_| Id::Int(rng.u64(..IDS))) {
             rows.remove(&id);

@@ -40,7 +40,7 @@ fn row(schema: &Schema, number: u64, version: u64) -> Row {
         2 => json!({"n": -0.5, "nested": {"x": [null]}, "text": "z\0\u{1f600}"}),
         _ => json!({"n": (1 << 60) + number, "odd": true}),
     };
-    Row { id, vector: (0..schema.dim as u64).map(component).collect(), metadata }
+    Row { id, vector: (0..schema.dim as u64).map(component).collect(), metadata, text: None }
 }
 
 /// Makes each change in the model, and in the database if there is one.

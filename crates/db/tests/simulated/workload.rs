@@ -167,6 +167,9 @@ impl Workload {
             } else {
                 Value::Null
             };
+            let text = rng.bool().then(|| {
+                format!("row {number} word{} ", rng.u8(0..3)).repeat([1, 90][rng.usize(..2)])
+            });
             if deleting {
                 batch.remove(&collection, std::slice::from_ref(&id))?;
                 rows.remove(&id);
@@ -174,9 +177,10 @@ impl Workload {
                 batch.add(
                     &collection,
                     Rows::new(std::slice::from_ref(&id), &vector)
-                        .metadata(std::slice::from_ref(&metadata)),
+                        .metadata(std::slice::from_ref(&metadata))
+                        .texts(&[text.as_deref()]),
                 )?;
-                rows.insert(id.clone(), Row { id, vector, metadata });
+                rows.insert(id.clone(), Row { id, vector, metadata, text });
             }
         }
         Ok(batch)

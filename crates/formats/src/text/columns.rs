@@ -1,43 +1,23 @@
 //! Deciding, from a table's first rows, where its data starts and what each column is.
 
-use super::cells;
+use super::cells::{self, is_list};
+use super::records::Record;
 use crate::error::{Problem, excerpt, refuse};
 use crate::row::ReadOptions;
 use std::collections::BTreeMap;
 
 const ID_NAMES: [&str; 2] = ["id", "_id"];
-
-pub(super) struct Record {
-    pub line: u64,
-    pub cells: Vec<String>,
-}
-
-impl Record {
-    pub fn cell(&self, column: usize) -> &str {
-        self.cells.get(column).map_or("", String::as_str)
-    }
-
-    /// The cells up to the last that is not blank.
-    pub fn width(&self) -> usize {
-        self.cells.iter().rposition(|cell| !cell.trim().is_empty()).map_or(0, |last| last + 1)
-    }
-
-    fn filled(&self) -> impl Iterator<Item = &str> {
-        self.cells.iter().map(|cell| cell.trim()).filter(|cell| !cell.is_empty())
-    }
-
-    fn has_numbers(&self) -> bool {
-        self.filled().any(|cell| cells::number(cell).is_some() || is_list(cell))
-    }
-}
+/// The last words of names that suggest a column of whole vectors.
+const VECTOR_NAMES: [&str; 6] = ["embedding", "embeddings", "emb", "vector", "vectors", "vec"];
 
 /// A name's stem, and the digits that it ends with.
 fn split_number(name: &str) -> (&str, &str) {
     name.split_at(name.trim_end_matches(|letter: char| letter.is_ascii_digit()).len())
 }
 
-fn is_list(cell: &str) -> bool {
-    cells::list(cell).and_then(|mut items| cells::number(items.next()?)).is_some()
+fn names_vectors(name: &str) -> bool {
+    let last = name.rsplit(|letter: char| !letter.is_alphanumeric()).next().unwrap_or_default();
+    VECTOR_NAMES.iter().any(|known| known.eq_ignore_ascii_case(last))
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,10 +26,10 @@ pub(super) enum Role {
     Component,
     /// A whole vector in one cell.
     List,
-    /// Metadata that is text, whatever it looks like.
+    /// The row's text.
     Text,
-    /// Metadata that is numbers or truth values.
-    Typed,
+    /// Metadata.
+    Field,
     /// Blank in the first rows, and without a name.
     Unused,
 }
@@ -111,12 +91,7 @@ fn is_header(first: &Record, rest: &[Record]) -> Result<bool, Problem> {
     let named = (0..first.width())
         .any(|column| cells::number(first.cell(column)).is_none() && is_numeric(rest, column));
     let has_id = first.filled().any(|cell| ID_NAMES.contains(&cell.to_lowercase().as_str()));
-    let fractions = |row: &Record| {
-        row.filled()
-            .filter(|cell| cells::number(cell).is_some())
-            .all(|cell| cell.contains(['.', ',']))
-    };
-    match (named || has_id, counts_from(0) && !rest.is_empty() && rest.iter().all(fractions)) {
+    match (named || has_id, counts_from(0) && !rest.is_empty()) {
         (false, true) => refuse!(
             "line {} could be column numbers or a row: give --header yes or --header no",
             first.line
@@ -142,17 +117,13 @@ impl Columns {
             name if header && !name.is_empty() => name.to_owned(),
             _ => format!("column{}", column + 1),
         };
-        let role = |column| match rows
-            .iter()
-            .map(|row| row.cell(column).trim())
-            .filter(|cell| !cell.is_empty())
-            .collect::<Vec<_>>()
-        {
-            filled if filled.is_empty() && (!header || first.cell(column).trim().is_empty()) => {
+        let role = |column| {
+            let is_blank = rows.iter().all(|row| row.cell(column).trim().is_empty());
+            if is_blank && (!header || first.cell(column).trim().is_empty()) {
                 Role::Unused
+            } else {
+                Role::Field
             }
-            filled if filled.iter().all(|cell| cells::typed(cell).is_some()) => Role::Typed,
-            _ => Role::Text,
         };
         let mut columns = Self {
             skip: titles + usize::from(header),
@@ -160,6 +131,19 @@ impl Columns {
             roles: (0..width).map(role).collect(),
             width,
         };
+
+        let mut seen = BTreeMap::new();
+        for (column, name) in columns.names.iter().enumerate() {
+            if let Some(other) = seen.insert(name, column) {
+                refuse!(
+                    "line {}: columns {} and {} are both named {}: rename one",
+                    first.line,
+                    other + 1,
+                    column + 1,
+                    excerpt(name)
+                );
+            }
+        }
 
         let unnamed = |column| header && matches!(first.cell(column).trim(), "" | "Unnamed: 0");
         let leftmost = columns.roles.iter().position(|&role| role != Role::Unused);
@@ -174,17 +158,26 @@ impl Columns {
                 .filter(|&column| !is_numeric(rows, column) && !mostly(rows, column, is_list)),
         };
         if let Some(index) = leftmost.filter(|&column| unnamed(column)) {
-            columns.roles[index] = Role::Typed;
+            columns.roles[index] = Role::Field;
         }
+        let is_export = header
+            && columns.names.ends_with(&["metadata", "text"].map(String::from))
+            && columns.names.starts_with(&["id", "v0"].map(String::from));
+        let text = options
+            .text_column
+            .as_deref()
+            .or(is_export.then_some("text"))
+            .map(|wanted| columns.find(wanted))
+            .transpose()?;
+        let id = id.filter(|&id| options.id_column.is_some() || Some(id) != text);
         let free = |column: &usize| {
-            Some(*column) != id && !(Some(*column) == leftmost && unnamed(*column))
+            ![id, text].contains(&Some(*column)) && !(Some(*column) == leftmost && unnamed(*column))
         };
         let candidates: Vec<_> = match &options.vector_columns {
             Some(range) => columns.find_range(range)?.filter(free).collect(),
             None => (0..width).filter(free).collect(),
         };
-        let lists: Vec<_> =
-            candidates.iter().copied().filter(|&column| mostly(rows, column, is_list)).collect();
+        let lists = columns.lists(rows, &candidates, options.vector_columns.is_some());
         let (vector, role) = match lists[..] {
             [_] => (lists, Role::List),
             [a, b, ..] => refuse!(
@@ -205,8 +198,33 @@ impl Columns {
             );
         }
         vector.into_iter().for_each(|column| columns.roles[column] = role);
+        text.into_iter().for_each(|column| columns.roles[column] = Role::Text);
         id.into_iter().for_each(|column| columns.roles[column] = Role::Id);
         Ok(columns)
+    }
+
+    /// The columns that have whole vectors, or likely should. Taking numbers from elsewhere because those cannot be
+    /// read would go unnoticed.
+    fn lists(&self, rows: &[Record], candidates: &[usize], named: bool) -> Vec<usize> {
+        let has_digits = |cell: &str| cell.contains(|letter: char| letter.is_ascii_digit());
+        let has_family = candidates
+            .iter()
+            .filter(|&&column| !split_number(&self.names[column]).1.is_empty())
+            .count()
+            > 1;
+        let is_likely = |&column: &usize| {
+            let by_name = (named && candidates.len() == 1 || names_vectors(&self.names[column]))
+                && !is_numeric(rows, column);
+            let by_shape = || {
+                mostly(rows, column, |cell| {
+                    cell.starts_with('[') && has_digits(cell) && cell.contains('.')
+                })
+            };
+            mostly(rows, column, is_list)
+                || by_name && (!has_family || mostly(rows, column, has_digits))
+                || !has_family && by_shape()
+        };
+        candidates.iter().copied().filter(is_likely).collect()
     }
 
     /// The largest family of names like `v0`, `v1`, or failing that every column of numbers. A gap
@@ -283,26 +301,36 @@ impl Columns {
         Ok(self.find(first)?..=self.find(last)?)
     }
 
-    pub fn describe(&self) -> String {
+    /// `kind` says what a column of metadata holds.
+    pub fn describe(&self, kind: impl Fn(usize) -> &'static str) -> String {
         let named = |wanted: &[Role]| {
-            let names: Vec<_> = self
-                .names
-                .iter()
-                .zip(&self.roles)
-                .filter(|(_, role)| wanted.contains(role))
-                .map(|(name, _)| name.as_str())
+            let columns = (0..self.width).filter(|&column| wanted.contains(&self.roles[column]));
+            let names: Vec<_> = columns
+                .map(|column| match &self.names[column] {
+                    name if wanted == [Role::Field] && name != "metadata" => {
+                        format!("{name} ({})", kind(column))
+                    }
+                    name => name.clone(),
+                })
                 .collect();
-            match names[..] {
+            match &names[..] {
                 [] => "none".to_owned(),
-                [first, _, _, _, _, .., last] => format!("{first} to {last}"),
+                [first, _, _, _, _, .., last] if wanted != [Role::Field] || names.len() > 100 => {
+                    format!("{first} to {last}")
+                }
                 _ => names.join(", "),
             }
         };
+        let text = if self.roles.contains(&Role::Text) {
+            format!("; text: {}", named(&[Role::Text]))
+        } else {
+            String::new()
+        };
         format!(
-            "ids: {}; vector: {}; metadata: {}",
+            "ids: {}; vector: {}{text}; metadata: {}",
             named(&[Role::Id]),
             named(&[Role::Component, Role::List]),
-            named(&[Role::Text, Role::Typed])
+            named(&[Role::Field])
         )
     }
 }

@@ -1,7 +1,7 @@
 //! Telling which kind of text a file is.
 
 use super::lines::{Text, is_text, unmarked_utf16};
-use super::{json_lines, table, words};
+use super::{json, table, words};
 use crate::error::{Problem, refuse};
 use crate::format::Layout;
 use crate::input::Input;
@@ -28,15 +28,22 @@ pub(crate) fn open(
         options.encoding.as_ref().map(named).transpose()?.or_else(|| unmarked_utf16(start));
     let text =
         Text { input, encoding: encoding.filter(|&encoding| encoding != encoding_rs::UTF_8) };
+    if matches!(layout, Layout::Json | Layout::JsonLines | Layout::Text)
+        && json::is_array(text.lines())?
+    {
+        return Ok(json::open(text.lines(), options, true));
+    }
     let sample = text.sample()?;
     let is_json = |line: &String| {
         line.starts_with(['{', '[']) && serde_json::from_str::<serde_json::Value>(line).is_ok()
     };
-    let as_table = options.id_column.is_some() || options.vector_columns.is_some();
+    let as_table = [&options.id_column, &options.vector_columns, &options.text_column]
+        .iter()
+        .any(|column| column.is_some());
     match layout {
-        Layout::JsonLines => Ok(json_lines::open(text.lines(), options)),
+        Layout::JsonLines | Layout::Json => Ok(json::open(text.lines(), options, false)),
         Layout::Text if sample.first().is_some_and(is_json) => {
-            Ok(json_lines::open(text.lines(), options))
+            Ok(json::open(text.lines(), options, false))
         }
         Layout::Word2Vec => words::open(text.lines(), &sample),
         Layout::Text if !as_table && words::recognise(&sample) => {

@@ -68,7 +68,7 @@ impl Text<'_> {
 
 /// Lines that end in LF, CRLF or CR, each checked for its length and its encoding.
 pub(super) struct Lines {
-    input: BufReader<Box<dyn Read>>,
+    pub input: BufReader<Box<dyn Read>>,
     pub number: u64,
     pub line: String,
     after_cr: bool,

@@ -3,8 +3,10 @@
 mod cells;
 mod columns;
 mod detect;
-mod json_lines;
+mod json;
+mod kinds;
 mod lines;
+mod records;
 mod table;
 mod words;
 

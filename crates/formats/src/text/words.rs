@@ -59,8 +59,7 @@ pub(super) fn open(mut lines: Lines, sample: &[String]) -> Result<Box<dyn Source
         || sample.first().map_or(0, |line| tokens(line).count().saturating_sub(1)),
         |(_, dim)| dim,
     );
-    let mut marks = Marks::default();
-    marks.comma_is_decimal = true;
+    let marks = Marks::new(Some(','));
     Ok(Box::new(Words { lines, dim, claimed: counts.map(|(rows, _)| rows), rows: 0, marks }))
 }
 

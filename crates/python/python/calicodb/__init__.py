@@ -17,7 +17,7 @@ from ._errors import (
     StorageError,
 )
 from ._native import VERSION as _VERSION
-from ._native import Batch, Collection, Database, Row, Snapshot, Table, Transaction, open
+from ._native import Batch, Collection, Database, Hit, Row, Snapshot, Table, Transaction, open
 
 __version__ = _VERSION
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Error",
     "ExistsError",
     "ExpiredError",
+    "Hit",
     "LockedError",
     "NotFoundError",
     "PerformanceWarning",

@@ -1,8 +1,13 @@
 """The conversions that the native module leaves to Python and NumPy."""
 
+import datetime
+import decimal
+import enum
 import operator
+import os
 import sys
-from collections.abc import Iterable, Mapping, Set
+import uuid
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,61 +16,141 @@ from numpy.typing import NDArray
 MAX_ID = 2**63 - 1
 
 
-def floats(value: Any, dim: int) -> NDArray[np.float32]:
+def _as_list(value: Any) -> Any:
+    """An array or a column of NumPy, pandas, polars or Arrow as a list. Anything else stays."""
+    for name in ("to_pylist", "to_list", "tolist"):
+        if hasattr(value, name):
+            return getattr(value, name)()
+    return value
+
+
+def _real(value: Any, what: str) -> NDArray[Any]:
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
-        raise TypeError(f"vectors hold real numbers, not {array.dtype}")
-    if array.shape == (0,):
-        array = array.reshape(0, dim)
+        raise TypeError(f"{what} real numbers, not {array.dtype}")
+    return array
+
+
+def _stacked(rows: Any, dim: int) -> NDArray[np.float32]:
+    matrix = np.empty((len(rows), dim), np.float32)
+    for row, item in enumerate(rows):
+        if item is None or isinstance(item, float):
+            raise ValueError(f"row {row} has no vector")
+        vector = _real(item, f"row {row}'s vector must hold")
+        if vector.shape != (dim,):
+            found = f"{len(vector)} dimensions" if vector.ndim == 1 else f"the shape {vector.shape}"
+            raise ValueError(f"row {row}'s vector has {found}, and the collection's have {dim}")
+        matrix[row] = vector
+    return matrix
+
+
+def floats(value: Any, dim: int) -> NDArray[np.float32]:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.fromiter(value, object)
     # What overflows becomes infinity, which the database refuses with the row's number.
     with np.errstate(over="ignore", under="ignore"):
-        return np.require(array, np.float32, ["C", "A"])
+        if array.shape == (0,):
+            return np.empty((0, dim), np.float32)
+        if array.dtype == object and array.ndim == 1 and any(np.ndim(item) for item in array):
+            return _stacked(array, dim)
+        return np.require(_real(array, "vectors hold"), np.float32, ["C", "A"])
+
+
+def answers(shape: list[int], integers: bool) -> tuple[NDArray[Any], NDArray[np.float32]]:
+    return np.empty(shape, np.int64 if integers else object), np.empty(shape, np.float32)
 
 
 def dtype_name(value: Any) -> str:
     return value if isinstance(value, str) else str(np.dtype(value))
 
 
-def _items(value: Any) -> Iterable[Any]:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    is_many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    return value if is_many else [value]
+def per_row(value: Any, what: str, ordered: bool = True) -> Iterable[Any]:
+    """The item for each row, of which one may be given alone."""
+    if ordered and isinstance(value, set | frozenset):
+        raise TypeError(f"a set has no order, so it cannot give each row its {what}: use a list")
+    if hasattr(value, "columns") and what == "metadata":
+        records = value.to_dict("records") if hasattr(value, "iloc") else None
+        value = records or (value.to_dicts() if hasattr(value, "to_dicts") else _as_list(value))
+    value = _as_list(value)
+    is_one = isinstance(value, str | bytes) or (isinstance(value, dict) and what != "id")
+    return value if isinstance(value, Iterable) and not is_one else [value]
 
 
 def _integer_id(row: int, value: Any) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"row {row}'s id must be an integer, not {type(value).__name__}")
+        cure = ': create the collection with id_type="str"'
+        raise TypeError(
+            f"row {row}'s id must be an integer, not {type(value).__name__}"
+            + (cure if isinstance(value, str | uuid.UUID) else "")
+        )
     number = operator.index(value)
     if not 0 <= number <= MAX_ID:
         raise ValueError(f"row {row}'s id must be from 0 to {MAX_ID}")
     return number
 
 
-def integer_ids(value: Any) -> NDArray[np.uint64]:
+def integer_ids(value: Any, ordered: bool) -> NDArray[np.uint64]:
+    if isinstance(value, range) and value and min(value[0], value[-1]) >= 0 and value.stop < MAX_ID:
+        value = np.arange(value.start, value.stop, value.step)
     is_plain = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "iu"
     if is_plain and not (value < 0).any():
         return np.require(value, np.uint64, ["C", "A"])
-    return np.array([_integer_id(*item) for item in enumerate(_items(value))], np.uint64)
+    ids = enumerate(per_row(value, "id", ordered))
+    return np.array([_integer_id(*item) for item in ids], np.uint64)
 
 
-def string_ids(value: Any) -> list[str]:
-    ids = list(_items(value))
-    for row, item in enumerate(ids):
-        if not isinstance(item, str):
-            raise TypeError(f"row {row}'s id must be a string, not {type(item).__name__}")
-    return ids
+def _string_id(row: int, value: Any) -> str:
+    if not isinstance(value, uuid.UUID | os.PathLike):
+        raise TypeError(
+            f"row {row}'s id must be a string, not {type(value).__name__}: "
+            'the collection has id_type="str"'
+        )
+    return str(plain(value))
+
+
+def string_ids(value: Any, ordered: bool) -> list[str]:
+    ids = enumerate(per_row(value, "id", ordered))
+    return [item if isinstance(item, str) else _string_id(row, item) for row, item in ids]
 
 
 def plain(value: Any) -> Any:
     """The nearest thing to `value` that JSON has."""
-    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "fiubUO":
-        return value.tolist()
-    if isinstance(value, Mapping):
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(value, np.generic | np.ndarray):
+        # In nanoseconds, NumPy would give times as integers.
+        if value.dtype.name.endswith(("[ns]", "[ps]")):
+            value = value.astype(f"{value.dtype.kind}8[us]")
+        if value.dtype.kind in "fiubUOMm":
+            return value.tolist()
+    elif isinstance(value, datetime.datetime) and value.utcoffset() is not None:
+        # In one zone, texts order as their times do.
+        return value.astimezone(datetime.timezone.utc).isoformat()
+    elif isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    elif isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    elif isinstance(value, decimal.Decimal):
+        return int(value) if value.is_finite() and value == value.to_integral() else float(value)
+    elif isinstance(value, uuid.UUID):
+        return str(value)
+    elif isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    elif isinstance(value, enum.Enum):
+        return value.value
+    elif isinstance(value, Mapping):
         return dict(value)
-    if isinstance(value, Set):
-        return list(value)
-    raise TypeError(f"JSON cannot hold a {type(value).__name__}")
+    elif hasattr(value, "as_py"):
+        return value.as_py()
+    elif isinstance(value, range) and value[1 << 20 :]:
+        raise ValueError("the range is too long: use $gte and $lt")
+    elif not isinstance(value, bytes | bytearray | memoryview):
+        items = _as_list(value)
+        if isinstance(items, Collection) and not hasattr(items, "columns"):
+            return list(items)
+    raise TypeError(f"JSON cannot hold a {type(value).__name__}: make it a string or a number")
 
 
 def show_progress(done: int, total: int) -> None:

@@ -1,4 +1,5 @@
 import os
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, SupportsIndex, TypeAlias, TypeVar, final, overload
 
@@ -7,17 +8,19 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 _T = TypeVar("_T")
 _Path: TypeAlias = str | os.PathLike[str]
-_Bytes: TypeAlias = bytes | bytearray | memoryview
-_Id: TypeAlias = SupportsIndex | str
+_Bytes: TypeAlias = bytes | bytearray | memoryview | str
+_Id: TypeAlias = SupportsIndex | str | uuid.UUID
 _Ids: TypeAlias = _Id | Iterable[_Id]
 _Metadata: TypeAlias = dict[str, Any] | Iterable[dict[str, Any] | None]
+_Texts: TypeAlias = str | Iterable[str | None]
+_Where: TypeAlias = Mapping[str, Any] | None
 _Index: TypeAlias = Literal["auto", "hnsw", "ivf", "flat"]
 _Progress: TypeAlias = bool | Callable[[int, int], object] | None
 
 VERSION: str
 
 def open(
-    path: _Path,
+    path: _Path | None = None,
     memory: int | str | None = None,
     *,
     read_only: bool = False,
@@ -39,6 +42,8 @@ class Database:
         ef_construction: int = 100,
         id_type: Literal["int", "str"] = "int",
         dtype: DTypeLike = "float32",
+        language: str | None = None,
+        exist_ok: bool = False,
     ) -> Collection: ...
     def collection(self, name: str) -> Collection: ...
     def table(self, name: str) -> Table: ...
@@ -74,9 +79,22 @@ class Collection:
         ids: _Ids,
         vectors: ArrayLike,
         metadata: _Metadata | None = None,
+        texts: _Texts | None = None,
         *,
         threads: int | None = None,
         progress: _Progress = None,
+    ) -> None: ...
+    def add_frame(
+        self, frame: Any, id: str | None = None, vector: str | None = None, text: str | None = None
+    ) -> None: ...
+    def to_arrow(self) -> Any: ...
+    def update(
+        self,
+        ids: _Ids,
+        *,
+        metadata: _Metadata | None = None,
+        texts: _Texts | None = None,
+        vectors: ArrayLike | None = None,
     ) -> None: ...
     def reindex(
         self,
@@ -91,13 +109,32 @@ class Collection:
         queries: ArrayLike,
         k: int = 10,
         ef: int | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: _Where = None,
         *,
         threads: int | None = None,
         exact_walk: bool = False,
     ) -> tuple[NDArray[Any], NDArray[np.float32]]: ...
     def get(self, id: _Id) -> Row | None: ...
-    def delete(self, ids: _Ids) -> int: ...
+    def get_many(self, ids: _Ids) -> list[Row | None]: ...
+    def query(
+        self,
+        vector: ArrayLike | None = None,
+        k: int | None = None,
+        *,
+        text: str | None = None,
+        where: _Where = None,
+        ef: int | None = None,
+        weight: float = 0.5,
+        radius: float | None = None,
+        diversity: float = 0.0,
+        candidates: int | None = None,
+        vectors: bool = False,
+    ) -> list[Hit]: ...
+    def count(self, where: _Where = None) -> int: ...
+    def rows(
+        self, where: _Where = None, limit: int | None = None, offset: int = 0
+    ) -> list[Row]: ...
+    def delete(self, ids: _Ids | None = None, *, where: _Where = None) -> int: ...
     def __len__(self) -> int: ...
     def __contains__(self, id: _Id, /) -> bool: ...
     def __iter__(self) -> Iterator[Row]: ...
@@ -110,6 +147,23 @@ class Row:
     def vector(self) -> NDArray[np.float32]: ...
     @property
     def metadata(self) -> dict[str, Any] | None: ...
+    @property
+    def text(self) -> str | None: ...
+
+@final
+class Hit:
+    @property
+    def id(self) -> int | str: ...
+    @property
+    def score(self) -> float: ...
+    @property
+    def distance(self) -> float | None: ...
+    @property
+    def text(self) -> str | None: ...
+    @property
+    def metadata(self) -> dict[str, Any] | None: ...
+    @property
+    def vector(self) -> NDArray[np.float32] | None: ...
 
 @final
 class Table:
@@ -124,6 +178,11 @@ class Table:
         self, start: _Bytes | None = None, end: _Bytes | None = None, reverse: bool = False
     ) -> Iterator[tuple[bytes, bytes]]: ...
     def prefix(self, prefix: _Bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]: ...
+    def keys(self) -> Iterator[bytes]: ...
+    def values(self) -> Iterator[bytes]: ...
+    def items(self) -> Iterator[tuple[bytes, bytes]]: ...
+    def __len__(self) -> int: ...
+    def __bool__(self) -> bool: ...
     def __getitem__(self, key: _Bytes, /) -> bytes: ...
     def __setitem__(self, key: _Bytes, value: _Bytes, /) -> None: ...
     def __delitem__(self, key: _Bytes, /) -> None: ...
@@ -140,6 +199,7 @@ class Batch:
         ids: _Ids,
         vectors: ArrayLike,
         metadata: _Metadata | None = None,
+        texts: _Texts | None = None,
     ) -> None: ...
     def __enter__(self) -> Batch: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...

@@ -10,9 +10,12 @@ use calico_pool::{Pages, Result};
 /// A walk costs about as much for each candidate that it keeps as scanning this many codes does.
 const COST_OF_A_CANDIDATE: usize = 24;
 /// Along edges, only a node that is visited can be a hit. So it is cheaper to measure every neighbour
-/// for this many hits, and if a filter passes fewer than one row in so many.
+/// for this many hits, and if a filter passes fewer than one row in so many: of short vectors, and of long ones.
 const MANY_HITS: usize = 50;
-const NARROW_FILTER: usize = 3;
+const NARROW_FILTER: [usize; 2] = [5, 3];
+const SHORT_VECTOR: usize = 256;
+/// A query that needs a wider frontier has neighbours that the estimates of edges hardly tell apart.
+const MAX_FRONTIER: usize = 512;
 
 impl<P: Pages> Hnsw<'_, P> {
     /// What a walk is expected to cost, in codes scanned, if that is less than the `matches`.
@@ -20,6 +23,20 @@ impl<P: Pages> Hnsw<'_, P> {
         // To keep enough that pass, the walk keeps those that fail in proportion.
         let all = search.width() * COST_OF_A_CANDIDATE * self.store.stored() as usize;
         all.checked_div(matches).filter(|&expected| expected < matches)
+    }
+
+    /// A frontier that finds about as many of the nearest of the `matches` as a beam of `ef` does.
+    fn frontier(&self, search: &Search, matches: usize) -> usize {
+        let unfiltered = (2 * search.ef.max(7) - 4).max((3 * search.k).saturating_sub(20));
+        unfiltered * matches.max(self.store.stored() as usize) / matches.max(1)
+    }
+
+    /// Whether a walk along edges is the fastest way to the nearest of the `matches`.
+    pub fn edges_pay(&self, search: &Search, matches: usize) -> bool {
+        let narrow = NARROW_FILTER[usize::from(self.store.config.dim > SHORT_VECTOR)];
+        search.k < MANY_HITS
+            && matches * narrow >= self.store.stored() as usize
+            && self.frontier(search, matches) <= MAX_FRONTIER
     }
 
     /// Offers the shortlist what a walk finds. False if scanning the `matches` is the better way.
@@ -37,12 +54,7 @@ impl<P: Pages> Hnsw<'_, P> {
         };
         let budget =
             if shortlist.filter.is_some() { matches.min(8 * expected) } else { usize::MAX };
-        // This finds about as many of the nearest as a beam of `ef` does.
-        let frontier = (2 * search.ef.max(7) - 4).max((3 * search.k).saturating_sub(20));
-        let (frontier, least) = (
-            frontier * self.store.stored().max(matches as u32) as usize / matches,
-            search.k.max(search.width() / 4),
-        );
+        let (frontier, least) = (self.frontier(search, matches), search.k.max(search.width() / 4));
         let leg = Leg {
             filter: shortlist.filter,
             frontier,
@@ -50,11 +62,7 @@ impl<P: Pages> Hnsw<'_, P> {
             budget,
             ..Leg::new(0, search.width())
         };
-        let hops_pay =
-            search.k < MANY_HITS && matches * NARROW_FILTER >= self.store.stored() as usize;
-        let walk =
-            if search.walk == Walk::Edges && !hops_pay { Walk::Sketches } else { search.walk };
-        Scratch::with(|scratch| match self.coarsest(walk, origin) {
+        Scratch::with(|scratch| match self.coarsest(search.walk, origin) {
             Walk::Edges => {
                 match self.collect::<NodeRuler>(origin, entry, leg, lead, shortlist, scratch) {
                     // The records were given up meanwhile, so a new node had none.

@@ -1,4 +1,4 @@
-//! What a collection is made of, and keeping those parts in step.
+//! What a collection is made of, and reading its rows.
 //!
 //! | part | from | to |
 //! |---|---|---|
@@ -8,22 +8,22 @@
 //! | `fields` | term | slots |
 //!
 //! A label is the id itself if that is an integer, and otherwise a number that the row keeps for
-//! life. The empty key of `docs` holds the type of the ids and the next unused integer id.
+//! life. `docs` also has the [header](super::header) and the texts, and `fields` has the texts' words.
 
+use super::header::Header;
 use super::matches::Cache;
-use super::postings;
 use super::tally::Growth;
 use crate::error::{Error, Result};
-use crate::model::{Id, IdType, NewRow, Op, Row, Schema, parse_metadata, terms};
+use crate::model::{Id, IdType, NewRow, Op, Row, Schema, parse_metadata};
 use crate::store::names::Tree;
-use calico_btree::{BTree, Change, Cursor};
+use crate::store::text::{TEXTS, TextIndex};
+use calico_btree::{BTree, Cursor};
 use calico_pool::{File, Pages, Priority, View};
-use calico_vector::{Index, Kind, Part};
+use calico_vector::{Index, Part};
 use serde_json::Value;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-const HEADER: &[u8] = b"";
 /// The rows whose vectors are read together in a scan.
 pub(crate) const READ_AHEAD: usize = 256;
 
@@ -33,10 +33,13 @@ pub(crate) struct Contents {
     pub(crate) ids: Tree,
     pub(crate) docs: Tree,
     pub(crate) fields: Tree,
+    pub texts: TextIndex,
+    /// Whether `fields` has nested fields too.
+    pub(super) deep: bool,
     pub files: Vec<File>,
     pub(crate) rows_file: File,
     pub growth: Growth,
-    next_label: AtomicU64,
+    pub(super) next_label: AtomicU64,
     pub(crate) cache: Cache,
 }
 
@@ -74,16 +77,16 @@ impl Contents {
         parts: impl Fn(&str) -> calico_pool::Result<File>,
         index: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<Index<File>>,
     ) -> Result<Self> {
-        Self::assemble(Some(schema.id_type), parts, index)
+        Self::assemble(Some(schema), parts, index)
     }
 
     pub fn open(parts: impl Fn(&str) -> calico_pool::Result<File>) -> Result<Self> {
         Self::assemble(None, parts, |part| Index::open(part))
     }
 
-    /// `new` has the type of the ids, if the trees are yet to be made.
+    /// `new` has the settings, if the trees are yet to be made.
     fn assemble(
-        new: Option<IdType>,
+        new: Option<&Schema>,
         parts: impl Fn(&str) -> calico_pool::Result<File>,
         index: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<Index<File>>,
     ) -> Result<Self> {
@@ -95,22 +98,19 @@ impl Contents {
             })
         };
         let (ids, docs, fields) = (tree(Self::IDS)?, tree(Self::DOCS)?, tree(Self::FIELDS)?);
-        if let Some(id_type) = new {
-            docs.put(HEADER, &[&[u8::from(id_type == IdType::Str)][..], &[0; 8]].concat())?;
-        }
+        new.map_or(Ok(()), |schema| Header::create(&docs, schema))?;
         let index = index(&mut |of| {
             let file = prioritised(of, part(of.name())?);
             rows_file = rows_file.take().or((of == Part::ROWS).then(|| file.clone()));
             Ok(file)
         })?;
-        let id_type = if View::from(&docs.get(HEADER)?.unwrap_or_default()[..]).u8(0) == 0 {
-            IdType::Int
-        } else {
-            IdType::Str
-        };
-        let last_label = Cursor::new(.., true).next(&docs)?.map_or(0, |(key, _)| integer(key));
+        let Header { id_type, deep, language, .. } = Header::read(&docs)?;
+        let last_label =
+            Cursor::new(..&TEXTS[..], true).next(&docs)?.map_or(0, |(key, _)| integer(key));
         Ok(Self {
-            schema: Schema::of(index.config(), id_type),
+            schema: Schema::of(index.config(), id_type, language),
+            texts: TextIndex::new(&docs, &fields, language),
+            deep,
             index,
             ids,
             docs,
@@ -128,7 +128,9 @@ impl Contents {
     pub(crate) fn with_index(&self, index: Index<File>, parts: Vec<(Part, File)>) -> Self {
         let trees = [&self.ids, &self.docs, &self.fields].map(|tree| tree.pages().clone());
         Self {
-            schema: Schema::of(index.config(), self.schema.id_type),
+            schema: Schema::of(index.config(), self.schema.id_type, self.schema.language),
+            texts: TextIndex::new(&self.docs, &self.fields, self.schema.language),
+            deep: self.deep,
             index,
             ids: self.ids.clone(),
             docs: self.docs.clone(),
@@ -144,55 +146,11 @@ impl Contents {
         }
     }
 
-    /// Lists want tending after so many changes, which may all fall into one list.
-    pub fn rows_between_tending(&self) -> usize {
-        match self.schema.index {
-            Kind::Ivf => {
-                ((1 << 19) / self.schema.dim).min(self.index.memory() >> 13).clamp(32, 1024)
-            }
-            _ => usize::MAX,
-        }
-    }
-
-    /// Starts reading what replacing or removing these rows will change in lists.
-    pub fn load_for_removal<'i>(&self, ids: impl Iterator<Item = &'i [u8]>) -> Result<()> {
-        if self.schema.index != Kind::Ivf || self.index.is_unlisted() {
-            return Ok(());
-        }
-        let (ids, mut slots): (Vec<_>, _) = (ids.collect(), Vec::new());
-        if ids.len() > 1 {
-            self.ids.get_many(&ids, |_, place| slots.push(View::from(place).u32(0)))?;
-        }
-        Ok(self.index.load_for_removal(&slots)?)
-    }
-
     pub(crate) fn next_id(&self) -> Result<u64> {
-        Ok(View::from(&self.docs.get(HEADER)?.unwrap_or_default()[..]).u64(1))
+        Ok(Header::read(&self.docs)?.next_id)
     }
 
-    pub(crate) fn raise_next_id(&self, next: u64) -> Result<()> {
-        Ok(self.docs.update(HEADER, |header| match View::from(header.unwrap_or_default()) {
-            header if header.u64(1) >= next => Change::Keep,
-            header => Change::Put([&[header.u8(0)][..], &next.to_le_bytes()].concat()),
-        })?)
-    }
-
-    /// What is done once for a run of rows, before they are added.
-    pub fn prepare_for(&self, rows: &[NewRow<'_>]) -> Result<()> {
-        if self.index.slots() == 0 {
-            let sample: Vec<_> =
-                rows.iter().step_by(rows.len() / 256 + 1).map(|row| row.floats()).collect();
-            self.index.prime(sample.iter().map(Vec::as_slice))?;
-        }
-        let highest = rows
-            .iter()
-            .map(|row| integer(row.id))
-            .max()
-            .filter(|_| self.schema.id_type == IdType::Int);
-        highest.map_or(Ok(()), |highest| self.raise_next_id(highest + 1))
-    }
-
-    fn place_from(&self, id: &[u8], value: &[u8]) -> Place {
+    pub(super) fn place_from(&self, id: &[u8], value: &[u8]) -> Place {
         let value = View::from(value);
         Place {
             slot: value.u32(0),
@@ -204,15 +162,30 @@ impl Contents {
         Ok(self.ids.get(id)?.map(|value| self.place_from(id, &value)))
     }
 
-    /// The string id, if there is one, and the metadata of a label.
-    pub(crate) fn doc(&self, label: u64) -> Result<Option<(Vec<u8>, Value)>> {
-        let Some(doc) = self.docs.get(&label.to_be_bytes())? else { return Ok(None) };
-        let (id, metadata) = split_doc(&doc);
-        Ok(Some((id.to_vec(), self.parse(metadata)?)))
+    pub(super) fn metadata(&self, label: u64) -> Result<Value> {
+        self.parse(split_doc(&self.docs.get(&label.to_be_bytes())?.unwrap_or_default()).1)
     }
 
-    /// The string ids of those of `labels` that are still there.
-    pub(crate) fn string_ids(&self, labels: impl Iterator<Item = u64>) -> Result<Vec<Option<Id>>> {
+    /// Calls `visit` with the position and the metadata of each of `labels` that has any, in no fixed order.
+    pub(super) fn each_metadata(
+        &self,
+        labels: &[u64],
+        mut visit: impl FnMut(usize, Value),
+    ) -> Result<()> {
+        let (keys, mut outcome) =
+            (Vec::from_iter(labels.iter().map(|label| label.to_be_bytes())), Ok(()));
+        self.docs.get_many(&keys, |at, doc| match self.parse(split_doc(doc).1) {
+            Ok(metadata) => visit(at, metadata),
+            Err(error) => outcome = Err(error),
+        })?;
+        outcome
+    }
+
+    /// The ids of those of `labels` that are still there.
+    pub(super) fn ids_of(&self, labels: impl Iterator<Item = u64>) -> Result<Vec<Option<Id>>> {
+        if self.schema.id_type == IdType::Int {
+            return Ok(labels.map(|label| Some(Id::Int(label))).collect());
+        }
         let keys: Vec<_> = labels.map(u64::to_be_bytes).collect();
         let mut ids = vec![None; keys.len()];
         self.docs.get_many(&keys, |at, doc| {
@@ -221,76 +194,15 @@ impl Contents {
         Ok(ids)
     }
 
-    fn parse(&self, metadata: &[u8]) -> Result<Value> {
+    /// The id in each of `slots`, unless that is free.
+    pub fn ids_in(&self, slots: &[u32]) -> Result<Vec<Option<Id>>> {
+        let labels = self.index.labels(slots)?;
+        let mut ids = self.ids_of(labels.iter().flatten().copied())?.into_iter();
+        Ok(labels.into_iter().map(|label| label.and_then(|_| ids.next().flatten())).collect())
+    }
+
+    pub(super) fn parse(&self, metadata: &[u8]) -> Result<Value> {
         parse_metadata(metadata).ok_or_else(|| self.damaged("has metadata that is not JSON"))
-    }
-
-    pub(crate) fn terms_of(&self, label: u64) -> Result<BTreeSet<Vec<u8>>> {
-        Ok(self.doc(label)?.map(|(_, metadata)| terms::of(&metadata)).unwrap_or_default())
-    }
-
-    /// Inserts or replaces a row. The new vector is in place before the old one goes, so a search
-    /// never misses the row. One that is unchanged keeps its slot, which also makes replay quick.
-    pub fn add(&self, row: NewRow<'_>) -> Result<()> {
-        let _change = self.cache.change();
-        let (old, strings) = (self.place(row.id)?, self.schema.id_type == IdType::Str);
-        let label = match old {
-            Some(old) => old.label,
-            None if strings => self.next_label.fetch_add(1, SeqCst),
-            None => integer(row.id),
-        };
-        let (old_terms, new_terms) = (
-            old.map(|_| self.terms_of(label)).transpose()?.unwrap_or_default(),
-            terms::of(&self.parse(row.metadata)?),
-        );
-        let name = if strings { row.id } else { &[] };
-        if strings || !row.metadata.is_empty() {
-            self.docs.put(
-                &label.to_be_bytes(),
-                &[&(name.len() as u16).to_le_bytes(), name, row.metadata].concat(),
-            )?;
-        } else if old.is_some() {
-            self.docs.delete(&label.to_be_bytes())?;
-        }
-
-        let stored = old.map(|old| self.index.get(old.slot)).transpose()?.flatten();
-        if let Some(old) = old.filter(|_| {
-            stored.is_some_and(|(_, vector)| bytemuck::cast_slice::<f32, u8>(&vector) == row.vector)
-        }) {
-            self.post(new_terms.difference(&old_terms), old.slot, true)?;
-            return self.post(old_terms.difference(&new_terms), old.slot, false);
-        }
-        let slot = self.index.insert(label, &row.floats())?;
-        self.post(&new_terms, slot, true)?;
-        self.ids.put(
-            row.id,
-            &[&slot.to_le_bytes()[..], &label.to_le_bytes()[..8 * usize::from(strings)]].concat(),
-        )?;
-        old.map_or(Ok(()), |old| self.vacate(old.slot, &old_terms))
-    }
-
-    /// Returns whether the row was there.
-    pub fn remove(&self, id: &[u8]) -> Result<bool> {
-        let _change = self.cache.change();
-        let Some(Place { slot, label }) = self.place(id)? else { return Ok(false) };
-        self.vacate(slot, &self.terms_of(label)?)?;
-        self.docs.delete(&label.to_be_bytes())?;
-        Ok(self.ids.delete(id)?)
-    }
-
-    /// The terms go first, since another thread may take the slot as soon as it is free.
-    fn vacate(&self, slot: u32, terms: &BTreeSet<Vec<u8>>) -> Result<()> {
-        self.post(terms, slot, false)?;
-        Ok(self.index.remove(slot)?)
-    }
-
-    fn post<'t>(
-        &self,
-        terms: impl IntoIterator<Item = &'t Vec<u8>>,
-        slot: u32,
-        present: bool,
-    ) -> Result<()> {
-        terms.into_iter().try_for_each(|term| postings::set(&self.fields, term, slot, present))
     }
 
     /// A row as the log would have it.
@@ -298,24 +210,42 @@ impl Contents {
         let Some(Place { slot, label }) = self.place(id)? else { return Ok(None) };
         let (_, vector) =
             self.index.get(slot)?.ok_or_else(|| self.damaged("has an id without its vector"))?;
-        let doc = self.docs.get(&label.to_be_bytes())?.unwrap_or_default();
+        let (doc, text) =
+            (self.docs.get(&label.to_be_bytes())?.unwrap_or_default(), self.texts.get(label)?);
         Ok(Some(
             Op::Add(NewRow {
                 id,
                 vector: bytemuck::cast_slice(&vector),
                 metadata: split_doc(&doc).1,
+                text: text.as_deref(),
             })
             .to_bytes(),
         ))
     }
 
-    /// It may fail or mix two versions if the row changes meanwhile.
-    pub(crate) fn get(&self, id: &[u8]) -> Result<Option<Row>> {
+    /// It may fail or mix two versions if the row changes meanwhile. The row's vector is empty unless it is
+    /// asked for.
+    pub(crate) fn get(&self, id: &[u8], with_vector: bool) -> Result<Option<Row>> {
         let Some(Place { slot, label }) = self.place(id)? else { return Ok(None) };
-        let stored = self.index.get(slot)?.filter(|(found, _)| *found == label);
-        let (_, vector) = stored.ok_or_else(|| self.damaged("has an id without its vector"))?;
-        let metadata = self.doc(label)?.map(|(_, metadata)| metadata).unwrap_or_default();
-        Ok(Some(Row { id: Id::from_key(id, self.schema.id_type), vector, metadata }))
+        let mut vector = Vec::new();
+        if with_vector {
+            let stored = self.index.get(slot)?.filter(|(found, _)| *found == label);
+            vector = stored.ok_or_else(|| self.damaged("has an id without its vector"))?.1;
+        }
+        let (metadata, text) = (self.metadata(label)?, self.texts.get(label)?);
+        Ok(Some(Row { id: Id::from_key(id, self.schema.id_type), vector, metadata, text }))
+    }
+
+    /// Starts reading the vectors of these rows.
+    pub fn load(&self, ids: &[Vec<u8>]) -> Result<()> {
+        let mut slots = Vec::new();
+        self.ids.get_many(ids, |_, place| slots.push(View::from(place).u32(0)))?;
+        self.index.load(slots.into_iter());
+        Ok(())
+    }
+
+    pub fn text(&self, id: &[u8]) -> Result<Option<String>> {
+        self.place(id)?.map_or(Ok(None), |place| self.texts.get(place.label))
     }
 
     /// The next row of a scan over the ids. After an error it can be called again.
@@ -336,7 +266,7 @@ impl Contents {
                 self.index.load(slots.into_iter());
             }
             let Some(id) = ahead.front() else { return Ok(None) };
-            let row = self.get(id)?;
+            let row = self.get(id, true)?;
             ahead.pop_front();
             if row.is_some() {
                 return Ok(row);

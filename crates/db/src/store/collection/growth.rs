@@ -79,9 +79,7 @@ impl Contents {
     /// The schema that reindexing to `wanted` gives, with the kind chosen if that is left to us.
     pub fn settle(&self, wanted: &Schema, memory: usize) -> Result<Schema> {
         let own = &self.schema;
-        if (wanted.dim, wanted.metric, wanted.dtype, wanted.id_type)
-            != (own.dim, own.metric, own.dtype, own.id_type)
-        {
+        if !wanted.has_rows_like(own) {
             return Err(Error::invalid(format!(
                 "reindexing can change only index, m and ef_construction of {}",
                 own.to_json()

@@ -5,17 +5,14 @@
 //! for each row to look up, and a rare one costs only its rows.
 
 use crate::error::Result;
-use crate::model::Condition;
 use crate::store::names::Tree;
+use crate::store::text::WORDS;
 use calico_btree::{Change, Cursor, Loader};
 use calico_pool::File;
 use roaring::RoaringBitmap;
-use std::ops::Range;
 
-const BLOCK: u32 = 2048;
-const BITMAP: usize = BLOCK as usize / 8;
-/// Reading a row's metadata costs about as much as reading this many keys of the index.
-const KEYS_PER_ROW: u64 = 32;
+pub(super) const BLOCK: u32 = 2048;
+pub(super) const BITMAP: usize = BLOCK as usize / 8;
 
 fn decode(value: &[u8]) -> Vec<u16> {
     match value.len() {
@@ -69,13 +66,13 @@ pub(crate) fn has(tree: &Tree, term: &[u8], slot: u32) -> Result<bool> {
 /// The number of pairs of a term and a slot.
 pub(crate) fn count(tree: &Tree) -> Result<u64> {
     let (mut cursor, mut count) = (Cursor::new(.., false), 0);
-    while let Some((_, value)) = cursor.next(tree)? {
-        count += decode(value).len() as u64;
+    while let Some((key, value)) = cursor.next(tree)? {
+        count += if key.starts_with(&WORDS) { 0 } else { decode(value).len() as u64 };
     }
     Ok(count)
 }
 
-/// Writes the same index `into` an empty file, with each slot under its `new` number.
+/// Writes the same index `into` an empty file, with each slot under its `new` number. The texts' words are left out.
 pub(crate) fn renumber(
     tree: &Tree,
     into: File,
@@ -84,8 +81,11 @@ pub(crate) fn renumber(
     let (mut loader, mut cursor) = (Loader::new(into)?, Cursor::new(.., false));
     let (mut term, mut slots) = (Vec::new(), RoaringBitmap::new());
     loop {
-        let entry =
-            cursor.next(tree)?.and_then(|(key, value)| Some((key.split_last_chunk()?, value)));
+        let entry = cursor.next(tree)?;
+        if entry.is_some_and(|(key, _)| key.starts_with(&WORDS)) {
+            continue;
+        }
+        let entry = entry.and_then(|(key, value)| Some((key.split_last_chunk()?, value)));
         if entry.is_none_or(|((next, _), _)| next != term) {
             while let Some(first) = slots.min() {
                 let block = first - first % BLOCK..=first | (BLOCK - 1);
@@ -100,117 +100,5 @@ pub(crate) fn renumber(
         for member in decode(value) {
             slots.insert(new(u32::from_be_bytes(block) * BLOCK + u32::from(member))?);
         }
-    }
-}
-
-/// Finds the slots that pass a condition.
-pub(crate) struct Lookup<'a> {
-    pub tree: &'a Tree,
-    pub slots: u32,
-    /// Tests one slot against its row's metadata.
-    pub test: &'a dyn Fn(u32, &Condition) -> Result<bool>,
-}
-
-impl Lookup<'_> {
-    /// A negation also gives free slots, which a search passes over.
-    pub fn matches(&self, condition: &Condition) -> Result<RoaringBitmap> {
-        Ok(self.within(condition, &mut { u64::MAX })?.unwrap_or_default())
-    }
-
-    /// Gives nothing if that would take more keys than are left in `budget`.
-    fn within(&self, condition: &Condition, budget: &mut u64) -> Result<Option<RoaringBitmap>> {
-        let mut slots = RoaringBitmap::new();
-        match condition {
-            Condition::Has(terms) => return self.scan(terms, budget),
-            Condition::All(conditions) if !conditions.is_empty() => {
-                return self.intersect(conditions, budget);
-            }
-            Condition::All(_) => drop(slots.insert_range(..self.slots)),
-            Condition::Not(condition) => {
-                let Some(failing) = self.within(condition, budget)? else { return Ok(None) };
-                slots.insert_range(..self.slots);
-                slots -= failing;
-            }
-            Condition::Any(conditions) => {
-                for condition in conditions {
-                    let Some(more) = self.within(condition, budget)? else { return Ok(None) };
-                    slots |= more;
-                }
-            }
-        }
-        Ok(Some(slots))
-    }
-
-    /// Tries each condition with a growing allowance, so the narrow ones are done first. Once few
-    /// slots are left, their rows are tested instead of reading a wide condition's keys.
-    fn intersect(
-        &self,
-        conditions: &[Condition],
-        budget: &mut u64,
-    ) -> Result<Option<RoaringBitmap>> {
-        let (mut open, mut slots, mut allowance): (Vec<_>, Option<RoaringBitmap>, u64) =
-            (conditions.iter().collect(), None, 1024);
-        while !open.is_empty() {
-            if *budget == 0 {
-                return Ok(None);
-            }
-            for condition in std::mem::take(&mut open) {
-                let granted = allowance.min(*budget);
-                let mut left = granted;
-                match self.within(condition, &mut left)? {
-                    Some(passing) => {
-                        slots =
-                            Some(slots.map_or_else(|| passing.clone(), |slots| slots & &passing))
-                    }
-                    None => open.push(condition),
-                }
-                *budget -= granted - left;
-            }
-            allowance = allowance.saturating_mul(4);
-            if let Some(few) =
-                slots.as_mut().filter(|slots| slots.len() * KEYS_PER_ROW <= allowance)
-            {
-                for condition in open.drain(..) {
-                    for slot in few.clone() {
-                        if !(self.test)(slot, condition)? {
-                            few.remove(slot);
-                        }
-                    }
-                }
-            }
-        }
-        Ok(slots)
-    }
-
-    fn scan(&self, terms: &Range<Vec<u8>>, budget: &mut u64) -> Result<Option<RoaringBitmap>> {
-        let (mut cursor, mut slots, mut loose) = (
-            Cursor::new(&terms.start[..]..&terms.end[..], false),
-            RoaringBitmap::new(),
-            Vec::new(),
-        );
-        let gather = |slots: &mut RoaringBitmap, loose: &mut Vec<u32>| {
-            loose.sort_unstable();
-            *slots |= loose.drain(..).collect::<RoaringBitmap>();
-        };
-        while let Some((key, value)) = cursor.next(self.tree)? {
-            let Some(left) = budget.checked_sub(1) else { return Ok(None) };
-            *budget = left;
-            let first = key.last_chunk().map_or(0, |&block| u32::from_be_bytes(block)) * BLOCK;
-            match value.len() {
-                BITMAP => slots |= &RoaringBitmap::from_lsb0_bytes(first, value),
-                _ => loose.extend(
-                    value
-                        .as_chunks()
-                        .0
-                        .iter()
-                        .map(|&bytes| first + u32::from(u16::from_le_bytes(bytes))),
-                ),
-            }
-            if loose.len() >= 1 << 18 {
-                gather(&mut slots, &mut loose);
-            }
-        }
-        gather(&mut slots, &mut loose);
-        Ok(Some(slots))
     }
 }

@@ -2,13 +2,16 @@
 //! or with a graph's neighbours on the same pages.
 
 use super::contents::Contents;
+use super::header::Header;
 use super::postings;
 use crate::error::Result;
 use crate::model::{NewRow, Schema, encode_metadata};
 use crate::parallel::Workers;
+use crate::store::text::NewText;
 use calico_btree::{Cursor, Loader};
 use calico_pool::{File, Pages, View};
 use calico_vector::{Index, Kind, Part, Rebuild, Successor};
+use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 use std::collections::VecDeque;
 
@@ -108,7 +111,7 @@ impl Contents {
             false => Self::create(schema, |name| parts.part(name))?,
         };
         new.index.set_memory(self.index.memory());
-        new.raise_next_id(self.next_id()?)?;
+        Header::raise_next_id(&new.docs, self.next_id()?)?;
         let (mut cursor, mut ahead) = (Cursor::new(.., false), VecDeque::new());
         loop {
             let (mut piece, mut bytes) = (Vec::new(), 0);
@@ -116,15 +119,19 @@ impl Contents {
                 && let Some(row) = self.next_row(&mut cursor, &mut ahead)?
             {
                 let metadata = encode_metadata(&row.metadata);
-                bytes += 128 + 4 * row.vector.len() + metadata.len();
-                piece.push((row.id.to_key(), row.vector, metadata));
+                bytes += 128
+                    + 4 * row.vector.len()
+                    + metadata.len()
+                    + row.text.as_ref().map_or(0, String::len);
+                piece.push((row.id.to_key(), row.vector, metadata, row.text));
             }
             let rows: Vec<_> = piece
                 .iter()
-                .map(|(id, vector, metadata)| NewRow {
+                .map(|(id, vector, metadata, text)| NewRow {
                     id,
                     vector: bytemuck::cast_slice(vector),
                     metadata,
+                    text: text.as_deref(),
                 })
                 .collect();
             if rows.is_empty() {
@@ -136,10 +143,13 @@ impl Contents {
             };
             let done = share(new.index.len())..share(new.index.len() + rows.len());
             // Rows that are only stored keep their order, and gain nothing from threads.
-            let each = if bulk { rows.len() } else { 1 };
+            let (each, texts) = (if bulk { rows.len() } else { 1 }, Mutex::new(Vec::new()));
             workers.for_each(done, rows.len() / each, &|at| {
-                rows[at * each..][..each].iter().try_for_each(|&row| new.add(row))
+                rows[at * each..][..each]
+                    .iter()
+                    .try_for_each(|&row| new.add(row).map(|text| texts.lock().extend(text)))
             })?;
+            new.add_texts(texts.into_inner(), |step| step())?;
         }
         if !bulk {
             return Ok(new);
@@ -164,6 +174,31 @@ impl Contents {
         ids.finish()?;
         self.docs.copy(parts.part(Self::DOCS)?)?;
         postings::renumber(&self.fields, parts.part(Self::FIELDS)?, |slot| numbers.new_slot(slot))?;
-        Self::open(|name| parts.part(name)).inspect(|new| new.index.set_memory(self.index.memory()))
+        let new = Self::open(|name| parts.part(name))?;
+        new.index.set_memory(self.index.memory());
+        new.index_texts().map(|()| new)
+    }
+
+    /// Fills an empty index of words from the texts.
+    fn index_texts(&self) -> Result<()> {
+        let mut slots = 0..if self.texts.is_empty()? { 0 } else { self.index.slots() };
+        while !slots.is_empty() {
+            let (mut texts, mut bytes) = (Vec::new(), 0);
+            while bytes < PIECE && !slots.is_empty() {
+                let some: Vec<_> = slots.by_ref().take(4).collect();
+                for (&slot, label) in some.iter().zip(self.index.labels(&some)?) {
+                    if let Some(label) = label
+                        && let Some(text) = self.texts.get(label)?
+                    {
+                        bytes += 64 + text.len();
+                        texts.push((slot, label, text));
+                    }
+                }
+            }
+            let texts =
+                texts.iter().map(|&(slot, label, ref text)| NewText { id: &[], slot, label, text });
+            self.add_texts(texts.collect(), |step| step())?;
+        }
+        Ok(())
     }
 }

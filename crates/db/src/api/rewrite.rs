@@ -1,0 +1,109 @@
+//! Deleting and updating rows.
+
+use super::collection::Collection;
+use crate::engine::{At, Watch};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Filter, Gathered, Id, Row, Update};
+use crate::order::Claim;
+use crate::view::{Changes, Read, Shown};
+use std::collections::{BTreeSet, HashMap};
+
+impl Collection {
+    /// Deletes the rows with these ids in one batch, and returns how many there were.
+    pub fn delete(&self, ids: &[Id]) -> Result<usize> {
+        if self.scope.session.is_none() {
+            let mut changes = Changes::default();
+            return changes
+                .remove(&self.object, ids)
+                .and_then(|()| self.scope.db.commit(changes, None, None));
+        }
+        let keys: BTreeSet<_> = ids.iter().map(Id::to_key).collect();
+        let count =
+            |shown: &Shown<'_>| keys.iter().map(|key| shown.contains(key).map(usize::from)).sum();
+        let there = self.read((At::Now, Read::Later), count)?;
+        self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
+        self.scope.defer(&self.object, |changes| changes.remove(&self.object, ids)).map(|_| there)
+    }
+
+    /// Runs `read`, and commits what `write` makes of that. Nothing else changes the rows with these `ids`
+    /// meanwhile, or without them any row.
+    fn rewrite<T>(
+        &self,
+        ids: Option<&[Id]>,
+        read: impl FnOnce() -> Result<T>,
+        write: impl FnOnce(&mut Changes, &T) -> Result<()>,
+    ) -> Result<T> {
+        if self.scope.session.is_some() {
+            let found = read()?;
+            return self.scope.defer(&self.object, |changes| write(changes, &found)).map(|_| found);
+        }
+        let (writer, mut claim) = (self.scope.db.writer()?, Claim::new(self.object.identity.id));
+        match ids {
+            Some(ids) => ids.iter().for_each(|id| claim.writes.add(&id.to_key())),
+            None => claim.writes.add_all(),
+        }
+        let ticket = writer.claim(&[claim])?;
+        let (found, mut changes) = (read()?, Changes::default());
+        write(&mut changes, &found)?;
+        writer
+            .commit(Some(ticket), &changes, writer.state.options.threads, &Watch::default())
+            .map(|_| found)
+    }
+
+    /// Deletes the rows that pass `filter` in one batch, and returns how many there were. A filter that names no
+    /// field is refused, since it is likely a mistake.
+    pub fn delete_where(&self, filter: &Filter) -> Result<usize> {
+        if filter.0.is_blank() {
+            return Err(Error::invalid(
+                "the filter is empty: to delete every row, drop the collection",
+            ));
+        }
+        let id_type = self.schema().id_type;
+        let find = |shown: &Shown<'_>| {
+            let mut ids = Vec::new();
+            shown.each_passing(filter, |keys| {
+                ids.extend(keys.iter().map(|key| Id::from_key(key, id_type)));
+                Ok(())
+            })?;
+            Ok(ids)
+        };
+        let ids = self.rewrite(
+            None,
+            || self.read((At::Now, Read::All), find),
+            |changes, ids| changes.remove(&self.object, ids),
+        )?;
+        Ok(ids.len())
+    }
+
+    /// Changes parts of rows, in one batch. If any of them is not there, nothing is changed.
+    pub fn update(&self, update: Update<'_>) -> Result<()> {
+        update.check(self.schema().dim)?;
+        let changed = || {
+            let (mut rows, mut latest) = (Vec::<Row>::new(), HashMap::new());
+            for (at, (id, stored)) in update.ids.iter().zip(self.get_many(update.ids)?).enumerate()
+            {
+                let earlier = latest.insert(id, at).map(|earlier| rows[earlier].clone());
+                let missing = || {
+                    Error::new(
+                        ErrorKind::NotFound,
+                        format!(
+                            "row {at} has the id {}, which is not there: add it instead",
+                            serde_json::Value::from(id.clone())
+                        ),
+                    )
+                };
+                update.apply(at, rows.push_mut(earlier.or(stored).ok_or_else(missing)?));
+            }
+            let mut gathered = Gathered::default();
+            rows.into_iter().for_each(|row| gathered.push(row));
+            Ok(gathered)
+        };
+        let write = |changes: &mut Changes, gathered: &Gathered| {
+            gathered.with_rows(|rows| {
+                rows.check(self.schema())
+                    .and_then(|_| changes.add(&self.object, &rows, 0..rows.len()))
+            })
+        };
+        self.rewrite(Some(update.ids), changed, write).map(drop)
+    }
+}
