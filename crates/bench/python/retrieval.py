@@ -8,6 +8,7 @@ Needs: apt-get install wordnet-base dict-gcide
 
 import argparse
 import gzip
+import itertools
 import random
 import re
 import statistics
@@ -206,7 +207,7 @@ def stores(args: argparse.Namespace, folder: Folder) -> None:
 
 def updates(args: argparse.Namespace, folder: Folder) -> None:
     pool, rng = documents(args, 30_000), random.Random(0)
-    for rows in (2000, 20_000):
+    for rows, whole in itertools.product((2000, 20_000), (True, False)):
         path = folder()
         with calicodb.open(path) as db:
             docs = db.create_collection("docs", 384, "cosine", language="english")
@@ -217,13 +218,12 @@ def updates(args: argparse.Namespace, folder: Folder) -> None:
                 db.collection("docs").update(
                     [rng.randrange(rows)],
                     metadata=[{"year": pool.years[new]}],
-                    texts=[pool.texts[new]],
-                    vectors=[pool.vectors[new]],
+                    texts=[pool.texts[new]] if whole else None,
+                    vectors=[pool.vectors[new]] if whole else None,
                 )
             sizes["open"] = size(path) / 2**20
-            time.sleep(3)
-            sizes["after a pause"] = size(path) / 2**20
-        report(f"10,000 updates of {rows} rows", "MiB", sizes | {"closed": size(path) / 2**20})
+        case = f"10,000 updates of {'all' if whole else 'metadata'} in {rows} rows"
+        report(case, "MiB", sizes | {"closed": size(path) / 2**20})
 
 
 def main() -> None:

@@ -162,7 +162,7 @@ class Tantivy:
 
     def addresses(self, words: str) -> list[Any]:
         """`words` has nothing that is syntax to tantivy."""
-        query = self.index.parse_query(words, ["text"])
+        query, _ = self.index.parse_query_lenient(words, ["text"])
         return [address for _, address in self.searcher.search(query, K, count=False).hits]
 
     def rows(self, words: str) -> list[int]:

@@ -116,7 +116,7 @@ impl Collection {
         self.read((At::Once, Read::Later), |shown| {
             let mut rows = Vec::with_capacity(keys.len());
             for some in keys.chunks(READ_AHEAD) {
-                shown.contents.load(some)?;
+                shown.contents.load(some, true)?;
                 some.iter().try_for_each(|key| shown.get(key, true).map(|row| rows.push(row)))?;
             }
             Ok(rows)

@@ -65,7 +65,7 @@ impl RowIter {
         }
         if wanted && ids.len() > 0 && ids.len().is_multiple_of(AHEAD) {
             collection.read((scanning.at(), Read::Later), |shown| {
-                shown.contents.load(&ids.as_slice()[..AHEAD])
+                shown.contents.load(&ids.as_slice()[..AHEAD], true)
             })?;
         }
         Ok(ids.next())

@@ -12,6 +12,10 @@ use std::time::{Duration, Instant};
 const MAX_REPLAY: Duration = Duration::from_secs(4);
 /// The log may have half as many bytes as the pages, within these limits.
 const LOG_BYTES: (u64, u64) = (64 << 20, 512 << 20);
+/// After so many commits of one row each it may have only a quarter, and at least this. Those are slow enough for
+/// checkpoints to keep up, and would otherwise leave a small collection with a log of several times its size.
+const SINGLE_ROWS: u64 = 500;
+const LOG_OF_SINGLE_ROWS: u64 = 2 << 20;
 /// What replay takes, in nanoseconds: for a change, to read the page of one, and to read a page among all.
 const CHANGE: u64 = 700;
 const LONE_PAGE: u64 = 12_000;
@@ -26,17 +30,24 @@ pub(crate) struct Pace {
     /// The changes to rows since the last checkpoint began, and the time that they took.
     rows: AtomicU64,
     nanoseconds: AtomicU64,
+    single_rows: AtomicU64,
     /// When a checkpoint for readers may come, and the pages' bytes at the last.
     last: Mutex<(Instant, u64)>,
 }
 
 impl Pace {
     pub fn new() -> Self {
-        Self { rows: 0.into(), nanoseconds: 0.into(), last: Mutex::new((Instant::now(), 0)) }
+        Self {
+            rows: 0.into(),
+            nanoseconds: 0.into(),
+            single_rows: 0.into(),
+            last: Mutex::new((Instant::now(), 0)),
+        }
     }
 
     pub fn add(&self, rows: usize, work: Duration) {
         self.rows.fetch_add(rows as u64, Relaxed);
+        self.single_rows.fetch_add((rows == 1).into(), Relaxed);
         self.nanoseconds.fetch_add(work.as_nanos() as u64, Relaxed);
     }
 
@@ -46,6 +57,7 @@ impl Pace {
 
     pub fn reset(&self) {
         self.rows.store(0, Relaxed);
+        self.single_rows.store(0, Relaxed);
         self.nanoseconds.store(0, Relaxed);
     }
 
@@ -64,6 +76,8 @@ impl Pace {
             now >= rested && rows >= UNINDEXED_ROWS || now >= rested + PAUSE && rows > 0;
         Duration::from_nanos(replay) >= MAX_REPLAY
             || log.bytes >= (stored / 2).clamp(LOG_BYTES.0, LOG_BYTES.1)
+            || self.single_rows.load(Relaxed) >= SINGLE_ROWS
+                && log.bytes >= (stored / 4).max(LOG_OF_SINGLE_ROWS)
             || for_readers && has_readers()
     }
 }

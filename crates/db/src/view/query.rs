@@ -3,6 +3,7 @@
 use super::rows::Shown;
 use crate::error::Result;
 use crate::model::{Hit, Id, MAX_MATCHES, Match, Query};
+use crate::store::collection::READ_AHEAD;
 use calico_vector::{Lead, Metric};
 use std::collections::BTreeMap;
 
@@ -113,6 +114,8 @@ impl Shown<'_> {
             distance.zip(query.radius).is_some_and(|(distance, radius)| distance > radius)
         };
         let (mut matches, most) = (Vec::new(), if diverse { query.breadth() } else { k });
+        let first = candidates.iter().take(most.min(READ_AHEAD)).map(|one| one.id.to_key());
+        self.contents.load(&Vec::from_iter(first), query.vectors || diverse)?;
         for Candidate { id, score, distance } in
             candidates.into_iter().filter(|one| !is_outside(one.distance))
         {

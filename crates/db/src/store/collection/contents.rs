@@ -16,7 +16,7 @@ use super::tally::Growth;
 use crate::error::{Error, Result};
 use crate::model::{Id, IdType, NewRow, Op, Row, Schema, parse_metadata};
 use crate::store::names::Tree;
-use crate::store::text::{TEXTS, TextIndex};
+use crate::store::text::{TEXTS, TextIndex, first_key};
 use calico_btree::{BTree, Cursor};
 use calico_pool::{File, Pages, Priority, View};
 use calico_vector::{Index, Part};
@@ -236,12 +236,20 @@ impl Contents {
         Ok(Some(Row { id: Id::from_key(id, self.schema.id_type), vector, metadata, text }))
     }
 
-    /// Starts reading the vectors of these rows.
-    pub fn load(&self, ids: &[Vec<u8>]) -> Result<()> {
-        let mut slots = Vec::new();
-        self.ids.get_many(ids, |_, place| slots.push(View::from(place).u32(0)))?;
-        self.index.load(slots.into_iter());
-        Ok(())
+    /// Reads what these rows are made of, so that the reads overlap. It does nothing if the collection is small beside the budget.
+    pub fn load(&self, ids: &[Vec<u8>], with_vectors: bool) -> Result<()> {
+        if self.files.iter().map(Pages::page_count).sum::<u64>() * 4096
+            < self.index.memory() as u64 / 2
+        {
+            return Ok(());
+        }
+        let mut places = Vec::new();
+        self.ids.get_many(ids, |at, place| places.push(self.place_from(&ids[at], place)))?;
+        self.index.load(places.iter().filter(|_| with_vectors).map(|place| place.slot));
+        let keys = places.iter().flat_map(|place| {
+            [place.label.to_be_bytes().to_vec(), first_key(place.label).to_vec()]
+        });
+        Ok(self.docs.get_many(&Vec::from_iter(keys), |_, _| {})?)
     }
 
     pub fn text(&self, id: &[u8]) -> Result<Option<String>> {

@@ -19,4 +19,4 @@ pub(crate) use bm25::Statistics;
 pub(crate) use index::{Past, TextIndex};
 pub(crate) use inversion::{Inversion, NewText};
 pub(crate) use lists::WORDS;
-pub(crate) use pieces::TEXTS;
+pub(crate) use pieces::{TEXTS, first_key};

@@ -36,6 +36,11 @@ fn key(label: u64, number: usize) -> [u8; 11] {
     key
 }
 
+/// Where a row's text starts.
+pub(crate) fn first_key(label: u64) -> [u8; 11] {
+    key(label, 0)
+}
+
 pub(super) fn put(tree: &Tree, label: u64, summary: Summary, text: &str) -> Result<()> {
     let (start, rest) = text.as_bytes().split_at(text.len().min(PIECE - HEADER));
     let sizes = text.len() as u64 | u64::from(summary.words) << 32;
