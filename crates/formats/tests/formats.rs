@@ -142,7 +142,10 @@ fn a_columns_type_comes_from_the_whole_file() {
     assert_eq!(column(&["1,250", "1,000,000.5", ".5"], "1.5"), json!([1250, 1000000.5, 0.5]));
     assert_eq!(column(&["1,250", "1.250"], "1,5"), json!([1.25, 1250]));
     assert_eq!(column(&["1,250", "2.5"], "1"), json!([1250, 2.5]));
-    assert_eq!(column(&["2019", "NA", "#N/A", "2021"], "1"), json!([2019, null, null, 2021]));
+    assert_eq!(
+        column(&["2019", "NA", "#DIV/0!", "２０２１"], "1"),
+        json!([2019, null, null, 2021])
+    );
     assert_eq!(column(&["DE", "NA"], "1"), json!(["DE", "NA"]));
     assert_eq!(column(&["3.10", "3.1"], "1"), json!(["3.10", "3.1"]));
     assert_eq!(column(&["3.10", "2.5", "4", "4.0"], "1"), json!([3.1, 2.5, 4, 4.0]));

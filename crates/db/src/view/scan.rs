@@ -6,10 +6,14 @@ use crate::model::Keys;
 use crate::store::Tree;
 use calico_btree::Cursor;
 
-/// The first stretch is short, since many scans want only an entry or two. They grow up to these limits.
+/// The first stretch is short, since many scans want only an entry or two. What is read in vain is costly, so a later
+/// one is a quarter of all before it, within these limits.
 const FIRST_ENTRIES: usize = 4;
+const MIN_ENTRIES: usize = 16;
 const MAX_ENTRIES: usize = 256;
 const MAX_BYTES: usize = 256 << 10;
+
+type Key = smallvec::SmallVec<[u8; 32]>;
 
 /// Keys and values, one after another.
 #[derive(Debug, Default)]
@@ -46,6 +50,7 @@ pub(crate) struct Scan {
     stretch: Stretch,
     next: usize,
     wanted: usize,
+    read: usize,
 }
 
 impl Scan {
@@ -57,6 +62,7 @@ impl Scan {
             stretch: Stretch::default(),
             next: 0,
             wanted: FIRST_ENTRIES,
+            read: 0,
         }
     }
 
@@ -119,15 +125,15 @@ impl Scan {
         let (mut stored, mut more) = (std::mem::take(&mut self.stretch), true);
         stored.bytes.clear();
         stored.entries.clear();
-        stored.entries.reserve(self.wanted);
-        stored.bytes.reserve(128 * self.wanted);
+        stored.entries.reserve(MIN_ENTRIES);
+        stored.bytes.reserve(1000);
         while more && stored.entries.len() < self.wanted && stored.bytes.len() < MAX_BYTES {
             more = cursor.next(tree)?.map(|(key, value)| stored.push(key, value)).is_some();
         }
         let mut last = stored
             .get(stored.entries.len().wrapping_sub(1))
             .filter(|_| more)
-            .map(|(key, _)| key.to_vec());
+            .map(|(key, _)| Key::from(key));
         let mut whole = true;
         if !overlay.is_empty() {
             let mut reach = rest.clone();
@@ -152,7 +158,7 @@ impl Scan {
                 value.inspect(|value| merged.push(&key, value));
                 // The overlay may have more before the stored keys' end.
                 if number == self.wanted || merged.bytes.len() >= MAX_BYTES && number < count {
-                    (last, whole) = (Some(key), false);
+                    (last, whole) = (Some(key.into()), false);
                     break;
                 }
             }
@@ -166,7 +172,8 @@ impl Scan {
             None => self.rest = None,
         }
         (self.cursor, self.stretch, self.next) = (whole.then_some((cursor, moves)), stored, 0);
-        self.wanted = (4 * self.wanted).min(MAX_ENTRIES);
+        self.read += self.wanted;
+        self.wanted = (self.read / 4).clamp(MIN_ENTRIES, MAX_ENTRIES);
         Ok(())
     }
 }

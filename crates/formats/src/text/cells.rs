@@ -144,7 +144,8 @@ pub(super) fn whole_part(cell: &str) -> Option<&str> {
 }
 
 pub(super) fn is_missing(cell: &str) -> bool {
-    MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(cell))
+    let is_spreadsheet_error = cell.starts_with('#') && cell.ends_with(['!', '?']);
+    is_spreadsheet_error || MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(cell))
 }
 
 pub(super) fn is_total(cell: &str) -> bool {
@@ -196,6 +197,17 @@ pub(super) fn truth(cell: &str) -> Option<bool> {
 /// The number that a cell spells with that decimal mark, perhaps with its thousands grouped. Codes such as `007`
 /// spell none, and nor do integers that are too long to keep.
 pub(super) fn quantity(cell: &str, mark: char) -> Option<Number> {
+    const FULL_WIDTH: std::ops::RangeInclusive<char> = '！'..='～';
+    if cell.contains(|letter| FULL_WIDTH.contains(&letter)) {
+        let narrow = |letter| {
+            if FULL_WIDTH.contains(&letter) {
+                char::from((u32::from(letter) - 0xfee0) as u8)
+            } else {
+                letter
+            }
+        };
+        return quantity(&String::from_iter(cell.chars().map(narrow)), mark);
+    }
     let (sign, rest) = cell.strip_prefix(['-', '\u{2212}']).map_or(("", cell), |rest| ("-", rest));
     let (whole, tail) = rest.split_at(rest.find([mark, 'e', 'E']).unwrap_or(rest.len()));
     let groups: Vec<_> =

@@ -80,7 +80,7 @@ impl Table {
                 }
             }
             _ if cell.trim().is_empty() => {}
-            Role::Text => row.text = Some(cells::unprotected(cell).unwrap_or(cell).to_owned()),
+            Role::Text => row.text = Some(cells::unprotected(cell).unwrap_or(cell.trim()).to_owned()),
             Role::Unused => {
                 return Err(format!(
                     "{} is in a column that the first rows leave blank",

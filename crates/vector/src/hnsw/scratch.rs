@@ -34,6 +34,8 @@ pub(super) struct Leg<'a> {
     pub level: u32,
     pub width: usize,
     pub filter: Option<&'a RoaringBitmap>,
+    /// It follows spare links only to make up so many links.
+    pub links: usize,
     /// For a walk along edges: the width of its frontier, and how many nodes that count it must find.
     pub frontier: usize,
     pub least: usize,
@@ -51,6 +53,7 @@ impl Leg<'_> {
             level,
             width,
             filter: None,
+            links: usize::MAX,
             frontier: 2 * width,
             least: width.div_ceil(4),
             budget: usize::MAX,

@@ -14,6 +14,8 @@ const COST_OF_A_CANDIDATE: usize = 24;
 const MANY_HITS: usize = 50;
 const NARROW_FILTER: [usize; 2] = [5, 3];
 const SHORT_VECTOR: usize = 256;
+/// Such a wide walk reaches most nodes by firm links anyway. So if vectors are long, it measures few spare ones.
+const FEW_LINKS: usize = 12;
 /// A query that needs a wider frontier has neighbours that the estimates of edges hardly tell apart.
 const MAX_FRONTIER: usize = 512;
 
@@ -31,12 +33,13 @@ impl<P: Pages> Hnsw<'_, P> {
         unfiltered * matches.max(self.store.stored() as usize) / matches.max(1)
     }
 
-    /// Whether a walk along edges is the fastest way to the nearest of the `matches`.
+    /// Whether a walk to the nearest of the `matches`, if there is one, is fastest along edges.
     pub fn edges_pay(&self, search: &Search, matches: usize) -> bool {
         let narrow = NARROW_FILTER[usize::from(self.store.config.dim > SHORT_VECTOR)];
-        search.k < MANY_HITS
-            && matches * narrow >= self.store.stored() as usize
-            && self.frontier(search, matches) <= MAX_FRONTIER
+        self.walk_cost(search, matches).is_none()
+            || search.k < MANY_HITS
+                && matches * narrow >= self.store.stored() as usize
+                && self.frontier(search, matches) <= MAX_FRONTIER
     }
 
     /// Offers the shortlist what a walk finds. False if scanning the `matches` is the better way.
@@ -55,10 +58,16 @@ impl<P: Pages> Hnsw<'_, P> {
         let budget =
             if shortlist.filter.is_some() { matches.min(8 * expected) } else { usize::MAX };
         let (frontier, least) = (self.frontier(search, matches), search.k.max(search.width() / 4));
+        let is_wide = shortlist.filter.is_some() || search.k >= MANY_HITS;
         let leg = Leg {
             filter: shortlist.filter,
             frontier,
             least,
+            links: if is_wide && self.store.config.dim > SHORT_VECTOR {
+                FEW_LINKS
+            } else {
+                usize::MAX
+            },
             budget,
             ..Leg::new(0, search.width())
         };

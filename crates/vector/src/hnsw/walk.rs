@@ -6,7 +6,7 @@
 use super::Hnsw;
 use super::beam::{Beam, Candidate};
 use super::hop::Hopper;
-use super::layers::Layers;
+use super::layers::{Layers, SPARE};
 use super::lead::{Done, Lead};
 use super::scratch::{Leg, Scratch};
 use crate::config::Metric;
@@ -275,13 +275,21 @@ impl<P: Pages, R: Ruler> Walker<'_, P, R> {
     /// Asks for a node's unseen neighbours and gives their number. It also starts on the lists of
     /// the candidates after it.
     #[inline]
-    fn expand(&mut self, slot: u32, Leg { level, pauses, .. }: Leg<'_>) -> Result<usize> {
+    fn expand(
+        &mut self,
+        slot: u32,
+        Leg { level, pauses, links: enough, .. }: Leg<'_>,
+    ) -> Result<usize> {
         let (Scratch { beam, visited, links, .. }, layers) = (&mut *self.scratch, self.layers);
         let next_at_hand = beam.open().take(2).all(|next| layers.prefetch(next, level));
         if !(pauses || next_at_hand && layers.prefetch(slot, level)) {
             layers.load([slot].into_iter().chain(beam.open()).take(READS_IN_FLIGHT), level);
         }
-        layers.read(slot, level, links)?;
+        layers.read_marked(slot, level, links)?;
+        if enough < links.len() {
+            links.truncate(enough.max(links.iter().filter(|&link| link & SPARE == 0).count()));
+        }
+        links.iter_mut().for_each(|link| *link &= !SPARE);
         visited.keep_new(links);
         self.stream.push(links);
         Ok(links.len())

@@ -109,7 +109,7 @@ impl Contents {
                 return self.named(&passing);
             }
             wide.k = wider(plan.k, passing.len().max(1), wide.k).max(2 * wide.k);
-            if let Some(slots) = self.matches_for(filter, 4 * HIT * wide.k as u64)? {
+            if let Some(slots) = self.matches_for(filter, HIT * wide.k as u64)? {
                 return self.nearest(query, Lead::default(), plan, Some(&slots));
             }
         }
