@@ -171,7 +171,8 @@ impl Columns {
             .transpose()?;
         let id = id.filter(|&id| options.id_column.is_some() || Some(id) != text);
         let free = |column: &usize| {
-            ![id, text].contains(&Some(*column)) && !(Some(*column) == leftmost && unnamed(*column))
+            let is_index = Some(*column) == leftmost && unnamed(*column);
+            !is_index && ![id, text].contains(&Some(*column))
         };
         let candidates: Vec<_> = match &options.vector_columns {
             Some(range) => columns.find_range(range)?.filter(free).collect(),
