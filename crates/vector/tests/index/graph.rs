@@ -86,13 +86,18 @@ fn a_row_that_changes_again_and_again_during_a_build_is_not_its_own_twin() {
     let vectors: Vec<_> = (0..2000).map(|at| point((at % 2) as f32)).collect();
     let pool = pool(2000);
     let old = unlisted(&pool, config(2, Kind::Hnsw, Metric::L2), &vectors);
-    let (mut slot, mut last) = (0, Vec::new());
+    // Among so many, some node still has a link to the slot that a row comes back to.
+    let mut rows: Vec<_> = (0..200).map(|slot| (slot, vectors[slot as usize].clone())).collect();
     let new = rebuilt(&pool, &old, || {
-        remove(&old, slot);
-        last = point(0.0);
-        slot = insert(&old, 0, &last);
+        for (label, (slot, vector)) in (0..).zip(&mut rows) {
+            remove(&old, *slot);
+            vector[1] = vector[1].next_up();
+            *slot = insert(&old, label, vector);
+        }
     });
-    assert_eq!(new.search(&last, &search(1, 16), None).unwrap()[0].label, 0);
+    for (label, (_, vector)) in (0..).zip(&rows) {
+        assert_eq!(new.search(vector, &search(1, 64), None).unwrap()[0].label, label);
+    }
 }
 
 #[test]
