@@ -87,7 +87,7 @@ def test_bad_arguments_raise_value_error_or_type_error(db):
         lambda: docs.add([1, 2], [[0, 0]]),
         lambda: docs.add([1], [[0, 0, 0]]),
         lambda: docs.add([1], [[0, 0]], [{}, {}]),
-        lambda: docs.add([1], [[0, 0]], [{"a": float("nan")}]),
+        lambda: docs.add([1], [[0, 0]], [{"a": float("inf")}]),
         lambda: docs.add([1], [[0, 0]], [loop]),
         lambda: docs.search([0, 0], k=-1),
         lambda: docs.search([[0, 0]], k=10**9),
@@ -105,7 +105,7 @@ def test_bad_arguments_raise_value_error_or_type_error(db):
         lambda: docs.add([1], [[0, 0]], [{1: 2}]),
         lambda: docs.add([1], [[0, 0]], [{"a": object()}]),
         lambda: docs.search([0, 0], k=1.5),
-        lambda: table["text"],
+        lambda: table[1],
     ]:
         with pytest.raises(TypeError):
             call()
