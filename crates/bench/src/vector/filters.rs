@@ -18,7 +18,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, mut peers: Vec<Peer<'a>>) -
     for below in [500, 100, 10, 1] {
         let request = Request { below: Some(below), ef: 4, ..Request::new(200) };
         let case = format!("{}, {}% pass", data.name, below as f64 / 10.0);
-        // The peers are handed their bitmap. Calico finds its own, and keeps it until the next write.
+        // The peers are handed their bitmap. Calico finds its own once that pays, and keeps it.
         let first = calico.search(Request { count: 1, ef: 64, ..request })?.seconds;
         bench.report("calico", &format!("{case}, first query"), 1e3 * first, "ms");
         // Each peer is left out where it is hopeless: the scan for wide filters, the graph for the narrowest.
