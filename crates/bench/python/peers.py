@@ -278,9 +278,9 @@ def open_calicodb(settings: Request, _: Floats) -> Searcher:
 
 
 LIBRARIES: dict[str, Library] = {
-    "symphonyqg": build_symphony,
-    "symphonyqg, 8 bits": build_symphony,
-    "symphonyqg, 64 edges": build_symphony,
+    "symphonyqg: exact": build_symphony,
+    "symphonyqg: 8 bits": build_symphony,
+    "symphonyqg: 64 edges": build_symphony,
     "glass": build_glass,
     "zvec": build_zvec,
     "usearch": build_usearch,

@@ -12,6 +12,9 @@ use calico_vector::{Config, Crew, Index, Part, Route, Search, Walk};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tempfile::TempDir;
 
+/// The part that holds the codes of the edges. Only a walk along edges reads it.
+const EDGES: &str = "nodes";
+
 struct Alone;
 
 impl Crew for Alone {
@@ -77,15 +80,30 @@ impl<'a> Bare<'a> {
         Ok(Self { data, index: index(&pool)?, pool, _folder: folder })
     }
 
-    /// Without the codes of the edges, which only a walk in memory reads.
+    /// Without the edges.
     pub fn bytes(&self) -> usize {
-        let nodes = self.pool.file("nodes").map_or(0, |nodes| nodes.page_count());
-        (self.pool.files().iter().map(Pages::page_count).sum::<u64>() - nodes) as usize * PAGE
+        let edges = self.pool.file(EDGES).map_or(0, |edges| edges.page_count());
+        (self.pool.files().iter().map(Pages::page_count).sum::<u64>() - edges) as usize * PAGE
     }
 
-    /// A copy on `system`, with a budget of `memory`.
+    /// A copy without the edges on `system`, with a budget of `memory`.
     pub fn on(&self, bench: &Bench<'_>, system: System, memory: usize) -> Result<Replica<'a>> {
-        let running = rivals::start(bench, system, memory, self)?;
+        self.copy(bench, system, memory, false)
+    }
+
+    /// A copy on Calico that has the edges too, and room for them.
+    pub fn with_edges(&self, bench: &Bench<'_>) -> Result<Replica<'a>> {
+        self.copy(bench, System::Calico, AMPLE, true)
+    }
+
+    fn copy(
+        &self,
+        bench: &Bench<'_>,
+        system: System,
+        memory: usize,
+        edges: bool,
+    ) -> Result<Replica<'a>> {
+        let running = rivals::start(bench, system, memory, &Copying { from: &self.pool, edges })?;
         running.meter.finish_loading()?;
         Ok(Replica {
             name: running.name,
@@ -123,7 +141,12 @@ fn find<P: Pages>(
 type Find = Box<dyn Fn(&[&[f32]], &Search, usize) -> Result<Vec<Vec<i64>>> + Sync>;
 type Open = Box<dyn Fn(Handicap) -> Result<Find>>;
 
-impl Job for Bare<'_> {
+struct Copying<'a> {
+    from: &'a Pool,
+    edges: bool,
+}
+
+impl Job for Copying<'_> {
     type Output = Open;
 
     fn start<P: Pages + 'static>(
@@ -134,8 +157,8 @@ impl Job for Bare<'_> {
         let mut copies = Vec::new();
         Index::open(|part| {
             let copy = create(if part.is_hot() { Priority::High } else { Priority::Normal })?;
-            let file = self.pool.file(part.name()).ok_or_else(|| missing(part))?;
-            for page in file.scan(..) {
+            let file = self.from.file(part.name()).ok_or_else(|| missing(part))?;
+            for page in file.scan(..).take_while(|_| self.edges || part.name() != EDGES) {
                 let (number, bytes) = page?;
                 copy.create(number)?.copy_from_slice(&bytes);
             }

@@ -12,9 +12,9 @@ use calicodb::IndexKind;
 /// The paper compares itself with USearch. The others are the fastest that install.
 const PEERS: [&str; 8] = [
     "faiss",
-    "symphonyqg",
-    "symphonyqg, 8 bits",
-    "symphonyqg, 64 edges",
+    "symphonyqg: exact",
+    "symphonyqg: 8 bits",
+    "symphonyqg: 64 edges",
     "glass",
     "scann",
     "zvec",

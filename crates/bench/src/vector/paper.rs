@@ -65,7 +65,7 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
         replica.searching(name, walk, Handicap { pins, no_prefetch })
     };
     let array = bare.on(bench, System::Calico, ample)?;
-    let ordered = renumbered.on(bench, System::Calico, ample)?;
+    let ordered = renumbered.with_edges(bench)?;
     let mut steps = [
         step(
             "chained hash",

@@ -42,7 +42,9 @@ pub fn tune_depth(
     let mut best: Option<(f64, Request)> = None;
     for &depth in depths {
         let (request, found) = tune(system, Request { depth, ..request }, truth, recall)?;
-        let seconds = system.search(Request { threads: 1, ..request })?.seconds;
+        // The better of two runs, since one disturbed run would rule out the fastest depth.
+        let mut time = || system.search(Request { threads: 1, ..request }).map(|it| it.seconds);
+        let seconds = time()?.min(time()?);
         match best {
             _ if found < recall => {}
             Some((least, _)) if least * 1.2 < seconds => break,
@@ -73,7 +75,8 @@ pub fn tune_all(
 ) -> Result<()> {
     for (system, request) in std::mem::take(entrants) {
         let (request, found) = tune(system, request, truth, recall)?;
-        bench.report(system.name(), &format!("{case}, ef {}", request.ef), found, "recall@10");
+        let effort = format!("{case}, ef {}, depth {}", request.ef, request.depth);
+        bench.report(system.name(), &effort, found, "recall@10");
         entrants.extend((found >= recall).then_some((system, request)));
     }
     Ok(())
