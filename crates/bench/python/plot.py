@@ -16,24 +16,20 @@ from matplotlib.ticker import NullFormatter, NullLocator, StrMethodFormatter
 
 Results = list[dict[str, Any]]
 
-COLOURS = {
-    "calico": "#d55e00",
-    "calico, compacted": "#e69f00",
-    "calico, one at a time": "#8c510a",
-    "faiss": "#0072b2",
-    "scann": "#56b4e9",
-    "symphonyqg": "#009e73",
-    "usearch": "#cc79a7",
-    "glass": "#555555",
-    "zvec": "#999933",
-    "diskann": "#0072b2",
-    "lancedb rq": "#cc79a7",
-    "vmcache 4 KiB": "#009e73",
-    "swiss table": "#555555",
-}
-SINGLY = ", one at a time"
-ON_DISK = {"calico" + SINGLY: "Calico", "diskann": "DiskANN", "lancedb rq": "LanceDB"}
-IN_MEMORY = {"symphonyqg": "SymphonyQG", "glass": "Glass", "scann": "ScaNN", "faiss": "Faiss HNSW"}
+ORANGE, BLUE, GREEN, PINK, GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#555555"
+# Each system's name in the results, its name in a picture, and its colour.
+FROM_DISK = [
+    ("calico", "Calico", ORANGE),
+    ("calico, one at a time", "Calico, asked singly", ORANGE),
+    ("diskann", "DiskANN", BLUE),
+    ("lancedb rq", "LanceDB", PINK),
+]
+IN_MEMORY = [
+    ("calico", "Calico", ORANGE),
+    ("symphonyqg: exact", "SymphonyQG", GREEN),
+    ("glass", "Glass", GREY),
+]
+SIFT_BYTES = 512
 
 
 def series(results: Results, experiment: str, case: str, unit: str) -> dict[str, dict[str, float]]:
@@ -54,69 +50,56 @@ def rate_axis(axes: Any) -> None:
 
 
 def recall(results: Results) -> Any:
-    figure, panels = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
-    for axes, name in zip(panels, ("fashion", "text", "sift"), strict=True):
+    sets = ("fashion", "text", "tokens", "sift")
+    figure, panels = plt.subplots(1, len(sets), figsize=(12, 3.6), layout="constrained")
+    for axes, name in zip(panels, sets, strict=True):
         case = rf"{name}, curve, ef (\d+)"
         recalls, rates = (
             series(results, "hnsw", case, unit) for unit in ("recall@10", "queries/s")
         )
-        for system in (one for one in recalls if one in COLOURS and one != "calico, compacted"):
+        for system, label, colour in IN_MEMORY:
             misses = [max(1 - found, 1e-4) for found in recalls[system].values()]
-            axes.plot(
-                misses, list(rates[system].values()), ".-", color=COLOURS[system], label=system
-            )
-        axes.set(title=name, xlabel="recall@10", xscale="log", xlim=(0.2, 0.002))
+            axes.plot(misses, list(rates[system].values()), ".-", color=colour, label=label)
+        axes.set(title=name, xlabel="recall", xscale="log", xlim=(0.2, 0.002))
         axes.set_xticks([0.1, 0.05, 0.01, 0.003], ["0.9", "0.95", "0.99", "0.997"])
         axes.xaxis.set_minor_formatter(NullFormatter())
         rate_axis(axes)
-    panels[0].set_ylabel("queries/s, one thread")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
+    panels[0].set_ylabel("queries a second")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
 def speed(results: Results) -> Any:
-    """The README's picture: single queries on sift, against memory as a share of the vectors."""
+    """The README's picture: queries on sift, against memory as a share of the vectors."""
     figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
     case = r"sift, recall 0.95, 1/(\d+) of raw, beside peers, 1 threads"
     from_disk = series(results, "disk", case, "queries/s")
     rates = series(results, "hnsw", r"sift, recall (0.95), 1 threads", "queries/s")
     sizes = series(results, "hnsw", r"sift, (memory)", "bytes/row")
 
-    def in_memory(system: str) -> tuple[float, float]:
-        return 100 * sizes[system.removesuffix(SINGLY)]["memory"] / 512, rates[system]["0.95"]
+    def draw(points: list[tuple[float, float]], label: str, colour: str, rise: int = 0) -> None:
+        style = "o--" if label.endswith("singly") else "o-"
+        axes.plot(*zip(*points, strict=True), style, color=colour, lw=2)
+        place = {"xytext": (8, rise), "textcoords": "offset points", "va": "center"}
+        axes.annotate(label, points[-1], color=colour, **place)
 
-    def label(name: str, point: tuple[float, float], colour: str, offset: tuple[int, int]) -> None:
-        axes.annotate(name, point, offset, textcoords="offset points", color=colour, va="center")
-
-    for system, name in ON_DISK.items():
-        points = sorted((100 / int(share), rate) for share, rate in from_disk[system].items())
-        own = system.endswith(SINGLY)
-        colour = COLOURS[system.removesuffix(SINGLY)]
-        line = [*points, in_memory(system)] if own else points
-        axes.plot(*zip(*line, strict=True), "o-", color=colour, linewidth=3 if own else 1.5)
-        label(name, points[-1], colour, (8, -6))
-    for system, name in IN_MEMORY.items():
-        axes.plot(*in_memory(system), "s", color="#555555")
-        label(name, in_memory(system), "#555555", (7, -4))
-    axes.set(xscale="log", xlim=(2.5, 900), ylabel="queries a second")
-    axes.set(xlabel="memory, as a share of the vectors' size")
+    for system, label, colour in FROM_DISK:
+        points = sorted((1 / int(share), rate) for share, rate in from_disk[system].items())
+        draw(points, label, colour, 5 if colour == ORANGE else -5)
+    for system, label, colour in IN_MEMORY:
+        settings = [one for one in sizes if one.partition(":")[0] == system.partition(":")[0]]
+        points = sorted((sizes[one]["memory"] / SIFT_BYTES, rates[one]["0.95"]) for one in settings)
+        draw(points, label, colour, 5 if colour == ORANGE else -9)
+    axes.axvspan(0.01, 1, color=GREY, alpha=0.07)
+    for share, label in [(0.15, "the vectors are on disk"), (3, "all is in memory")]:
+        axes.text(share, 0.03, label, color=GREY, ha="center", transform=axes.get_xaxis_transform())
+    axes.set(xscale="log", xlim=(0.025, 9), ylabel="queries a second")
+    axes.set(xlabel="memory, as a multiple of the vectors' size")
     axes.set_title("A million vectors of 128 dimensions, one thread, recall 0.95")
-    axes.set_xticks([3.33, 10, 33.3, 100, 300], ["1/30", "1/10", "1/3", "1", "3"])
+    axes.set_xticks([1 / 30, 1 / 10, 1 / 3, 1, 3], ["1/30", "1/10", "1/3", "1", "3"])
     axes.xaxis.set_minor_locator(NullLocator())
     rate_axis(axes)
-    return figure
-
-
-def memory(results: Results) -> Any:
-    figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    rates = series(results, "hnsw", r"sift, exact walk, pool of 1/(\d+), 1 threads", "queries/s")
-    for system, points in rates.items():
-        shares = [100 / int(share) for share in points]
-        axes.plot(shares, list(points.values()), "o-", color=COLOURS[system], label=system)
-    axes.set(xlabel="memory, % of the index", ylabel="queries/s, one thread", xticks=[10, 25, 50])
-    axes.set_ylim(bottom=0)
-    axes.grid(alpha=0.25)
-    axes.legend()
+    axes.margins(y=0.12)
     return figure
 
 
@@ -129,7 +112,7 @@ def ablation(results: Results) -> Any:
             any(word in step for word in ("bit", "renumbering", "edges", "batches"))
             for step in found
         ]
-        colours = [COLOURS["calico" if own else "faiss"] for own in ours]
+        colours = [ORANGE if own else BLUE for own in ours]
         bars = axes.barh(list(found), rates, color=colours)
         axes.bar_label(bars, [f"{rate:,.0f} ({rate / rates[0]:.1f}x)" for rate in rates], padding=3)
         axes.set(title=f"sift, {case}", xlabel="queries/s", xlim=(0, 1.4 * max(rates)))
@@ -145,7 +128,7 @@ def main() -> None:
 
     results = [json.loads(line) for line in args.results.read_text().splitlines()]
     args.folder.mkdir(parents=True, exist_ok=True)
-    for draw in (speed, recall, memory, ablation):
+    for draw in (speed, recall, ablation):
         draw(results).savefig(args.folder / f"{draw.__name__}.png", dpi=100)
 
 
