@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Draw the pictures in docs/plots from what `calico-bench hnsw disk ablation --json` printed.
 
+Give it `--sets fashion,text,tokens,sift`.
 Needs: pip install matplotlib
 """
 
