@@ -14,7 +14,7 @@ use serde_json::json;
 
 const THREADS: [usize; 4] = [1, 2, 4, 16];
 /// DiskANN's beam widths, and the rows that LanceDB reranks for each hit.
-const DEPTHS: [usize; 3] = [2, 4, 8];
+const DEPTHS: [usize; 5] = [2, 4, 8, 16, 32];
 
 /// So much of the raw vectors.
 pub fn budget(data: &Dataset, share: usize) -> usize {
@@ -108,6 +108,8 @@ fn beside_peers(
         let case = format!("{}, recall {recall}, 1/{share} of raw, beside peers", data.name);
         let mut own = [calico.with_memory(memory)?.one_at_a_time(), calico.with_memory(memory)?];
         let tuned = race::tune(&mut own[1], tuning(data), &data.truth, recall)?.0;
+        // Tuning warms every other entrant with these queries.
+        own[0].search(tuned)?;
         let mut entrants: Vec<Entrant<'_>> = race::enter(&mut own, tuned).collect();
         for peer in &mut peers {
             let start = match peer.name() {

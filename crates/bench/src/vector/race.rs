@@ -42,11 +42,13 @@ pub fn tune_depth(
     let mut best: Option<(f64, Request)> = None;
     for &depth in depths {
         let (request, found) = tune(system, Request { depth, ..request }, truth, recall)?;
+        if found < recall {
+            continue;
+        }
         // The better of two runs, since one disturbed run would rule out the fastest depth.
         let mut time = || system.search(Request { threads: 1, ..request }).map(|it| it.seconds);
         let seconds = time()?.min(time()?);
         match best {
-            _ if found < recall => {}
             Some((least, _)) if least * 1.2 < seconds => break,
             Some((least, _)) if least < seconds => {}
             _ => best = Some((seconds, request)),
