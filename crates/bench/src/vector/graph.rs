@@ -9,8 +9,8 @@ use crate::measure::Bench;
 use anyhow::Result;
 use calicodb::IndexKind;
 
-/// The paper compares itself with USearch. The others are the fastest that install.
-const PEERS: [&str; 8] = [
+/// The fastest that install.
+const PEERS: [&str; 7] = [
     "faiss",
     "symphonyqg: exact",
     "symphonyqg: 8 bits",
@@ -18,7 +18,6 @@ const PEERS: [&str; 8] = [
     "glass",
     "scann",
     "zvec",
-    "usearch",
 ];
 
 /// The values of a peer's second setting to choose among.
@@ -42,7 +41,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
     let mut own = [calico.clone(), calico.compacted(bench)?, calico.clone().one_at_a_time()];
     let mut peers = Peer::build(bench, data, data.rows(), &PEERS)?;
 
-    let (request, mut tuned) = (Request { ef: 7, ..data.request() }, None);
+    let request = Request { ef: 7, ..data.request() };
     for recall in [RECALL, HIGH_RECALL] {
         let case = format!("{name}, recall {recall}");
         let mut entrants: Vec<Entrant<'_>> = enter(&mut own, request).collect();
@@ -58,14 +57,13 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
         }
         race::tune_all(bench, &case, &mut entrants, &data.truth, recall)?;
         race::in_memory(bench, &case, &mut entrants, &[1, 2])?;
-        tuned = tuned.or(Some(entrants[0].1));
     }
     let memory = per_row(calico.stats().resident_bytes);
     bench.report("calico", &format!("{name}, memory"), memory, "bytes/row");
     peers.retain(|peer| peer.name() == "faiss");
 
-    if let Some(tuned) = tuned.filter(|_| data.is_large()) {
-        from_disk(bench, data, &own, tuned)?;
+    if data.is_large() {
+        from_disk(bench, data, &own, request)?;
         // How the time to build grows with the rows.
         Calico::build(bench, data, data.rows() / 10, IndexKind::Hnsw, false)?;
         Peer::build(bench, data, data.rows() / 10, &["faiss"])?;
@@ -77,7 +75,7 @@ fn from_disk(
     bench: &Bench<'_>,
     data: &Dataset,
     own: &[Calico<'_>; 3],
-    tuned: Request,
+    request: Request,
 ) -> Result<()> {
     let stats = own[0].stats();
     bench.report("calico", "direct I/O", f64::from(u8::from(stats.direct_io)), "(1 is yes)");
@@ -85,6 +83,9 @@ fn from_disk(
     for share in SHARES {
         let case = format!("{}, pool of 1/{share}", data.name);
         let small = |at: usize| own[at].with_memory(budget(share));
+        // Without its edges a search needs more effort. Tuning has a pool of its own, so that the
+        // timed ones have not seen the queries.
+        let tuned = race::tune(&mut small(0)?, request, &data.truth, RECALL)?.0;
         let mut own = [small(0)?.one_at_a_time(), small(0)?, small(1)?];
         let mut entrants: Vec<Entrant<'_>> =
             enter(&mut own, Request { threads: 1, ..tuned }).collect();

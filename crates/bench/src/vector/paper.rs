@@ -1,8 +1,10 @@
-//! The paper's own search, on exact vectors: over each buffer manager, and step by step.
+//! The paper's own search, on exact vectors: over each buffer manager, beside USearch, and step
+//! by step.
 
 use super::bare::{Bare, Replica};
 use super::data::{Dataset, K};
 use super::handicap::Handicap;
+use super::peer::Peer;
 use super::race::{self, enter};
 use super::systems::{Request, Searcher};
 use super::{RECALL, SHARES};
@@ -28,13 +30,13 @@ pub fn buffer_managers(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'_>) -> Re
     let request = tuned(&mut all[0], data)?;
     let (case, some) =
         (format!("{}, exact walk", data.name), Request { count: request.count / 3, ..request });
-    race::in_memory(
-        bench,
-        &format!("{case}, in memory"),
-        &mut enter(&mut all, some).collect::<Vec<_>>(),
-        &[1, 2],
-    )?;
-    drop(all);
+    let mut usearch = Peer::build(bench, data, data.rows(), &["usearch"])?;
+    let mut entrants = enter(&mut usearch, Request { ef: K, ..request }).collect();
+    race::tune_all(bench, &case, &mut entrants, &data.truth, RECALL)?;
+    entrants.iter_mut().for_each(|(_, request)| request.count = some.count);
+    entrants.splice(..0, enter(&mut all, some));
+    race::in_memory(bench, &format!("{case}, in memory"), &mut entrants, &[1, 2])?;
+    drop((all, usearch));
     for share in SHARES {
         let mut all = on_all(&System::EVICTING, (bare.bytes() / share).max(1 << 20))?;
         let case = format!("{case}, pool of 1/{share}");
