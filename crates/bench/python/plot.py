@@ -10,7 +10,7 @@ import json
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 from matplotlib.ticker import NullFormatter, NullLocator, StrMethodFormatter
@@ -18,17 +18,26 @@ from matplotlib.ticker import NullFormatter, NullLocator, StrMethodFormatter
 Results = list[dict[str, Any]]
 
 ORANGE, BLUE, GREEN, PINK, GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#555555"
-# Each system's name in the results, its name in a picture, and its colour.
+
+
+class Line(NamedTuple):
+    system: str  # its name in the results
+    label: str
+    colour: str
+    rise: int  # of the label over the line's end, in points
+    style: str = "o-"
+
+
 FROM_DISK = [
-    ("calico", "Calico", ORANGE),
-    ("calico, one at a time", "Calico, asked singly", ORANGE),
-    ("diskann", "DiskANN", BLUE),
-    ("lancedb rq", "LanceDB", PINK),
+    Line("calico", "Calico", ORANGE, 5),
+    Line("calico, one at a time", "Calico, asked singly", ORANGE, 5, "o--"),
+    Line("diskann", "DiskANN", BLUE, -5),
+    Line("lancedb rq", "LanceDB", PINK, -5),
 ]
 IN_MEMORY = [
-    ("calico", "Calico", ORANGE),
-    ("symphonyqg: exact", "SymphonyQG", GREEN),
-    ("glass", "Glass", GREY),
+    Line("calico", "Calico", ORANGE, 5),
+    Line("symphonyqg: exact", "SymphonyQG", GREEN, -9),
+    Line("glass", "Glass", GREY, -9),
 ]
 SIFT_BYTES = 512
 
@@ -58,7 +67,7 @@ def recall(results: Results) -> Any:
         recalls, rates = (
             series(results, "hnsw", case, unit) for unit in ("recall@10", "queries/s")
         )
-        for system, label, colour in IN_MEMORY:
+        for system, label, colour, *_ in IN_MEMORY:
             misses = [max(1 - found, 1e-4) for found in recalls[system].values()]
             axes.plot(misses, list(rates[system].values()), ".-", color=colour, label=label)
         axes.set(title=name, xlabel="recall", xscale="log", xlim=(0.2, 0.002))
@@ -78,19 +87,17 @@ def speed(results: Results) -> Any:
     rates = series(results, "hnsw", r"sift, recall (0.95), 1 threads", "queries/s")
     sizes = series(results, "hnsw", r"sift, (memory)", "bytes/row")
 
-    def draw(points: list[tuple[float, float]], label: str, colour: str, rise: int = 0) -> None:
-        style = "o--" if label.endswith("singly") else "o-"
-        axes.plot(*zip(*points, strict=True), style, color=colour, lw=2)
-        place = {"xytext": (8, rise), "textcoords": "offset points", "va": "center"}
-        axes.annotate(label, points[-1], color=colour, **place)
+    def draw(points: list[tuple[float, float]], line: Line) -> None:
+        points = sorted(points)
+        axes.plot(*zip(*points, strict=True), line.style, color=line.colour, lw=2)
+        place = {"xytext": (8, line.rise), "textcoords": "offset points", "va": "center"}
+        axes.annotate(line.label, points[-1], color=line.colour, **place)
 
-    for system, label, colour in FROM_DISK:
-        points = sorted((1 / int(share), rate) for share, rate in from_disk[system].items())
-        draw(points, label, colour, 5 if colour == ORANGE else -5)
-    for system, label, colour in IN_MEMORY:
-        settings = [one for one in sizes if one.partition(":")[0] == system.partition(":")[0]]
-        points = sorted((sizes[one]["memory"] / SIFT_BYTES, rates[one]["0.95"]) for one in settings)
-        draw(points, label, colour, 5 if colour == ORANGE else -9)
+    for line in FROM_DISK:
+        draw([(1 / int(share), rate) for share, rate in from_disk[line.system].items()], line)
+    for line in IN_MEMORY:
+        settings = [one for one in sizes if one.partition(":")[0] == line.system.partition(":")[0]]
+        draw([(sizes[one]["memory"] / SIFT_BYTES, rates[one]["0.95"]) for one in settings], line)
     axes.axvspan(0.01, 1, color=GREY, alpha=0.07)
     for share, label in [(0.15, "the vectors are on disk"), (3, "all is in memory")]:
         axes.text(share, 0.03, label, color=GREY, ha="center", transform=axes.get_xaxis_transform())
