@@ -1,6 +1,7 @@
 """What ShardedCollection costs beside one collection, with the same cores and total memory."""
 
 import argparse
+import os
 import statistics
 import tempfile
 import time
@@ -11,9 +12,6 @@ from typing import Any
 
 import calicodb
 import numpy as np
-import ray
-import ray.data
-from calicodb.ray import ShardedCollection
 
 MEMORY = 4 << 30
 
@@ -49,6 +47,18 @@ def measure(name: str, docs: Any, add: Callable[[], object], data: Path) -> None
     )
 
 
+def keep_ray_on_loopback(home: Path) -> None:
+    """Call this before Ray is imported, which is when it reads some of these settings."""
+    # Without this file, a head asks the cloud providers' metadata services where it runs.
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    os.environ.update(
+        HOME=str(home.resolve()),
+        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+        RAY_USAGE_STATS_ENABLED="0",
+        RAY_USAGE_STATS_REPORT_URL="",
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder from make_dataset.py")
@@ -59,6 +69,11 @@ def main() -> None:
         with calicodb.open(f"{scratch}/one", MEMORY) as db:
             one = db.create_collection("docs", dim)
             measure("one collection", one, partial(one.add, ids, base), data)
+        keep_ray_on_loopback(Path(scratch))
+        import ray
+        import ray.data
+        from calicodb.ray import ShardedCollection
+
         ray.init("local", include_dashboard=False, log_to_driver=False)
         for shards in (1, 2, 4):
             path, memory = f"{scratch}/{shards}", MEMORY // shards

@@ -13,8 +13,13 @@ import calicodb
 import numpy as np
 import pytest
 
-# Ray reads these when it is imported. The second keeps it on loopback, on every system.
-os.environ |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# These keep Ray on loopback, together with the fixture `home`. It reads some when it is imported.
+os.environ |= {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # A head that `ray.init` did not start would report to Ray's makers that statistics are off.
+    "RAY_USAGE_STATS_REPORT_URL": "",
+}
 ray = pytest.importorskip("ray")
 
 from calicodb.ray import ShardedCollection, ShardError  # noqa: E402
@@ -27,7 +32,17 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Ray has no loca
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def home(tmp_path_factory):
+    """Without this file, a head asks the cloud providers' metadata services where it runs."""
+    folder = tmp_path_factory.mktemp("home")
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HOME", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def cluster(home):
     nodes = Cluster(initialize_head=True, head_node_args=NODE | {"include_dashboard": False})
     for _ in range(2):
         nodes.add_node(**NODE)
@@ -195,8 +210,7 @@ def test_an_absent_shard_is_an_error(cluster, tmp_path, rng):
             call()
 
 
-def test_the_manual(cluster, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("HOME", str(tmp_path))
+def test_the_manual(cluster, capsys):
     page = (Path(__file__).parents[3] / "docs/ray.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
     assert "10000" in capsys.readouterr().out
