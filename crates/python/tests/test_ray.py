@@ -1,5 +1,6 @@
 """ShardedCollection, on a cluster of three nodes on this machine."""
 
+import contextlib
 import os
 import pickle
 import re
@@ -25,8 +26,10 @@ ray = pytest.importorskip("ray")
 from calicodb.ray import ShardedCollection, ShardError  # noqa: E402
 from calicodb.ray._placement import shard_of  # noqa: E402
 from ray.cluster_utils import Cluster  # noqa: E402
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy  # noqa: E402
 
 NODE = {"num_cpus": 1, "object_store_memory": 100 << 20}
+LOCAL = Path("/proc/self/cwd")
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Ray has no local cluster there")
 
@@ -41,11 +44,20 @@ def home(tmp_path_factory):
         yield folder
 
 
+def add_node(nodes, disk, **options):
+    """The node runs in the folder `disk`, so on Linux a path under `LOCAL` is its own."""
+    disk.mkdir(exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(disk)
+        return nodes.add_node(**NODE, **options)
+
+
 @pytest.fixture(scope="module")
 def cluster(home):
-    nodes = Cluster(initialize_head=True, head_node_args=NODE | {"include_dashboard": False})
-    for _ in range(2):
-        nodes.add_node(**NODE)
+    nodes = Cluster()
+    add_node(nodes, home / "head", include_dashboard=False)
+    for number in range(2):
+        add_node(nodes, home / f"node-{number}")
     ray.init(nodes.address, log_to_driver=False)
     yield nodes
     ray.shutdown()
@@ -199,7 +211,7 @@ def test_an_absent_shard_is_an_error(cluster, tmp_path, rng):
     with pytest.raises(calicodb.ExistsError, match="2 shards"):
         ShardedCollection(path, shards=3)
 
-    node = cluster.add_node(**NODE, resources={"disk": 1})
+    node = add_node(cluster, tmp_path, resources={"disk": 1})
     pinned = lambda shard: {"resources": {"disk": 1}} if shard else {}  # noqa: E731
     docs = ShardedCollection(path, actor_options=pinned)
     assert (len(docs), docs.metric) == (100, "ip")
@@ -208,6 +220,44 @@ def test_an_absent_shard_is_an_error(cluster, tmp_path, rng):
     for call in (lambda: docs.search(query), docs.close):
         with pytest.raises(ShardError, match="shard 1"):
             call()
+
+
+@pytest.mark.skipif(not LOCAL.exists(), reason="it stands in for local disks")
+def test_a_later_run_finds_its_shards_on_local_disks(cluster, home, tmp_path, monkeypatch):
+    def run_from(machine, **more):
+        (tmp_path / machine).mkdir(exist_ok=True)
+        monkeypatch.chdir(tmp_path / machine)
+        return ShardedCollection(LOCAL / "docs", shards=2, dim=1, memory="16MiB", **more)
+
+    node = add_node(cluster, tmp_path / "disk", resources={"local": 1})
+    with run_from("first", actor_options={"resources": {"local": 0.1}}) as docs:
+        docs.add(range(20), np.ones((20, 1)))
+    assert (tmp_path / "disk/docs/shard-1").is_dir()
+
+    with run_from("second") as docs:
+        ray.kill(docs.actors[0], no_restart=False)
+        assert len(docs) == 20
+    elsewhere = NodeAffinitySchedulingStrategy(cluster.head_node.node_id, soft=False)
+    with pytest.raises(ShardError, match="shard 0"):
+        run_from("third", actor_options={"scheduling_strategy": elsewhere})
+    cluster.remove_node(node)
+    with pytest.raises(ShardError, match="this machine"):
+        run_from("first")
+    assert not list(home.glob("*/docs"))
+
+
+def test_a_delete_that_is_repeated_counts_its_rows(cluster, tmp_path):
+    def die_after_a_delete(shard):
+        shard._tickets.use = contextlib.contextmanager(lambda *_, **__: (yield) or os._exit(1))
+
+    with ShardedCollection(tmp_path, shards=1, dim=1, memory="16MiB") as docs:
+        docs.add(range(9), np.ones((9, 1)), [{"n": n} for n in range(9)])
+        for arguments in ({"ids": [0, 1, 2, 99]}, {"where": {"n": {"$lt": 6}}}):
+            before = inside(docs.actors[0], os.getpid)
+            ray.get(docs.actors[0].__ray_call__.remote(die_after_a_delete))
+            assert docs.delete(**arguments) == 3
+            assert inside(docs.actors[0], os.getpid) != before
+        assert (docs.delete([0]), len(docs)) == (0, 3)
 
 
 def test_the_manual(cluster, capsys):

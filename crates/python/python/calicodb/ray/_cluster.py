@@ -10,19 +10,21 @@ import ray
 import ray.exceptions
 
 from .._errors import Error, ExistsError, LockedError, NotFoundError
-from ._shard import Label, Shard
+from ._shard import MARK, Label, Shard, folder_name
+from ._survey import Survey, mark_this_machine
 
 ActorOptions = Mapping[str, Any] | Callable[[int], Mapping[str, Any]] | None
 
 MAX_SHARDS = 4096
 # Actors that held CPUs would starve a dataset's tasks.
+# One that asks for nothing at all is placed at random, whatever its strategy.
 # A call that kills its actor every time must come to an end.
 _DEFAULTS = {
     "num_cpus": 0,
+    "memory": 1,
     "max_restarts": -1,
     "max_task_retries": 3,
     "max_concurrency": 8,
-    "scheduling_strategy": "SPREAD",
 }
 
 
@@ -42,13 +44,14 @@ class Cluster:
         self._actor_options = actor_options
         self._signs_of_absence: tuple[type[Error], ...] = (NotFoundError,)
 
-    def _start(self, count: int) -> None:
+    def _start(self, count: int, survey: Survey) -> None:
         # Pings have a thread of their own, so that long calls do not hold them up.
         actor = ray.remote(concurrency_groups={"ping": 1})(Shard)
         for number in range(len(self.actors), count):
             given = self._actor_options
-            chosen = _DEFAULTS | dict((given(number) if callable(given) else given) or {})
-            folder = os.path.join(self.path, f"shard-{number}")
+            chosen = _DEFAULTS | {"scheduling_strategy": survey.strategy_for(number)}
+            chosen |= (given(number) if callable(given) else given) or {}
+            folder = os.path.join(self.path, folder_name(number))
             self.actors.append(actor.options(**chosen).remote(folder, self._options))
 
     def wait(self, calls: Mapping[int, Any]) -> list[Any]:
@@ -107,38 +110,59 @@ class Cluster:
                 self.each("revoke", ticket)
             raise
 
-    def send(
-        self, ticket: str, method: str, parts: Mapping[int, Sequence[Any]], **keywords: Any
-    ) -> list[Any]:
+    def delete(self, parts: Mapping[int, Any], where: Any) -> int:
+        """Deletes on some shards, with each one's ids. Returns how many rows there were."""
+        # After an error of ours, every shard that can answer has.
+        with self.ticket(unless=(Error,)) as ticket:
+            calls = {
+                it: self.actors[it].delete.remote(ticket, self.labels[it], ids, where)
+                for it, ids in parts.items()
+            }
+            return sum(self.wait(calls))
+
+    def send(self, ticket: str, method: str, parts: Mapping[int, Sequence[Any]]) -> list[Any]:
         """Calls a method that writes on some shards, with each one's arguments."""
         return self.wait(
             {
-                it: self.actors[it].write.remote(ticket, self.labels[it], method, *args, **keywords)
+                it: self.actors[it].write.remote(ticket, self.labels[it], method, *args)
                 for it, args in parts.items()
             }
         )
 
-    def write(self, method: str, parts: Mapping[int, Sequence[Any]], **keywords: Any) -> list[Any]:
+    def write(self, method: str, parts: Mapping[int, Sequence[Any]]) -> list[Any]:
         # After an error of ours, every shard that can answer has.
         with self.ticket(unless=(Error,)) as ticket:
-            return self.send(ticket, method, parts, **keywords)
+            return self.send(ticket, method, parts)
+
+    def _check_is_new(self, survey: Survey) -> None:
+        if marked := survey.marked_hosts():
+            raise ShardError(
+                f"shard 0 of {self.path} is absent, though the file {MARK!r} there shows that the"
+                f" collection exists (on {', '.join(marked)}). Bring back the node that has it,"
+                " or remove that folder everywhere to start anew"
+            )
+        if silent := survey.silent_hosts():
+            raise ShardError(f"shard 0 of {self.path} may be on {silent[0]}, which gave no answer")
 
     def open(self, shards: int | None, settings: dict[str, Any]) -> dict[str, Any]:
         """Opens or creates the shards, and gives the collection's settings.
 
         Shard 0 gets its label last, and then all are sealed, before any row is added. So if shard 0
-        has a label, all must. If it has none, then a sealed shard shows that it is missing.
+        has a label, all must. If it has none, then a sealed shard or a mark shows it is missing.
         """
-        self._start(1)
+        survey = Survey(self.path, self.timeout)
+        self._start(1, survey)
         [first], [stored] = self.each("label"), self.each("settings")
         if first and shards not in (None, first["shards"]):
             raise ExistsError(f"{self.path} has {first['shards']} shards, not {shards}")
+        if not first:
+            self._check_is_new(survey)
         if not first and (shards is None or "dim" not in settings):
             raise NotFoundError(
                 f"there is no shard 0 in {self.path}: give shards and dim to create"
             )
         count: int = first["shards"] if first else shards or 0
-        self._start(count)
+        self._start(count, survey)
         identity = first["collection"] if first else uuid.uuid4().hex
         self.labels = [{"collection": identity, "number": n, "shards": count} for n in range(count)]
         if first:
@@ -154,6 +178,7 @@ class Cluster:
             for some in (range(1, count), [0]):
                 self.wait({it: self.actors[it].set_label.remote(self.labels[it]) for it in some})
         self.wait({it: self.actors[it].seal.remote(self.labels[it]) for it in range(count)})
+        mark_this_machine(self.path)
         # From now on, only an earlier actor of the same shard can hold its lock.
         self._signs_of_absence += (LockedError,)
         return dict(self.each("settings")[0])

@@ -215,18 +215,12 @@ class ShardedCollection:
         return rows
 
     def delete(self, ids: Any = None, *, where: Where = None) -> int:
-        """Delete the rows with these `ids`, or those that pass `where`. Return how many there were.
-
-        The count is too low if a shard was restarted between its commit and its answer.
-        """
+        """Delete the rows with these `ids`, or those that pass `where`, and count them."""
         cluster = self._cluster
         if ids is None or where is not None or isinstance(ids, Mapping):
-            return sum(
-                cluster.write("delete", dict.fromkeys(range(self.shards), [ids]), where=where)
-            )
+            return cluster.delete(dict.fromkeys(range(self.shards), ids), where)
         keys = self._ids(ids, ordered=False)
-        parts = split(keys, self.shards)
-        return sum(cluster.write("delete", {shard: [take(keys, at)] for shard, at in parts}))
+        return cluster.delete({it: take(keys, at) for it, at in split(keys, self.shards)}, None)
 
     def count(self, where: Where = None) -> int:
         """The number of rows that pass `where`, or of all."""

@@ -4,8 +4,8 @@ Beside its rows, a shard stores a label: which collection it is of, its number, 
 are. An actor that Ray restarts finds that same label or fails. It never creates anything, so files
 that cannot be seen from its node do not pass for an empty shard.
 
-A shard is sealed once all have their labels. That leaves a mark beside its folder too, which is
-found by an actor that lands on the node of another shard.
+A shard is sealed once all have their labels. That leaves a mark beside its folder too, which
+shows every later run that the collection exists.
 """
 
 import json
@@ -24,6 +24,15 @@ from ._merging import changed, distances
 from ._tickets import Tickets
 
 Label = dict[str, Any]
+
+MARK = "sealed"
+# How many deletes' counts are kept. Ray repeats a call as soon as its actor is back, and few others
+# can come before it.
+_COUNTS_KEPT = 1024
+
+
+def folder_name(shard: int) -> str:
+    return f"shard-{shard}"
 
 
 def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
@@ -47,7 +56,7 @@ def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
 class Shard:
     def __init__(self, path: str, options: dict[str, Any]) -> None:
         self._path, self._options = path, options
-        self._mark = os.path.join(os.path.dirname(path), "sealed")
+        self._mark = os.path.join(os.path.dirname(path), MARK)
         self._opening, self._tickets = threading.Lock(), Tickets()
         self._db: Database | None = None
         self._lock: BinaryIO | None = None
@@ -108,9 +117,25 @@ class Shard:
     def call(self, label: Label, method: str, *args: Any, **keywords: Any) -> Any:
         return getattr(self._rows(label), method)(*args, **keywords)
 
-    def write(self, ticket: str, label: Label, method: str, *args: Any, **keywords: Any) -> Any:
+    def write(self, ticket: str, label: Label, method: str, *args: Any) -> Any:
         with self._tickets.use(ticket):
-            return self.call(label, method, *args, **keywords)
+            return self.call(label, method, *args)
+
+    def delete(self, ticket: str, label: Label, ids: Any, where: Any) -> int:
+        """The count is committed with the delete, so a repeated call gives the same answer."""
+        self._rows(label)
+        # With no other write beside it, the transaction cannot conflict.
+        with self._tickets.use(ticket, alone=True), self._database().transaction() as change:
+            # A ring: "latest" leads to a turn, a turn to a ticket, and a ticket to its count.
+            deletes = change.table("deletes")
+            if (earlier := deletes.get(ticket)) is not None:
+                return int(earlier)
+            count = change.collection("rows").delete(ids, where=where)
+            turn = str((int(deletes.get("latest", 0)) + 1) % _COUNTS_KEPT)
+            if (oldest := deletes.get(turn)) is not None:
+                del deletes[oldest]
+            deletes["latest"], deletes[turn], deletes[ticket] = turn, ticket, str(count)
+            return count
 
     def revoke(self, ticket: str) -> None:
         self._tickets.revoke(ticket)
