@@ -56,8 +56,9 @@ extern CalicoRange calico_distance_range(const CalicoProbe * probe, const void *
 /* One query's use of the codes of the index with some serial number */
 typedef struct CalicoCoder CalicoCoder;
 
-extern CalicoCoder * calico_coder_new(CalicoMemory cache, uint64 serial, const CalicoProbe * query, const float *centre);
-extern void calico_coder_free(CalicoCoder * coder);
+/* A coder lives in the space that it is given, and allocates nothing else */
+extern size_t calico_coder_size(size_t dim);
+extern CalicoCoder * calico_coder_new(void *space, CalicoMemory cache, uint64 serial, const CalicoProbe * query, const float *centre);
 
 /* An item without a code, or whose deadline is not after now, gets NaN */
 extern void calico_estimate(const CalicoCoder * coder, const ItemPointerData *items, size_t count, uint32 now, float *estimates);

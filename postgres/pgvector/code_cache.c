@@ -49,76 +49,54 @@ typedef struct IndexSlot
 	pg_atomic_uint32 lastUse;
 }			IndexSlot;
 
-/* This exists even if codes are never used, so that inserts can tell */
-typedef struct Directory
-{
-	pg_atomic_uint32 megabytes; /* of the cache, or 0 while there is none */
-	LWLock		lock;			/* for the rest, and the slots and centres */
-	uint64		serial;
-}			Directory;
-
-static Directory * directory;
+static SharedState * shared;
 static IndexSlot * slots;
 static float (*centres)[MAX_DIM];
 static int	slotCount;
 static CalicoMemory cache;
 
 static void
-InitDirectory(void *start)
+LayOut(CalicoMemory segment)
 {
-	Directory  *created = start;
-
-	pg_atomic_init_u32(&created->megabytes, 0);
-	LWLockInitialize(&created->lock, LWLockNewTrancheId());
+	shared = GetSharedState();
+	slotCount = Min(segment.bytes / MEGABYTE + 7, MAX_INDEXES);
+	slots = segment.start;
+	centres = (void *) (slots + slotCount);
+	cache.start = (void *) CACHELINEALIGN(centres + slotCount);
+	cache.bytes = (char *) segment.start + segment.bytes - (char *) cache.start;
 }
 
 /*
- * A size has a name of its own, so that a smaller one can be tried if the system
- * refuses it
- */
-static char *
-AttachCache(uint32 megabytes)
-{
-	char		name[64];
-
-	snprintf(name, sizeof(name), "pgvector codes 1, %u MB", megabytes);
-	return AttachSharedMemory(name, megabytes * MEGABYTE, NULL, "getting hnsw.code_cache_size of shared memory for hnsw.codes");
-}
-
-/*
- * Returns whether there is a cache
+ * Returns false if the system has no room for the cache. This process then asks
+ * again only when the setting changes, or another process has created the cache.
  */
 static bool
-Attach(bool create)
+AttachOrCreateCache(void)
 {
-	uint32		megabytes;
-	char	   *start;
+	static int	refusedSize;
+	static bool refusedExisting;
+	SharedSegment *segment = &GetSharedState()->codes;
+	bool		exists = SegmentExists(segment);
+	CalicoMemory memory;
 
 	if (cache.start != NULL)
 		return true;
+	if (refusedSize == hnsw_code_cache_size && refusedExisting == exists)
+		return false;
 
-	if (directory == NULL)
+	memory = TryAttachOrCreateSegment(segment, hnsw_code_cache_size * MEGABYTE);
+	if (memory.start == NULL)
 	{
-		directory = AttachSharedMemory("pgvector codes 1", sizeof(Directory), InitDirectory, "getting shared memory for pgvector");
-		LWLockRegisterTranche(directory->lock.tranche, "HnswCodes");
+		refusedSize = hnsw_code_cache_size;
+		refusedExisting = exists;
+		ereport(WARNING,
+				errcode(ERRCODE_OUT_OF_MEMORY),
+				errmsg("searching without codes, since the system refused hnsw.code_cache_size of shared memory"),
+				errhint("Lower that setting, or make room in /dev/shm and connect again."));
+		return false;
 	}
 
-	megabytes = pg_atomic_read_u32(&directory->megabytes);
-	if (megabytes == 0)
-	{
-		if (!create)
-			return false;
-		AttachCache(hnsw_code_cache_size);
-		if (pg_atomic_compare_exchange_u32(&directory->megabytes, &megabytes, hnsw_code_cache_size))
-			megabytes = hnsw_code_cache_size;
-	}
-
-	start = AttachCache(megabytes);
-	slotCount = Min(megabytes + 7, MAX_INDEXES);
-	slots = (IndexSlot *) start;
-	centres = (void *) (slots + slotCount);
-	cache.start = (void *) CACHELINEALIGN(centres + slotCount);
-	cache.bytes = start + megabytes * MEGABYTE - (char *) cache.start;
+	LayOut(memory);
 	return true;
 }
 
@@ -252,7 +230,7 @@ LookUpCentre(IndexKey key, float *centre, uint32 now, bool add)
 	IndexSlot  *slot;
 	uint64		serial = 0;
 
-	LWLockAcquire(&directory->lock, add ? LW_EXCLUSIVE : LW_SHARED);
+	LWLockAcquire(&shared->codesLock, add ? LW_EXCLUSIVE : LW_SHARED);
 	slot = FindSlot(key);
 	if (slot == NULL && add)
 	{
@@ -263,7 +241,7 @@ LookUpCentre(IndexKey key, float *centre, uint32 now, bool add)
 				slot = &slots[i];
 		}
 		slot->key = key;
-		slot->serial = ++directory->serial;
+		slot->serial = ++shared->lastSerial;
 		memcpy(centres[slot - slots], centre, key.dim * sizeof(float));
 	}
 	if (slot != NULL)
@@ -273,19 +251,13 @@ LookUpCentre(IndexKey key, float *centre, uint32 now, bool add)
 		if (pg_atomic_read_u32(&slot->lastUse) != now)
 			pg_atomic_write_u32(&slot->lastUse, now);
 	}
-	LWLockRelease(&directory->lock);
+	LWLockRelease(&shared->codesLock);
 	return serial;
 }
 
-static void
-FreeCoder(void *coder)
-{
-	calico_coder_free(coder);
-}
-
 /*
- * Returns NULL if the index or the query does not suit codes. The result lasts
- * as long as the current memory context.
+ * Returns NULL if the index or the query does not suit codes, or there is no
+ * cache. The result lasts as long as the current memory context.
  */
 Codes *
 OpenCodes(HnswReader * reader, Datum query)
@@ -301,6 +273,9 @@ OpenCodes(HnswReader * reader, Datum query)
 		DatumGetPointer(query) == NULL || !ToFloats(DatumGetPointer(query), key.dim, reader->halves, floats))
 		return NULL;
 
+	if (!AttachOrCreateCache())
+		return NULL;
+
 	codes = palloc(sizeof(Codes));
 	*codes = (Codes) {.dim = key.dim,.halves = reader->halves,.now = time(NULL),.deadline = PG_UINT32_MAX};
 
@@ -308,16 +283,13 @@ OpenCodes(HnswReader * reader, Datum query)
 	if (RecoveryInProgress())
 		codes->deadline = codes->now + pg_prng_uint64_range(&pg_global_prng_state, (hnsw_standby_code_lifetime + 1) / 2, hnsw_standby_code_lifetime);
 
-	Attach(true);
 	serial = LookUpCentre(key, centre, codes->now, false);
 	if (serial == 0 && SampleCentre(codes, reader, centre))
 		serial = LookUpCentre(key, centre, codes->now, true);
 	if (serial == 0)
 		return NULL;
 
-	codes->coder = calico_coder_new(cache, serial, &probe, centre);
-	codes->cleanup = (MemoryContextCallback) {FreeCoder, codes->coder};
-	MemoryContextRegisterResetCallback(CurrentMemoryContext, &codes->cleanup);
+	codes->coder = calico_coder_new(palloc(calico_coder_size(key.dim)), cache, serial, &probe, centre);
 	return codes;
 }
 
@@ -339,19 +311,22 @@ StorePageCodes(Codes * codes, Page page, BlockNumber blkno, OffsetNumber missed)
 }
 
 /*
- * Call this after putting an element on a page
+ * Call this after putting an element on a page. Whether this connection uses
+ * codes does not matter, since others may.
  */
 void
 HnswForgetCode(Relation index, BlockNumber blkno, OffsetNumber offno)
 {
 	IndexSlot  *slot;
 
-	if (RelationUsesLocalBuffers(index) || !Attach(false))
+	if (RelationUsesLocalBuffers(index) || !SegmentExists(&GetSharedState()->codes))
 		return;
+	if (cache.start == NULL)
+		LayOut(AttachSegment(&GetSharedState()->codes));
 
-	LWLockAcquire(&directory->lock, LW_SHARED);
+	LWLockAcquire(&shared->codesLock, LW_SHARED);
 	slot = FindSlot(KeyOf(index));
 	if (slot != NULL)
 		calico_forget_code(cache, slot->serial, slot->key.dim, blkno, offno);
-	LWLockRelease(&directory->lock);
+	LWLockRelease(&shared->codesLock);
 }

@@ -14,7 +14,6 @@ typedef struct Codes
 	bool		halves;
 	uint32		now;
 	uint32		deadline;		/* of the codes that it makes */
-	MemoryContextCallback cleanup;
 }			Codes;
 
 extern Codes * OpenCodes(HnswReader * reader, Datum query);

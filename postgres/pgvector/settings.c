@@ -5,7 +5,9 @@
 #include "postgres.h"
 
 #include "hnsw.h"
+#include "miscadmin.h"
 #include "settings.h"
+#include "shared_memory.h"
 #include "utils/guc.h"
 
 bool		hnsw_hints = true;
@@ -54,6 +56,10 @@ void
 HnswInitCalicoSettings(void)
 {
 	static char *unused;
+
+	/* The main segment's spare room is taken now, since the lock table may use it up later */
+	if (!process_shared_preload_libraries_in_progress)
+		GetSharedState();
 
 	DefineSwitch("hnsw.hints", &hnsw_hints, "Finds buffers through an array of hints, on a server that is not patched");
 	DefineSwitch("hnsw.optimistic_reads", &hnsw_optimistic_reads, "Reads tuples without pinning or locking their pages, on a patched server");

@@ -22,6 +22,26 @@
 
 static CalicoMemory memory;
 
+static CalicoMemory
+GetHintMemory(void)
+{
+	SharedSegment *segment = &GetSharedState()->hints;
+
+	/* Two places of 8 bytes for each buffer, or up to twice that */
+	Size		bytes = 16 * pg_nextpower2_size_t(NBuffers);
+
+	if (SegmentExists(segment) || !SharedMemoryIsScarce(bytes))
+	{
+		CalicoMemory shared = TryAttachOrCreateSegment(segment, bytes);
+
+		if (shared.start != NULL)
+			return shared;
+	}
+
+	bytes = Min(bytes, MAX_PRIVATE_BYTES);
+	return (CalicoMemory) {MemoryContextAllocAligned(TopMemoryContext, bytes, PG_CACHE_LINE_SIZE, MCXT_ALLOC_ZERO), bytes};
+}
+
 bool
 TranslationInit(Translation * t)
 {
@@ -30,19 +50,8 @@ TranslationInit(Translation * t)
 	if (!t->usable)
 		return true;
 
-	/* Two places of 8 bytes for each buffer, or up to twice that */
 	if (memory.start == NULL)
-	{
-		memory.bytes = 16 * pg_nextpower2_size_t(NBuffers);
-		if (SharedMemoryIsScarce(memory.bytes))
-		{
-			memory.bytes = Min(memory.bytes, MAX_PRIVATE_BYTES);
-			memory.start = MemoryContextAllocAligned(TopMemoryContext, memory.bytes, PG_CACHE_LINE_SIZE, MCXT_ALLOC_ZERO);
-		}
-		else
-			memory.start = AttachSharedMemory("pgvector hints 1", memory.bytes, NULL,
-											  "getting shared memory for hints, which hnsw.hints = off would do without");
-	}
+		memory = GetHintMemory();
 
 	t->hints.memory = memory;
 	t->hints.key = hash_bytes_extended((const unsigned char *) &t->rel->rd_locator, sizeof(RelFileLocator), 0);

@@ -64,7 +64,7 @@ impl<'a> Codes<'a> {
         index: Index,
         (block, last): (u32, u16),
         deadline: u32,
-        codes: impl Iterator<Item = (u16, Vec<u8>)>,
+        codes: impl Iterator<Item = (u16, impl AsRef<[u8]>)>,
     ) {
         let (words, all) = (index.words(), self.ring.len() / LINE);
         let lines = ((position(last) + 1) * words).div_ceil(LINE);
@@ -80,7 +80,7 @@ impl<'a> Codes<'a> {
         page.iter().for_each(|word| word.store(0, Release));
         for (item, code) in codes {
             let entry = &page[position(item) * words..][..words];
-            for (word, bytes) in entry[HEADER..].iter().zip(code.as_chunks().0) {
+            for (word, bytes) in entry[HEADER..].iter().zip(code.as_ref().as_chunks().0) {
                 word.store(u32::from_ne_bytes(*bytes), Relaxed);
             }
             entry[1].store(deadline, Relaxed);

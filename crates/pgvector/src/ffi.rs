@@ -4,6 +4,7 @@
 //! a count, and must be valid for so many elements.
 #![allow(unsafe_code)]
 
+use crate::arena::Arena;
 use crate::codes::{Codes, Index, LINE};
 use crate::hints::{Hints, Place, mix};
 use calico_pool::View;
@@ -139,24 +140,37 @@ struct Coder {
     index: Index,
     dim: usize,
     estimator: Estimator,
+    /// The rest of its space, for encoding.
+    spare: Arena,
 }
 
-/// `centre` has as many floats as the query.
+/// The bytes for a coder and the work of encoding. `tests/arena.rs` checks that they suffice.
+#[unsafe(no_mangle)]
+extern "C" fn calico_coder_size(dim: usize) -> usize {
+    48 * dim + 8192
+}
+
+/// `space` has [`calico_coder_size`] bytes, and `centre` as many floats as the query.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn calico_coder_new(
+    space: *mut u8,
     cache: Memory,
     serial: u64,
     query: &Probe,
     centre: *const f32,
-) -> Box<Coder> {
+) -> *mut Coder {
     // SAFETY: the caller's promise.
     let centre = unsafe { from_raw_parts(centre, query.dim) };
-    let estimator = Estimator::new(metric(query.metric), centre, query.floats());
-    Box::new(Coder { cache, index: index(serial, query.dim), dim: query.dim, estimator })
+    let mut arena = Arena { next: space, bytes: calico_coder_size(query.dim) };
+    let create = || {
+        let estimator = Estimator::new(metric(query.metric), centre, query.floats());
+        (estimator, Box::leak(Box::<Coder>::new_uninit()))
+    };
+    // SAFETY: a backend has one thread. The space lasts as long as the coder, which is never dropped.
+    let (estimator, coder) = unsafe { arena.serve(create) };
+    let index = index(serial, query.dim);
+    coder.write(Coder { cache, index, dim: query.dim, estimator, spare: arena })
 }
-
-#[unsafe(no_mangle)]
-extern "C" fn calico_coder_free(_: Box<Coder>) {}
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn calico_estimate(
@@ -188,8 +202,14 @@ unsafe extern "C" fn calico_store_codes(
     // SAFETY: the caller's promise.
     let (items, vectors) =
         unsafe { (from_raw_parts(items, count), from_raw_parts(vectors, count * coder.dim)) };
+    let encode = |vector| {
+        let mut arena = coder.spare;
+        // SAFETY: a backend has one thread. The code is not dropped, and is stored before the next
+        // is made in the same place.
+        unsafe { arena.serve(|| coder.estimator.encode(vector).map(|code| &*code.leak())) }
+    };
     let mut codes = (items.iter().zip(vectors.chunks(coder.dim)))
-        .filter_map(|(&item, vector)| Some((item, coder.estimator.encode(vector)?)))
+        .filter_map(|(&item, vector)| Some((item, encode(vector)?)))
         .peekable();
     if let Some(&last) = items.last().filter(|_| codes.peek().is_some()) {
         coder.cache.codes().store(coder.index, (block, last), deadline, codes);

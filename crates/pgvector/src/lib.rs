@@ -3,6 +3,7 @@
 //!
 //! Nothing here waits or takes a lock, and all that is shared may be lost or stale at any time.
 
+mod arena;
 mod codes;
 mod ffi;
 mod hints;
