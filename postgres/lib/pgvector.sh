@@ -1,14 +1,23 @@
 # Building pgvector, with or without Calico, for any server.
 
+newest_pgvector() { newest_source pgvector '0.8.*' sid forky trixie; }
+
 # Sets $pgvector to a folder of sources unless it names one already, and $extension to their version.
+# A version with published holes is refused unless $allow_insecure is set.
 choose_pgvector() {
-    # Debian 13 keeps this version for its lifetime, so every machine builds the same.
-    [ -n "$pgvector" ] || { download pgvector-0.8.0 pgvector trixie; pgvector=$cache/sources/pgvector-0.8.0; }
+    [ -n "$pgvector" ] || pgvector=$(newest_pgvector)
     extension=$(sed -n 's/^EXTVERSION = //p' "$pgvector/Makefile" 2> /dev/null || true)
     [ -n "$extension" ] || die "$pgvector is not the source of pgvector"
-    [[ $extension = 0.8.[0-6] ]] || die "pgvector $extension has not been tested. Give one of 0.8.0 to 0.8.6 with --pgvector."
-    [[ $extension != 0.8.[0-3] ]] ||
-        say "pgvector $extension has bugs in HNSW builds or vacuum that 0.8.4 fixes. Give that or later with --pgvector."
+    local cure="Give the source of 0.8.7 or a later 0.8 release with --pgvector" holes
+    case $extension in
+        0.8.[01]) holes="can leak other relations' data (CVE-2026-3172) and corrupt an HNSW index" ;;
+        0.8.2) holes="can corrupt an HNSW index and overflow a buffer in IVFFlat builds" ;;
+        0.8.[3-6]) holes="can overflow a buffer in IVFFlat builds" ;;
+        0.8.[1-9]*([0-9])) return ;;
+        *) die "Calico's patches are not for pgvector $extension. $cure." ;;
+    esac
+    [ -n "$allow_insecure" ] || die "pgvector $extension is insecure: it $holes. $cure, or accept that with --allow-insecure."
+    say "warning: pgvector $extension $holes"
 }
 
 # Builds one of our crates as $cache/cargo/postgres/libcalico_NAME.a.
@@ -36,7 +45,7 @@ make_pgvector() {
     fi
     # pgvector's own default is -march=native, which would tie the build to this machine.
     logged "$log" make --directory "$tree" --jobs "$(nproc)" PG_CONFIG="$config" CC="$compiler" \
-        ${flags:+CFLAGS="$flags"} with_llvm=no OPTFLAGS= "$@"
+        ${flags:+CFLAGS="$flags"} with_llvm=no OPTFLAGS="${pgvector_flags:-}" "$@"
 }
 
 # Builds the chosen pgvector afresh in the tree $1, for the pg_config $2. $3 is calico or stock.
