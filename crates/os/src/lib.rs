@@ -19,12 +19,15 @@ pub use system::*;
 
 /// The file that stands for a folder's lock on Windows.
 const LOCK_FILE: &str = "calico.lock";
+/// On Unix, the file that each writer makes anew. See [`Claim`].
+const CLAIM_FILE: &str = "calico.writer";
 /// On Windows, a file gets a name that starts with this on its way out.
 const REMOVED: &str = "calico.removed.";
 
 /// Whether the entry of a folder is none of its users' business. A folder may be copied between systems.
 fn is_hidden(name: &str) -> bool {
-    matches!(name, "." | ".." | "lost+found" | ".DS_Store" | LOCK_FILE) || name.starts_with(REMOVED)
+    matches!(name, "." | ".." | "lost+found" | ".DS_Store" | LOCK_FILE | CLAIM_FILE)
+        || name.starts_with(REMOVED)
 }
 
 /// How [`Folder::open_file`] opens a file.
@@ -32,8 +35,8 @@ fn is_hidden(name: &str) -> bool {
 pub struct Mode {
     /// For writing too.
     pub write: bool,
-    /// If it is missing.
-    pub create: bool,
+    /// If the file is missing, it is created with these permissions.
+    pub create: Option<Permissions>,
     /// Past the system's cache. A refusal is [`ErrorKind::InvalidInput`].
     pub direct: bool,
     /// A new file may get holes. On Windows it then takes its room 64 KiB at a time.

@@ -13,6 +13,11 @@ impl Mapped {
     }
 
     /// Cannot be called.
+    pub fn byte(&self, _at: usize) -> u8 {
+        match *self {}
+    }
+
+    /// Cannot be called.
     pub fn write(&mut self, _at: usize, _bytes: &[u8]) {}
 }
 
@@ -20,3 +25,16 @@ impl Mapped {
 pub fn huge_page_bytes(_: Range<usize>) -> Option<usize> {
     None
 }
+
+/// Fails: the caller must write zeros instead.
+pub fn punch_hole(_: &File, _offset: u64, _len: u64) -> std::io::Result<()> {
+    Err(std::io::ErrorKind::Unsupported.into())
+}
+
+/// How much address space the process may still map, which is not limited here.
+pub fn spare_address_space() -> Option<u64> {
+    None
+}
+
+/// Does nothing.
+pub fn limit_allocator(_address_space: u64) {}

@@ -2,10 +2,11 @@
 #![cfg(test)]
 #![allow(unsafe_code)]
 
-use calico_os::{Folder, Memory, Mode, page_size};
+use calico_os::{Folder, Memory, Mode, Permissions, page_size};
 
-const NEW: Mode = Mode { write: true, create: true, direct: false, sparse: true };
-const READ: Mode = Mode { write: false, create: false, direct: false, sparse: true };
+const NEW: Mode =
+    Mode { write: true, create: Some(Permissions::PRIVATE), direct: false, sparse: true };
+const READ: Mode = Mode { write: false, create: None, direct: false, sparse: true };
 
 fn folders<const N: usize>() -> (tempfile::TempDir, [Folder; N]) {
     let path = tempfile::TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();

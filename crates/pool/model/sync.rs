@@ -8,7 +8,19 @@ pub(crate) use shuttle::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, fence};
 pub(crate) use shuttle::thread::yield_now;
 pub(crate) use shuttle::thread_local;
 
-pub(crate) type Gate = model::RwLock<()>;
+#[derive(Default)]
+pub(crate) struct Gate(RwLock<()>);
+
+impl Gate {
+    pub fn pass(&self) -> GatePass<'_> {
+        self.0.read()
+    }
+
+    pub fn close(&self) -> (impl Sized, std::time::Instant) {
+        (self.0.write(), std::time::Instant::now())
+    }
+}
+
 pub(crate) type GatePass<'a> = model::RwLockReadGuard<'a, ()>;
 
 pub(crate) const SPINS: u32 = 1;

@@ -103,18 +103,30 @@ impl Files<'_> {
         Ok(())
     }
 
-    /// Gives back the room of what no checkpoint needs any more. To `purge` is to give back that of
-    /// every earlier checkpoint and every dropped file.
-    pub fn tidy(&self, purge: bool) {
+    /// Gives back the room of what no checkpoint and no follower needs any more.
+    pub fn tidy(&self) {
+        self.release_checkpoints(false);
+        self.remove_dropped(|_| false);
+    }
+
+    /// Removes the journals of earlier checkpoints: `all`, or those that no follower needs.
+    pub fn release_checkpoints(&self, all: bool) {
         let Pager { cache, disk, .. } = self.pager;
         let mut writer = disk.writer.lock();
         if cache.epochs.check_not_stopped().is_ok() && !writer.kept.is_empty() {
-            writer.kept.release(&*disk.segments.storage, purge);
+            writer.kept.release(&*disk.segments.storage, all);
         }
-        drop(writer);
+    }
+
+    /// Removes the dropped files that no checkpoint holds, and those whose names are `purged`.
+    pub fn remove_dropped(&self, purged: impl Fn(&str) -> bool) {
+        let cache = &self.pager.cache;
         cache.puncher.drain(&cache.index);
         let dropped = std::mem::take(&mut self.catalog.lock().dropped);
-        dropped.into_iter().for_each(|file| self.remove_or_keep(file, purge));
+        for file in dropped {
+            let purge = purged(&file.name());
+            self.remove_or_keep(file, purge);
+        }
     }
 
     fn remove_or_keep(&self, file: Arc<FileState>, purge: bool) {

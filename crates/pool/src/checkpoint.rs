@@ -16,12 +16,11 @@ use crate::dirt::Dirt;
 use crate::disk::{Header, Headers, Journal, VERSION, Writer};
 use crate::epochs::Epochs;
 use crate::error::{Error, Result};
-use crate::id::PageId;
+use crate::id::{FileId, PageId};
 use crate::pager::Pager;
 use crate::sync::{Mutex, sleep};
-use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// The last checkpoint that is durable.
 pub(crate) struct Last {
@@ -52,13 +51,14 @@ impl Checkpoint<'_> {
         // Also if `note` panics: nobody else would end the checkpoint.
         let mut abandon = Abandon(Some(&cache.epochs));
         let header = self.cut(&headers.last);
-        let note = self.write_owed_pages().and_then(|()| note(&headers.last.note));
+        let stop = |error: &Error| cache.epochs.stop_unless_passing(error);
+        // A note that fails leaves no doubt about the disk, so it costs only this checkpoint.
+        let note =
+            self.write_owed_pages().inspect_err(stop).and_then(|()| note(&headers.last.note));
         let writer = &mut disk.writer.lock();
-        let written =
-            note.and_then(|note| self.switch(writer, &mut headers, Header { note, ..header }));
-        if let Err(error) = &written {
-            cache.epochs.stop_unless_passing(error);
-        }
+        let written = note.and_then(|note| {
+            self.switch(writer, &mut headers, Header { note, ..header }).inspect_err(stop)
+        });
         self.pager.write_back().end_checkpoint(writer);
         abandon.0 = None;
         written?;
@@ -68,8 +68,8 @@ impl Checkpoint<'_> {
     }
 
     fn cut(&self, last: &Header) -> Header {
-        let (Cache { epochs, counters, .. }, start) = (&self.pager.cache, Instant::now());
-        let _paused = epochs.gate.write().unwrap_or_else(PoisonError::into_inner);
+        let Cache { epochs, counters, .. } = &self.pager.cache;
+        let (_closed, start) = epochs.gate.close();
         let catalog = self.catalog.lock();
         *epochs.spoiled.lock() = None;
         epochs.current.fetch_add(1, SeqCst);
@@ -90,18 +90,41 @@ impl Checkpoint<'_> {
         self.pager.cache.epochs.spoiled.lock().clone().map_or(Ok(()), Err)
     }
 
-    fn write_owed_pages(&self) -> Result<()> {
-        let (Cache { frames, index, epochs, .. }, write_back) =
-            (&self.pager.cache, self.pager.write_back());
-        let owed = |&frame: &u32| {
-            let descriptor = frames.descriptor(frame);
-            let wanted = |id: PageId| index.with(id.file, |file| !epochs.is_discardable(file));
-            epochs.may_write(Dirt::of(descriptor))
-                && descriptor.tenant().and_then(wanted) == Some(true)
+    /// Writes the dirty pages of `files`, which nobody is changing.
+    pub fn write_files(&self, files: &[FileId]) -> Result<()> {
+        let Pager { cache, disk, .. } = self.pager;
+        cache.epochs.check_process()?;
+        let _no_checkpoint = self.last.headers.lock();
+        self.pager.write_back().write(&self.owed_frames(|file| files.contains(&file)), false)?;
+        cache
+            .epochs
+            .check_not_stopped()
+            .and_then(|()| disk.write_held(&mut disk.writer.lock(), &cache.epochs))
+    }
+
+    /// Whether a frame has changes that may be written now, and that a checkpoint will need.
+    fn is_owed(&self, frame: u32, wanted: impl Fn(FileId) -> bool) -> bool {
+        let Cache { frames, index, epochs, .. } = &self.pager.cache;
+        let descriptor = frames.descriptor(frame);
+        let is_needed = |id: PageId| {
+            wanted(id.file)
+                && index.with(id.file, |file| !epochs.is_discardable(file)) == Some(true)
         };
-        let (mut left, batch_pages) =
-            (Vec::from_iter((1..=frames.used()).filter(owed)), self.pager.disk.batch_pages());
-        left.sort_by_cached_key(|&frame| frames.descriptor(frame).tenant());
+        epochs.may_write(Dirt::of(descriptor)) && descriptor.tenant().is_some_and(is_needed)
+    }
+
+    /// In the order of their pages.
+    fn owed_frames(&self, wanted: impl Fn(FileId) -> bool) -> Vec<u32> {
+        let frames = &self.pager.cache.frames;
+        let mut owed: Vec<_> =
+            (1..=frames.used()).filter(|&frame| self.is_owed(frame, &wanted)).collect();
+        owed.sort_by_cached_key(|&frame| frames.descriptor(frame).tenant());
+        owed
+    }
+
+    fn write_owed_pages(&self) -> Result<()> {
+        let (epochs, write_back) = (&self.pager.cache.epochs, self.pager.write_back());
+        let (mut left, batch_pages) = (self.owed_frames(|_| true), self.pager.disk.batch_pages());
         while !left.is_empty() {
             for batch in left.chunks(batch_pages) {
                 self.check_unspoiled()?;
@@ -110,7 +133,7 @@ impl Checkpoint<'_> {
                     write_back.write_staged()?;
                 }
             }
-            left.retain(owed);
+            left.retain(|&frame| self.is_owed(frame, |_| true));
             if !left.is_empty() {
                 sleep(Duration::from_micros(100));
             }

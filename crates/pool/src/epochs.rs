@@ -11,7 +11,7 @@ use crate::translation::FileState;
 use calico_os::Process;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 /// Keeps a checkpoint from cutting through the changes made while it lives. Made by
 /// [`Pool::operation`](crate::Pool::operation).
@@ -52,7 +52,7 @@ impl Epochs {
 
     #[inline]
     pub fn operation(&self) -> Operation<'_> {
-        Operation(self.gate.read().unwrap_or_else(PoisonError::into_inner))
+        Operation(self.gate.pass())
     }
 
     pub fn may_write(&self, dirt: Dirt) -> bool {

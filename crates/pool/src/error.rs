@@ -27,11 +27,15 @@ pub enum Error {
     #[non_exhaustive]
     Foreign { path: String, reason: String },
     /// The directory is open elsewhere.
-    #[error(
-        "{path} is locked: it is already open for writing, in this process, another, or a child forked from one"
-    )]
+    #[error("{path} is locked: it is already open for writing, in this process or another")]
     #[non_exhaustive]
     Locked { path: String },
+    /// The directory's lock may not keep other hosts out. See [`open_exclusive`](crate::storage::Directory::open_exclusive).
+    #[error(
+        "{path} is on a network or FUSE file system, where a lock may not keep out a writer on another host"
+    )]
+    #[non_exhaustive]
+    UnreliableLock { path: String },
     /// The page lies past the end of its file.
     #[error("{file} has no page {page}")]
     #[non_exhaustive]

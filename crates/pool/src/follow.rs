@@ -1,11 +1,11 @@
 //! Moving a follower on to a later checkpoint, and keeping the pages that have not changed.
 
 use crate::catalog::Files;
-use crate::disk::{Header, Headers, Past};
+use crate::disk::{HEADER_NAMES, Header, Headers, Past};
 use crate::error::{Error, Result};
 use crate::io::FIRST_OWN_FILE;
 use crate::options::Options;
-use crate::storage::Storage;
+use crate::storage::{Access, Storage, StorageFile};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -55,6 +55,35 @@ impl std::fmt::Debug for Newer {
     }
 }
 
+/// Tells the writer that a follower cannot advance for now. Made by [`Pool::hold`](crate::Pool::hold).
+pub struct Hold(#[expect(dead_code, reason = "held for its pin")] Arc<dyn StorageFile>);
+
+impl Hold {
+    /// A hold is a pin on a file that every pool has.
+    fn file(storage: &dyn Storage) -> Result<Arc<dyn StorageFile>> {
+        // Either copy of the header may be missing, until the next writer restores it.
+        let open = |name| storage.open(name, Access::default());
+        let opened = open(HEADER_NAMES[1]).or_else(|_| open(HEADER_NAMES[0]));
+        opened.map_err(|cause| Error::io("open", storage.describe(HEADER_NAMES[1]), cause))
+    }
+
+    pub(crate) fn new(storage: &dyn Storage) -> Result<Self> {
+        let file = Self::file(storage)?;
+        file.pin();
+        Ok(Self(file))
+    }
+
+    pub(crate) fn exists(storage: &dyn Storage) -> Result<bool> {
+        Ok(Self::file(storage)?.is_pinned())
+    }
+}
+
+impl std::fmt::Debug for Hold {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Hold")
+    }
+}
+
 /// Makes the catalog and the cache those of `header`. Nothing else may use the pool meanwhile.
 pub(crate) fn advance(files: Files<'_>, header: &Header, new: Past) -> Result<()> {
     let pager = files.pager;
@@ -89,6 +118,6 @@ pub(crate) fn advance(files: Files<'_>, header: &Header, new: Past) -> Result<()
     known.values().for_each(|file| file.mark_dropped(pager.cache.epochs.current()));
     catalog.dropped.extend(known.into_values());
     drop(catalog);
-    files.tidy(false);
+    files.tidy();
     Ok(())
 }

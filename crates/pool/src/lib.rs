@@ -38,6 +38,8 @@ mod fault;
 mod file;
 mod follow;
 mod frames;
+#[cfg(not(shuttle))]
+mod gate;
 mod group_prefetch;
 mod guard;
 #[cfg(not(shuttle))]
@@ -70,12 +72,13 @@ mod write_back;
 #[cfg(doctest)]
 #[cfg(not(shuttle))]
 #[doc = include_str!("../../../docs/pool.md")]
+#[doc = include_str!("../../../tests/released-manual/pool.md")]
 struct Manual;
 
 pub use epochs::Operation;
 pub use error::{Error, Result};
 pub use file::File;
-pub use follow::Newer;
+pub use follow::{Hold, Newer};
 pub use guard::{Exclusive, Shared};
 pub use id::{FileId, PageId};
 pub use io::IoEngine;

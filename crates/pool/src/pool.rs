@@ -7,7 +7,7 @@ use crate::epochs::Operation;
 use crate::error::{Error, Result};
 use crate::fault::Path;
 use crate::file::File;
-use crate::follow::{self, Newer};
+use crate::follow::{self, Hold, Newer};
 use crate::frames::Frames;
 use crate::id::{FileId, PageId};
 use crate::io::{Engine, FIRST_OWN_FILE, Segments};
@@ -179,7 +179,8 @@ impl Pool {
 
     /// Takes a checkpoint and stores a note with it, such as a position in your log. `note` runs
     /// after the state is fixed and before it becomes durable, which is the time to sync that log.
-    /// It must not use the pool, nor wait for a lock that is held across a call into the pool.
+    /// It must not use the pool, nor wait for a lock that is held across a call into the pool. If it
+    /// fails, the checkpoint is given up and the pool goes on.
     pub fn checkpoint_with(&self, note: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
         self.parts.checkpoint().take(|_| note()).map(|()| self.tidy())
     }
@@ -212,7 +213,7 @@ impl Pool {
     /// Gives back the room of what was kept for followers that have left. Each checkpoint does this too.
     pub fn tidy(&self) {
         if self.check_process().is_ok() {
-            self.parts.files().tidy(false);
+            self.parts.files().tidy();
         }
     }
 
@@ -220,10 +221,50 @@ impl Pool {
     /// a disk too full for a checkpoint. After a crash before the next, such a file is back with its pages
     /// damaged, so your log must say that it was dropped.
     pub fn purge(&self) {
+        self.purge_where(|_| true);
+    }
+
+    /// The same, but of the dropped files that the last checkpoint holds, only those whose names are `purged`.
+    pub fn purge_where(&self, purged: impl Fn(&str) -> bool) {
         if self.check_process().is_ok() {
             let _no_checkpoint = self.parts.last.headers.lock();
-            self.parts.files().tidy(true);
+            self.parts.files().release_checkpoints(true);
+            self.parts.files().remove_dropped(purged);
         }
+    }
+
+    /// Removes all that is kept for followers, unless one has a [hold](Self::hold). Says whether it has. The
+    /// directory then has nothing from before the last checkpoint, and followers must advance to that.
+    pub fn forget_earlier_checkpoints(&self) -> Result<bool> {
+        self.check_process()?;
+        let held = Hold::exists(&*self.parts.pager.disk.segments.storage)?;
+        if !held {
+            self.purge_where(|_| false);
+        }
+        Ok(!held)
+    }
+
+    /// For a follower: asks the writer not to [forget](Self::forget_earlier_checkpoints) its checkpoint while
+    /// the result lives. It gives [`Error::Outdated`] if that is too late.
+    pub fn hold(&self) -> Result<Hold> {
+        self.check_process()?;
+        let disk = &self.parts.pager.disk;
+        let hold = Hold::new(&*disk.segments.storage)?;
+        disk.past.as_ref().map_or(Ok(()), |past| past.lock().check_kept())?;
+        Ok(hold)
+    }
+
+    /// Writes the changed pages of `files`, which nobody is changing, so that the next checkpoint needs no
+    /// room for them. It makes nothing durable.
+    pub fn write_files(&self, files: &[File]) -> Result<()> {
+        self.parts.checkpoint().write_files(&Vec::from_iter(files.iter().map(File::id)))
+    }
+
+    /// Whether a file was created, renamed or dropped since the last checkpoint.
+    pub fn has_changed_files(&self) -> bool {
+        let (headers, catalog) = (self.parts.last.headers.lock(), self.parts.catalog.lock());
+        let saved = headers.last.files.iter().map(|file| (&file.name, file.id));
+        !saved.eq(catalog.files.iter().map(|(name, file)| (name, file.id)))
     }
 
     /// Waits for the reads that this thread has started and not needed. The kernel finishes a read on the

@@ -6,6 +6,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use std::cell::Cell;
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 
 pub use crate::plain::*;
@@ -88,11 +89,25 @@ fn set_direct(_file: &File, _direct: bool) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn start_direct(file: &File) -> io::Result<()> {
+/// Makes an open file bypass the system's cache.
+pub fn start_direct(file: &File) -> io::Result<()> {
     set_direct(file, true)
 }
 
 /// Goes back to the system's cache.
 pub fn stop_direct(file: &File) -> io::Result<()> {
     set_direct(file, false)
+}
+
+/// Whether the file is known to be out of other hosts' reach.
+pub(super) fn is_local(_file: &File) -> io::Result<bool> {
+    #[cfg(target_vendor = "apple")]
+    return Ok(rustix::fs::fstatfs(_file)?.f_flags & libc::MNT_LOCAL as u32 != 0);
+    #[cfg(not(target_vendor = "apple"))]
+    Ok(cfg!(calico_posix))
+}
+
+/// How many names the file has.
+pub(super) fn link_count(file: &File, _local: bool) -> io::Result<u64> {
+    Ok(file.metadata()?.nlink())
 }

@@ -185,3 +185,8 @@ pub fn is_busy(error: &io::Error) -> bool {
 pub fn temporary(_mode: u32) -> tempfile::Builder<'static, 'static> {
     tempfile::Builder::new()
 }
+
+/// Fails with [`io::ErrorKind::InvalidInput`]: a file can only be opened so.
+pub fn start_direct(_: &File) -> io::Result<()> {
+    Err(io::ErrorKind::InvalidInput.into())
+}

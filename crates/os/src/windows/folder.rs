@@ -23,6 +23,25 @@ pub struct Folder {
     held: Mutex<Vec<File>>,
 }
 
+/// Who may use a folder and its files. On Windows, each inherits that from the folder above it.
+#[derive(Clone, Copy, Debug)]
+pub struct Permissions;
+
+impl Permissions {
+    /// The same as any other.
+    pub const PRIVATE: Self = Self;
+}
+
+/// A writer's hold on a folder, which its lock is enough for.
+pub struct Claim;
+
+impl Claim {
+    /// Never.
+    pub fn is_lost(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+}
+
 fn open_folder(path: &Path, access: u32) -> io::Result<File> {
     File::options().access_mode(access).custom_flags(FILE_FLAG_BACKUP_SEMANTICS).open(path)
 }
@@ -42,6 +61,26 @@ impl Folder {
         options.read(true).share_mode(FILE_SHARE_READ | FILE_SHARE_WRITE);
         let folder = options.custom_flags(FILE_FLAG_BACKUP_SEMANTICS).open(&path)?;
         Ok(Self { path, held: vec![folder].into() })
+    }
+
+    /// Creates a folder whose parent exists.
+    pub fn create(path: &Path, _: Permissions) -> io::Result<()> {
+        fs::create_dir(path)
+    }
+
+    /// The folder's permissions.
+    pub fn permissions(&self, _model: &str) -> io::Result<Permissions> {
+        Ok(Permissions)
+    }
+
+    /// Always: a file server enforces the sharing mode that the lock is made of.
+    pub fn is_lock_reliable(&self) -> io::Result<bool> {
+        Ok(true)
+    }
+
+    /// Does nothing.
+    pub fn claim(&self, _: Permissions) -> io::Result<Claim> {
+        Ok(Claim)
     }
 
     fn held(&self) -> MutexGuard<'_, Vec<File>> {
@@ -93,9 +132,9 @@ impl Folder {
     pub fn open_file(&self, name: &str, mode: Mode) -> io::Result<File> {
         let flags = FILE_FLAG_OVERLAPPED | if mode.direct { FILE_FLAG_NO_BUFFERING } else { 0 };
         let mut options = File::options();
-        options.read(true).write(mode.write).create(mode.create).custom_flags(flags);
+        options.read(true).write(mode.write).create(mode.create.is_some()).custom_flags(flags);
         let file = options.open(self.path.join(name))?;
-        if mode.create && mode.sparse && file.metadata()?.len() == 0 {
+        if mode.create.is_some() && mode.sparse && file.metadata()?.len() == 0 {
             allow_holes(&file);
         }
         Ok(file)

@@ -25,3 +25,22 @@ impl Process {
         true
     }
 }
+
+/// An open file that no child process gets, as is the rule on Windows.
+#[derive(Debug)]
+pub struct Uninherited<T>(T);
+
+impl<T> Uninherited<T> {
+    /// Runs `open`.
+    pub fn open(open: impl FnOnce() -> std::io::Result<T>) -> std::io::Result<Self> {
+        open().map(Self)
+    }
+}
+
+impl<T> std::ops::Deref for Uninherited<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}

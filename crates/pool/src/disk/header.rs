@@ -7,7 +7,7 @@ use roaring::RoaringBitmap;
 use std::io::{self, ErrorKind};
 use twox_hash::XxHash3_64;
 
-pub(super) const NAMES: [&str; 2] = ["checkpoint.a", "checkpoint.b"];
+pub(crate) const NAMES: [&str; 2] = ["checkpoint.a", "checkpoint.b"];
 const MAGIC: &[u8; 8] = b"CalicoCp";
 /// Version 1 differs only in having one name for every checkpoint's journal.
 pub(crate) const VERSION: u32 = 2;

@@ -18,6 +18,14 @@ pub(crate) struct Headers {
 impl Headers {
     /// Finds the last checkpoint, or creates an empty one if the directory holds nothing.
     pub fn open(storage: Arc<dyn Storage>, options: &Options) -> Result<Self> {
+        // A directory that is refused is not touched, even by a claim.
+        if find(&*storage, options)?.is_none() {
+            check_empty(&*storage)?;
+            if !options.create {
+                return Err(holds_nothing(&*storage));
+            }
+        }
+        storage.claim().map_err(|cause| Error::io("claim", storage.describe(""), cause))?;
         let Some((last, suspect)) = find(&*storage, options)? else {
             return Self::create(storage, options);
         };
@@ -42,10 +50,6 @@ impl Headers {
     /// The journal comes first and the first copy last, so a whole copy means a whole pool, and
     /// what an interrupted creation leaves can be told from anything else.
     fn create(storage: Arc<dyn Storage>, options: &Options) -> Result<Self> {
-        check_empty(&*storage)?;
-        if !options.create {
-            return Err(holds_nothing(&*storage));
-        }
         let (page_size, format) = (options.page_size as u32, options.format);
         let last = Header {
             version: VERSION,
@@ -78,13 +82,15 @@ impl Headers {
     /// Does what may fail for want of room or descriptors, and changes nothing that counts.
     pub fn prepare(&self, header: Header) -> Result<Prepared> {
         let failed = |name, cause| Error::io("write", self.storage.describe(name), cause);
-        let bytes = header.encode().map_err(|cause| failed(NAMES[0], cause))?;
-        let open = |name| {
+        let mut bytes = header.encode().map_err(|cause| failed(NAMES[0], cause))?;
+        let mut open = |name| {
             let file = self.storage.open(name, Access { create: true, direct: false })?;
-            let size = file.size()?;
-            if let Some(more @ 1..) = bytes.len().checked_sub(size as usize) {
-                file.write_at(&vec![0; more], size)?;
+            let size = file.size()? as usize;
+            if size < bytes.len() {
+                file.write_at(&vec![0; bytes.len() - size], size as u64)?;
             }
+            // The end of a longer header would keep the names of dropped files.
+            bytes.resize(size.max(bytes.len()), 0);
             Ok(file)
         };
         let [a, b] = NAMES.map(|name| open(name).map_err(|cause| failed(name, cause)));

@@ -11,7 +11,7 @@ mod recovery;
 mod writer;
 
 pub(crate) use copy::copy_checkpoint;
-pub(crate) use header::{FileRecord, Header, VERSION};
+pub(crate) use header::{FileRecord, Header, NAMES as HEADER_NAMES, VERSION};
 pub(crate) use headers::Headers;
 pub(crate) use journal::Journal;
 pub(crate) use past::Past;

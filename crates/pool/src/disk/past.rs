@@ -66,6 +66,15 @@ impl Past {
         self.first.unpin();
     }
 
+    /// Gives [`Error::Outdated`] if the writer has removed the checkpoint's journal.
+    pub fn check_kept(&self) -> Result<()> {
+        match self.storage.open(&self.name, Access::default()) {
+            Ok(_) => Ok(()),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Err(Error::Outdated),
+            Err(cause) => Err(Error::io("open", self.storage.describe(&self.name), cause)),
+        }
+    }
+
     /// Takes in what the journals have gained.
     pub fn catch_up(&mut self) -> Result<()> {
         loop {
@@ -83,10 +92,8 @@ impl Past {
             }
             let next = self.last.checkpoint + 1;
             // An open file would keep its room on disk after the writer has removed it.
-            let kept = Journal::named(&*self.storage, &self.name, self.checkpoint, self.page_size);
-            let next = kept.and_then(|_| {
-                Journal::named(&*self.storage, &journal_name(next), next, self.page_size)
-            });
+            self.check_kept()?;
+            let next = Journal::named(&*self.storage, &journal_name(next), next, self.page_size);
             self.last =
                 next.map_err(|error| if is_missing(&error) { Error::Outdated } else { error })?;
             for (id, place) in self.unvouched.drain() {

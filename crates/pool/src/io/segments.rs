@@ -59,7 +59,7 @@ impl Segments {
     pub fn new(storage: Arc<dyn Storage>, page_size: usize, follower: bool) -> Self {
         Self {
             storage,
-            own: follower.then(Temporary::default),
+            own: follower.then(|| Temporary::new().buffered()),
             page_size: page_size as u64,
             // Opening a file again costs little beside reading a page of it.
             most_open: (calico_os::descriptor_limit() / 16).clamp(16, 64) as usize,

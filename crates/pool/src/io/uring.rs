@@ -5,6 +5,8 @@
 #![allow(unsafe_code)]
 
 use super::transfer::{Buffer, PageRead, Transfer};
+use crate::storage::StorageFile;
+use calico_os::Uninherited;
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use std::collections::VecDeque;
 use std::io::ErrorKind::{Interrupted, ResourceBusy, WouldBlock};
@@ -22,8 +24,20 @@ impl Buffer<'_> {
     }
 }
 
+/// Where the kernel finds these bytes of a file, if it may go there itself.
+fn locate(
+    file: &dyn StorageFile,
+    offset: u64,
+    len: usize,
+    write: bool,
+) -> Option<(types::Fd, u64)> {
+    let (descriptor, offset) = file.descriptor(offset..offset + len as u64, write)?;
+    Some((types::Fd(descriptor.as_raw_fd()), offset))
+}
+
 pub(crate) struct Ring {
-    uring: IoUring,
+    /// It may hold the directory's lock.
+    uring: Uninherited<IoUring>,
     /// The tags of the requests that the kernel has yet to take.
     queued: VecDeque<usize>,
     in_kernel: usize,
@@ -39,7 +53,7 @@ impl Ring {
 
     /// Fails where io_uring is missing, forbidden, too old or over a limit.
     pub fn new() -> std::io::Result<Self> {
-        let uring = IoUring::builder().dontfork().build(DEPTH as u32)?;
+        let uring = Uninherited::open(|| IoUring::builder().dontfork().build(DEPTH as u32))?;
         let mut probe = Probe::new();
         uring.submitter().register_probe(&mut probe)?;
         (probe.is_supported(opcode::Read::CODE) && probe.is_supported(opcode::Write::CODE))
@@ -108,13 +122,12 @@ impl Ring {
 
     /// Queues a read, or hands it back if the ring cannot take it.
     pub fn push_read(&mut self, mut read: PageRead) -> Result<(), PageRead> {
-        let descriptor = read.file.descriptor(false).map(|descriptor| descriptor.as_raw_fd());
-        let (Some(descriptor), Some(&tag)) = (descriptor, self.free_tags.last()) else {
+        let place = locate(&*read.file, read.offset, read.frame.len(), false);
+        let (Some((fd, offset)), Some(&tag)) = (place, self.free_tags.last()) else {
             return Err(read);
         };
         let (start, len) = (read.frame.as_mut_ptr(), read.frame.len() as u32);
-        let request =
-            opcode::Read::new(types::Fd(descriptor), start, len).offset(read.offset).build();
+        let request = opcode::Read::new(fd, start, len).offset(offset).build();
         // SAFETY: `reads` keeps the frame and the file until the tag is reported, and drop waits.
         if !unsafe { self.push(request, tag) } {
             return Err(read);
@@ -143,17 +156,14 @@ impl Ring {
         assert_eq!(self.pending(), 0, "a ring serves either read-ahead or batches");
         for batch in transfers.chunks_mut(DEPTH) {
             // Asked first: foreign code must not be able to unwind past queued requests.
-            let descriptors: Vec<_> = batch
-                .iter()
-                .map(|one| {
-                    one.file
-                        .descriptor(matches!(one.buffer, Buffer::Write(_)))
-                        .map(|fd| fd.as_raw_fd())
-                })
-                .collect();
-            for (tag, (transfer, descriptor)) in batch.iter_mut().zip(descriptors).enumerate() {
-                let Some(fd) = descriptor.map(types::Fd) else { continue };
-                let (offset, len) = (transfer.offset, transfer.buffer.len() as u32);
+            let place = |one: &Transfer<'_>| {
+                let write = matches!(one.buffer, Buffer::Write(_));
+                locate(&*one.file, one.offset, one.buffer.len(), write)
+            };
+            let places: Vec<_> = batch.iter().map(place).collect();
+            for (tag, (transfer, place)) in batch.iter_mut().zip(places).enumerate() {
+                let Some((fd, offset)) = place else { continue };
+                let len = transfer.buffer.len() as u32;
                 let request = match &mut transfer.buffer {
                     Buffer::Read(into) => {
                         opcode::Read::new(fd, into.as_mut_ptr(), len).offset(offset).build()

@@ -1,9 +1,10 @@
 //! Files in a directory of the operating system, with direct I/O where it is allowed.
 
+use super::claim::SharedClaim;
 use super::interface::{Access, Storage, StorageFile};
 use super::os_file::OsFile;
 use crate::error::{Error, Result};
-use calico_os::{Descriptor, Folder, Mode, Process};
+use calico_os::{Descriptor, Folder, Mode, Permissions};
 use std::io::ErrorKind::{InvalidInput, ReadOnlyFilesystem, Unsupported};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,33 +19,62 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const SYNC_THREADS: usize = 8;
 /// Release 1.0.0 empties this file under a reader's feet, and later ones remove it.
 const OLD_JOURNAL: &str = "checkpoint.journal";
+/// New files get the mode and the owner of this one.
+const MODEL_FILE: &str = "checkpoint.a";
 
-/// A locked directory. The lock ends with this value, or else with its process and any children that
-/// it forked meanwhile. On a network file system it does not keep other hosts out.
+/// A locked directory. The lock ends with this value or with its process, and a forked child does not share it.
+///
+/// New files get the mode of those that are there, and their owner where that is allowed. They are never more open
+/// than the directory.
 pub struct Directory {
     path: PathBuf,
     folder: Folder,
     writable: bool,
     /// Cleared at the first refusal of direct I/O.
     direct: Arc<AtomicBool>,
-    process: Process,
+    claim: SharedClaim,
+    /// For a copy: the original's.
+    permissions: Option<Permissions>,
 }
 
 impl Directory {
     /// Opens `path` for this value alone, creating it if need be.
+    ///
+    /// A network or FUSE file system is refused, since the lock may not keep other hosts out.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let directory = Self::open_exclusive(path)?;
+        let reliable = directory.folder.is_lock_reliable();
+        match reliable.map_err(|cause| Error::io("lock", directory.describe(""), cause))? {
+            true => Ok(directory),
+            false => Err(Error::UnreliableLock { path: directory.describe("") }),
+        }
+    }
+
+    /// The same on any file system, for a caller who makes sure that no other host writes there.
+    pub fn open_exclusive(path: impl AsRef<Path>) -> Result<Self> {
         Self::create(path.as_ref()).and_then(|()| Self::locked(path.as_ref(), true))
+    }
+
+    /// Opens `path` to take a copy of `original`, whose permissions its files get. So does the directory, if it is new.
+    pub fn open_for_copy(path: impl AsRef<Path>, original: &dyn Storage) -> Result<Self> {
+        let (path, permissions) = (path.as_ref(), original.permissions());
+        let permissions =
+            permissions.map_err(|cause| Error::io("read", original.describe(""), cause))?;
+        if !path.exists() {
+            path.parent()
+                .filter(|parent| !parent.as_os_str().is_empty())
+                .map_or(Ok(()), Self::create)?;
+            Folder::create(path, permissions)
+                .map_err(|cause| Error::io("create", path.display().to_string(), cause))?;
+        }
+        let mut directory = Self::open_exclusive(path)?;
+        directory.permissions = Some(permissions);
+        Ok(directory)
     }
 
     /// Creates the missing directories of `path`, and makes their names durable.
     pub fn create(path: &Path) -> Result<()> {
         create_durably(path).map_err(|cause| Error::io("create", path.display().to_string(), cause))
-    }
-
-    /// Opens `path` beside other readers and no writer. Every attempt to change it fails, so a pool
-    /// needs an [`Overlay`](super::Overlay) on top.
-    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::locked(path.as_ref(), false)
     }
 
     /// Opens `path` for [`Pool::follow`](crate::Pool::follow). It takes no lock, unless the last to write
@@ -82,12 +112,18 @@ impl Directory {
     fn unlocked(path: &Path, writable: bool) -> Result<Self> {
         let folder = Folder::open(path)
             .map_err(|cause| Error::io("open", path.display().to_string(), cause))?;
-        let (direct, process) = (Arc::new(AtomicBool::new(true)), Process::current());
-        Ok(Self { path: path.to_owned(), folder, writable, direct, process })
+        Ok(Self {
+            path: path.to_owned(),
+            folder,
+            writable,
+            direct: Arc::new(AtomicBool::new(true)),
+            claim: SharedClaim::default(),
+            permissions: None,
+        })
     }
 
     fn check_writable(&self) -> io::Result<()> {
-        if self.writable { Ok(()) } else { Err(ReadOnlyFilesystem.into()) }
+        if self.writable { self.claim.check() } else { Err(ReadOnlyFilesystem.into()) }
     }
 }
 
@@ -131,11 +167,19 @@ impl Drop for Directory {
 
 impl Storage for Directory {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StorageFile>> {
-        let (write, create) = (self.writable, access.create && self.writable);
+        let mut create = None;
+        if access.create && self.writable {
+            self.claim.check()?;
+            create = Some(self.permissions()?);
+        }
         let open = |direct| -> io::Result<Arc<dyn StorageFile>> {
-            let mode = Mode { write, create, direct, sparse: access.direct };
+            let mode = Mode { write: self.writable, create, direct, sparse: access.direct };
             let file = patiently(|| self.folder.open_file(name, mode))?;
-            Ok(Arc::new(OsFile { file, direct: direct.then(|| self.direct.clone()) }))
+            Ok(Arc::new(OsFile::new(
+                file,
+                direct.then(|| self.direct.clone()),
+                self.claim.clone(),
+            )?))
         };
         let direct = access.direct && self.is_direct();
         match open(direct) {
@@ -187,10 +231,16 @@ impl Storage for Directory {
     }
 
     fn unlock(&self) {
-        // A forked child shares the lock: it must neither end it nor keep it alive.
-        if self.process.is_current() {
-            self.folder.unlock();
-        }
+        self.folder.unlock();
+    }
+
+    fn claim(&self) -> io::Result<()> {
+        self.check_writable()?;
+        self.claim.set(|| patiently(|| self.folder.claim(self.permissions()?)))
+    }
+
+    fn permissions(&self) -> io::Result<Permissions> {
+        self.permissions.map_or_else(|| self.folder.permissions(MODEL_FILE), Ok)
     }
 
     fn lock(&self) -> Option<Descriptor<'_>> {

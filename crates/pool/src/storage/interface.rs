@@ -2,8 +2,9 @@
 
 use super::aligned::AlignedBuffer;
 use crate::error::{Error, Result};
-use calico_os::Descriptor;
+use calico_os::{Descriptor, Permissions};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// How to open a file.
@@ -63,6 +64,16 @@ pub trait Storage: Send + Sync {
         None
     }
 
+    /// Says that this is the one writer from now on. An earlier one that is still at work gets errors.
+    fn claim(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The permissions that a copy should get.
+    fn permissions(&self) -> io::Result<Permissions> {
+        Ok(Permissions::PRIVATE)
+    }
+
     /// Lets others open the storage. Nothing is written to it afterwards.
     fn unlock(&self) {}
 
@@ -89,9 +100,10 @@ pub trait StorageFile: Send + Sync {
     /// Makes content and length durable.
     fn sync(&self) -> io::Result<()>;
 
-    /// A descriptor that the pool may hand to io_uring in place of calling `write_at`, or else `read_at`.
-    fn descriptor(&self, write: bool) -> Option<Descriptor<'_>> {
-        let _ = write;
+    /// The descriptor and the offset that the pool may hand to io_uring for these `bytes` of the file, in place
+    /// of calling `write_at`, or else `read_at`.
+    fn descriptor(&self, bytes: Range<u64>, write: bool) -> Option<(Descriptor<'_>, u64)> {
+        let _ = (bytes, write);
         None
     }
 
@@ -117,6 +129,9 @@ pub trait StorageFile: Send + Sync {
 
 /// A part of a file in memory. Writing to it is the same as writing to the file.
 pub trait Mapping: Send {
+    /// The byte at this offset within the part.
+    fn byte(&self, at: usize) -> u8;
+
     /// Writes `bytes` at this offset within the part.
     fn write(&mut self, at: usize, bytes: &[u8]);
 }

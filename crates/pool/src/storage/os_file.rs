@@ -1,19 +1,35 @@
 //! A file of the operating system.
 
 use super::aligned::ALIGNMENT;
+use super::claim::SharedClaim;
 use super::interface::{Mapping, StorageFile};
-use calico_os::{Descriptor, Mapped};
+use calico_os::{Descriptor, Mapped, Uninherited};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, io};
 
 pub(super) struct OsFile {
-    pub file: fs::File,
+    file: Uninherited<fs::File>,
     /// The directory's flag, if this file was opened for direct I/O.
-    pub direct: Option<Arc<AtomicBool>>,
+    direct: Option<Arc<AtomicBool>>,
+    claim: SharedClaim,
 }
 
 impl OsFile {
+    pub fn new(
+        file: fs::File,
+        direct: Option<Arc<AtomicBool>>,
+        claim: SharedClaim,
+    ) -> io::Result<Self> {
+        Ok(Self { file: Uninherited::open(|| Ok(file))?, direct, claim })
+    }
+
+    /// Makes these bytes zeros that take no room, where the system can.
+    pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
+        calico_os::punch_hole(&self.file, offset, len)
+    }
+
     /// Some file systems accept direct I/O at open and refuse it at first use.
     fn with_fallback<T>(
         &self,
@@ -57,6 +73,7 @@ impl StorageFile for OsFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.claim.check()?;
         let place = (bytes.as_ptr(), bytes.len(), offset);
         self.with_fallback(place, || calico_os::write_all_at(&self.file, bytes, offset))
     }
@@ -66,15 +83,18 @@ impl StorageFile for OsFile {
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
+        self.claim.check()?;
         self.file.set_len(size)
     }
 
     fn sync(&self) -> io::Result<()> {
-        calico_os::sync(&self.file)
+        calico_os::sync(&self.file)?;
+        self.claim.check()
     }
 
-    fn descriptor(&self, _write: bool) -> Option<Descriptor<'_>> {
-        Some(calico_os::descriptor(&self.file))
+    fn descriptor(&self, bytes: Range<u64>, write: bool) -> Option<(Descriptor<'_>, u64)> {
+        (!write || self.claim.check().is_ok())
+            .then(|| (calico_os::descriptor(&self.file), bytes.start))
     }
 
     fn pin(&self) {
@@ -101,6 +121,11 @@ impl StorageFile for OsFile {
 }
 
 impl Mapping for Mapped {
+    #[inline]
+    fn byte(&self, at: usize) -> u8 {
+        Mapped::byte(self, at)
+    }
+
     #[inline]
     fn write(&mut self, at: usize, bytes: &[u8]) {
         Mapped::write(self, at, bytes);

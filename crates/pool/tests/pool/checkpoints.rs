@@ -1,8 +1,7 @@
 use crate::{number, numbered, on_disk, scale, simulated, try_simulated};
-use calico_pool::storage::{Access, Call, Overlay, SimDisk, Storage};
+use calico_pool::storage::{Access, Call, SimDisk, Storage};
 use calico_pool::{Error, Options, Pages, Pool, Result};
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 /// For each file, the first byte of each page that is in use.
 type State = BTreeMap<String, BTreeMap<u32, u8>>;
@@ -200,21 +199,36 @@ fn a_header_whose_sync_failed_is_not_trusted_after_reopening() {
 }
 
 #[test]
-fn an_overlay_recovers_and_changes_a_pool_without_touching_it() {
+fn a_note_that_fails_costs_only_its_checkpoint() {
     let (disk, pool) = simulated(16);
-    let file = numbered(&pool, "f", 3000);
+    numbered(&pool, "f", 40);
+    assert!(pool.checkpoint_with(|| Err(Error::Invalid("not now".into()))).is_err());
+    assert!(pool.has_changed_files());
+    assert!(try_simulated(&disk.after_kill(), 16).unwrap().files().is_empty());
     pool.checkpoint().unwrap();
-    let expected = state(&pool).unwrap();
-    (0..3000).for_each(|page| file.exclusive(page).unwrap().fill(0xff));
-    numbered(&pool, "later", 100);
+    assert!(!pool.has_changed_files());
+    let reopened = try_simulated(&disk.after_power_cut(1), 16).unwrap();
+    assert_eq!(state(&reopened).unwrap(), state(&pool).unwrap());
+}
 
-    let disk = disk.after_kill();
-    disk.fail_when(|call, _| !matches!(call, Call::Open | Call::List | Call::Read));
-    let pool =
-        Pool::with_storage(Arc::new(Overlay::new(Arc::new(disk))), Options::new().frames(16))
-            .unwrap();
-    assert_eq!(state(&pool).unwrap(), expected);
-    let file = numbered(&pool, "new", 100);
-    pool.checkpoint().unwrap();
-    (0..100).for_each(|page| assert_eq!(number(&file, page).unwrap(), page));
+/// The long operation ends only once the short ones have, so they must not wait for the checkpoint.
+#[test]
+fn a_checkpoint_that_waits_for_one_long_operation_lets_others_pass() {
+    let (_disk, pool) = simulated(16);
+    let (long, (done, finished)) = (pool.operation(), std::sync::mpsc::channel());
+    std::thread::scope(|scope| {
+        let checkpoint = scope.spawn(|| pool.checkpoint());
+        scope.spawn(|| {
+            for _ in 0..100 {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+                drop(pool.operation());
+            }
+            done.send(()).unwrap();
+        });
+        let passed = finished.recv_timeout(std::time::Duration::from_secs(30));
+        assert!(!checkpoint.is_finished());
+        drop(long);
+        passed.unwrap();
+        checkpoint.join().unwrap().unwrap();
+    });
 }

@@ -1,5 +1,5 @@
 use crate::{number, numbered, on_disk, simulated};
-use calico_pool::storage::{Directory, Storage};
+use calico_pool::storage::{Access, Storage, Temporary};
 use calico_pool::{Error, Options, PageId, Pages, Pool};
 
 #[test]
@@ -113,11 +113,62 @@ fn a_dropped_file_gives_back_frames_at_once_and_space_at_the_checkpoint() {
 }
 
 #[test]
-fn one_writer_or_many_readers() {
+fn one_writer_at_a_time() {
     let (directory, pool) = on_disk(Options::new());
     assert!(matches!(Pool::open(directory.path(), Options::new()), Err(Error::Locked { .. })));
-    assert!(matches!(Directory::open_read_only(directory.path()), Err(Error::Locked { .. })));
     drop(pool);
-    let _readers = [(); 2].map(|()| Directory::open_read_only(directory.path()).unwrap());
-    assert!(matches!(Pool::open(directory.path(), Options::new()), Err(Error::Locked { .. })));
+    Pool::open(directory.path(), Options::new()).unwrap();
+}
+
+#[test]
+fn temporary_files_behave_like_named_ones_and_reuse_their_room() {
+    let (storage, mut rng) = (Temporary::new(), fastrand::Rng::with_seed(1));
+    let mut model: [Vec<u8>; 3] = Default::default();
+    for _ in 0..600 * crate::scale() {
+        let (number, at, len) = (rng.usize(..3), rng.usize(..3 << 20), rng.usize(1..1_200_000));
+        let (name, expected) = (number.to_string(), &mut model[number]);
+        let file = storage.open(&name, Access::default().with_create(true)).unwrap();
+        match rng.u8(..8) {
+            0 => {
+                storage.remove(&name).unwrap();
+                expected.clear();
+            }
+            1 => {
+                file.resize(at as u64).unwrap();
+                expected.resize(at, 0);
+            }
+            2..=4 => {
+                let bytes = vec![rng.u8(1..); len];
+                file.write_at(&bytes, at as u64).unwrap();
+                expected.resize(expected.len().max(at + len), 0);
+                expected[at..][..len].copy_from_slice(&bytes);
+            }
+            _ => {
+                let mut bytes = vec![7; len];
+                let count = file.read_at(&mut bytes, at as u64).unwrap();
+                let rest = expected.get(at..).unwrap_or_default();
+                assert!(bytes[..count] == rest[..len.min(rest.len())]);
+            }
+        }
+    }
+
+    let pool = Pool::with_storage(std::sync::Arc::new(Temporary::new()), Options::new().frames(64));
+    let pool = pool.unwrap();
+    let files = ["a", "b"].map(|name| numbered(&pool, name, 1000));
+    pool.checkpoint().unwrap();
+    for page in (0..1000).step_by(3) {
+        files[0].exclusive(page).unwrap()[4] = 1;
+        files[1].load(&[page + 1, page + 2]);
+        assert_eq!(files.each_ref().map(|file| number(file, page).unwrap()), [page; 2]);
+    }
+    pool.checkpoint().unwrap();
+    files.iter().try_for_each(calico_pool::File::verify).unwrap();
+}
+
+#[test]
+#[cfg(all(target_os = "linux", not(calico_posix)))]
+fn a_file_system_that_is_not_known_to_be_local_needs_the_callers_word() {
+    use calico_pool::storage::Directory;
+    assert!(matches!(Directory::open("/proc/self/task"), Err(Error::UnreliableLock { .. })));
+    assert!(Directory::open_exclusive("/proc/self/task").is_ok());
 }

@@ -136,6 +136,6 @@ pub fn store(disk: &SimDisk, folder: &str) {
 
 pub fn load(folder: &str) -> SimDisk {
     let disk = SimDisk::new();
-    copy_all(&Directory::open_read_only(folder).unwrap(), &disk);
+    copy_all(&Directory::open_beside_writer(folder).unwrap(), &disk);
     disk
 }
