@@ -158,7 +158,7 @@ impl<P: Pages> Index<P> {
     }
 
     /// Counts vectors that were added while the index was too large for its budget, and gives how
-    /// many there have been. Nothing starts the count again.
+    /// many there have been. `None` resets the count.
     pub fn count_overgrowth(&self, added: Option<usize>) -> Result<usize> {
         if added.is_none() && self.store.meta().overgrown == 0 {
             return Ok(0);
@@ -333,17 +333,17 @@ impl<P: Pages> Index<P> {
         let origin = ready.origin();
         let exact = ExactRuler::new(origin);
         let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
-        let (mut scan, mut attempts) = (false, 0);
+        let mut attempts = 0;
         loop {
             let indexed = match &self.structure {
-                Structure::Hnsw(graph) if !scan => graph.on(&self.store).search(
+                Structure::Hnsw(graph) => graph.on(&self.store).search(
                     origin,
                     std::mem::take(&mut lead.walk),
                     search,
                     matches,
                     &mut shortlist,
                 )?,
-                Structure::Ivf(lists) if !scan && matches > search.k.max(FEW_ROWS) => {
+                Structure::Ivf(lists) if matches > search.k.max(FEW_ROWS) => {
                     let find = |crowd| {
                         lists.search(&self.store, origin.prepared, search, (filter, matches), crowd)
                     };
@@ -360,11 +360,13 @@ impl<P: Pages> Index<P> {
             }
             let hits = shortlist.finish()?;
             attempts += 1;
-            if !shortlist.disturbed || attempts >= ATTEMPTS {
-                if !indexed || hits.len() >= search.k.min(matches) {
-                    return Ok(hits);
-                }
-                scan = true;
+            if !indexed && !shortlist.disturbed {
+                return Ok(hits);
+            } else if !indexed {
+                return shortlist.rescan(&CodeRuler::new(origin));
+            } else if !shortlist.disturbed || attempts >= ATTEMPTS {
+                let is_whole = hits.len() >= search.k.min(matches);
+                return if is_whole { Ok(hits) } else { shortlist.rescan(&CodeRuler::new(origin)) };
             }
             shortlist.clear();
         }

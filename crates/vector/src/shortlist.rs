@@ -39,6 +39,8 @@ pub(crate) struct Shortlist<'a, P> {
     hits: Vec<Hit>,
     /// A candidate was removed or replaced meanwhile, and may have kept others out.
     pub disturbed: bool,
+    /// Only a candidate whose exact vector has been read keeps others out. So one that goes does no harm.
+    cautious: bool,
 }
 
 impl<'a, P: Pages> Shortlist<'a, P> {
@@ -59,12 +61,21 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             bound: f32::INFINITY,
             hits: Vec::with_capacity(32),
             disturbed: false,
+            cautious: false,
         }
     }
 
     /// Forgets everything offered so far.
     pub fn clear(&mut self) {
         *self = Self::new(self.store, self.exact, self.k, self.filter);
+    }
+
+    /// Scans all codes after a search was disturbed. It reads more exact vectors, and cannot come short.
+    pub fn rescan(&mut self, ruler: &CodeRuler) -> Result<Vec<Hit>> {
+        self.clear();
+        self.cautious = true;
+        self.offer_all(ruler)?;
+        self.finish()
     }
 
     #[inline]
@@ -86,7 +97,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
 
     fn make_room(&mut self) -> Result<()> {
         self.tighten();
-        if self.waiting.len() >= MAX_WAITING + self.k {
+        if self.cautious || self.waiting.len() >= MAX_WAITING + self.k {
             self.settle()?;
         }
         self.tighten_at = 2 * self.waiting.len().max(self.k);
@@ -94,7 +105,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     }
 
     fn tighten(&mut self) {
-        if self.waiting.len() >= self.k {
+        if !self.cautious && self.waiting.len() >= self.k {
             let kth = self.waiting.select_nth_unstable_by(self.k - 1, |a, b| a.1.total_cmp(&b.1)).1;
             self.bound = self.bound.min(kth.1);
         }

@@ -244,12 +244,15 @@ use float_kernels;
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::io::Write;
 
     #[test]
     fn every_kernel_agrees_with_the_portable_one() {
         let mut rng = fastrand::Rng::with_seed(1);
+        // All tests of kernels take these. A plain write gets past the harness, which hides what is printed.
+        let names = Vec::from_iter(available().iter().map(|kernels| kernels.name)).join(", ");
+        writeln!(std::io::stderr(), "kernels tested on this processor: {names}").unwrap();
         for kernels in available() {
-            println!("testing {}", kernels.name);
             for dim in (0..200usize).chain([784, 1536, 4095, 4096]) {
                 let mut floats = || (0..dim).map(|_| rng.f32() * 2.0 - 1.0).collect::<Vec<_>>();
                 let (probe, stored) = (floats(), floats());
