@@ -28,6 +28,11 @@ enum Sequel {
 impl<P: Pages> BTree<P> {
     /// Stores `value` under `key`, in place of any other.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.replace(key, value).map(drop)
+    }
+
+    /// As [`put`](Self::put), and returns whether there was another.
+    pub fn replace(&self, key: &[u8], value: &[u8]) -> Result<bool> {
         self.with_stored(key, value, |stored| {
             loop {
                 let sequel = store(&mut self.latch_leaf(key)?, key, stored);
@@ -38,7 +43,6 @@ impl<P: Pages> BTree<P> {
             }
         })
         .and_then(|done| self.finish(key, done))
-        .map(drop)
     }
 
     /// Removes `key`, and returns whether it was there.

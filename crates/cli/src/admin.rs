@@ -17,7 +17,7 @@ pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
             .and_then(|collection| Ok((collection.len()?, collection.schema().clone())))
     };
     let collections: Vec<_> =
-        db.collection_names().into_iter().map(|name| (describe(&name), name)).collect();
+        db.collection_names()?.into_iter().map(|name| (describe(&name), name)).collect();
     // A damaged collection does not hide the others.
     let outcome = collections.iter().try_for_each(|(found, _)| found.clone().map(drop));
     let stats = db.stats();
@@ -35,7 +35,7 @@ pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
         writeln!(
             out,
             "{}",
-            json!({"collections": collections, "tables": db.table_names(), "stats": stats.to_json()})
+            json!({"collections": collections, "tables": db.table_names()?, "stats": stats.to_json()})
         )?;
         return Ok(outcome?);
     }
@@ -54,7 +54,7 @@ pub fn info(common: &Common, path: &Path, as_json: bool) -> Result<()> {
             schema.dim, schema.metric, schema.index, schema.id_type, schema.dtype
         )?;
     }
-    for name in db.table_names() {
+    for name in db.table_names()? {
         writeln!(out, "table {name:?}")?;
     }
     let (io, pages) = (

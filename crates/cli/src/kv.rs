@@ -37,7 +37,11 @@ pub fn run(common: &Common, command: Kv) -> Result<()> {
         }
         Kv::Delete { at, key } => {
             let db = Database::open(&at.db, common.options().create(false))?;
-            ensure!(db.table_names().contains(&at.table), "there is no table named {:?}", at.table);
+            ensure!(
+                db.table_names()?.contains(&at.table),
+                "there is no table named {:?}",
+                at.table
+            );
             Ok(db.table(&at.table)?.delete(key.as_encoded_bytes()).and_then(|_| db.close())?)
         }
         Kv::Scan(scan) => print(entries(&read(&scan.at)?, &scan), scan.limit),

@@ -143,7 +143,11 @@ fn no_snapshot_sees_part_of_a_batch_and_the_log_has_the_order_of_applying() {
             |table| table.commit(None, vec![(1, 2), (0, 2)], Weight::Small, true),
             |table| table.commit(None, vec![(0, 3), (1, 3)], Weight::Long, true),
             |table| (0..2).map(|_| table.snapshot()).for_each(|[a, b]| assert_eq!(a, b)),
-            |table| drop(table.order.pause()),
+            |table| {
+                let _pause = table.order.pause(Some(0));
+                assert_eq!(table.values[0].load(SeqCst), table.values[1].load(SeqCst));
+            },
+            |table| drop(table.order.pause(None)),
         ]);
     });
 }

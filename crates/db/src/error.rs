@@ -9,17 +9,26 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    reach: Reach,
+}
+
+/// What a failure means for the calls after it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Reach {
+    /// In a write, it leaves the state in doubt.
+    Lasting,
     /// The disk had no room, or the process no descriptor. Trying again later is safe.
-    passing: bool,
+    Passing,
     /// A reader's pool needs a newer checkpoint.
-    outdated: bool,
+    Outdated,
+    /// It concerns one table or collection, which is in quarantine.
+    Quarantined,
 }
 
 /// The kinds of failure that a program may want to tell apart.
 ///
-/// A write that fails with `Io`, `Damaged`, `Exhausted` or `Stopped` may have been logged. After
-/// reopening it is whole or absent.
-// New ones go last, since programs may have cast these to numbers.
+/// A write that fails with `Io`, `Damaged`, `Exhausted` or `Stopped` may have been logged. It is then
+/// whole or absent for every reader, and after reopening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -29,7 +38,13 @@ pub enum ErrorKind {
     NotFound,
     /// The collection, or a backup's destination, already exists.
     Exists,
-    /// Another process has the database open for writing, or this one has with other options.
+    /// Another commit changed what this transaction had read. Nothing was changed: run it again.
+    Conflict,
+    /// A reader process fell so far behind the writer that its snapshot or scan had to end.
+    Expired,
+    /// A progress callback asked to stop.
+    Interrupted,
+    /// Another process has the database open for writing.
     Locked,
     /// The database was opened read-only, or this is a snapshot.
     ReadOnly,
@@ -39,27 +54,21 @@ pub enum ErrorKind {
     Foreign,
     /// Stored data is damaged.
     Damaged,
-    /// The operating system refused or failed a call.
+    /// The operating system refused or failed a call, or the file system is unfit for writing.
     Io,
     /// Writing has stopped after an earlier failure. Reopen the database.
     Stopped,
     /// The memory budget is too small for the threads that share it.
     Exhausted,
-    /// A progress callback asked to stop.
-    Interrupted,
+    /// The process cannot get the memory for the database, or for a result.
+    OutOfMemory,
     /// A bug in the database was caught.
     Internal,
-    /// Another commit changed what this transaction had read. Nothing was changed: run it again.
-    Conflict,
-    /// A reader process fell so far behind the writer that its snapshot or scan had to end.
-    Expired,
-    /// The process cannot get the memory for a result.
-    OutOfMemory,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), passing: false, outdated: false }
+        Self { kind, message: message.into(), reach: Reach::Lasting }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -71,11 +80,19 @@ impl Error {
     }
 
     pub(crate) fn is_passing(&self) -> bool {
-        self.passing
+        self.reach == Reach::Passing
     }
 
     pub(crate) fn is_outdated(&self) -> bool {
-        self.outdated
+        self.reach == Reach::Outdated
+    }
+
+    pub(crate) fn quarantined(message: String) -> Self {
+        Self { kind: ErrorKind::Damaged, message, reach: Reach::Quarantined }
+    }
+
+    pub(crate) fn is_quarantined(&self) -> bool {
+        self.reach == Reach::Quarantined
     }
 
     /// What kind of failure this is.
@@ -96,6 +113,10 @@ impl From<calico_pool::Error> for Error {
         use calico_pool::Error as Pool;
         let kind = match error {
             Pool::Io { .. } => ErrorKind::Io,
+            Pool::UnreliableLock { .. } => {
+                let cure = "Use a local disk. Or make sure that no other host writes there, and open it with the option `exclusive`";
+                return Self::new(ErrorKind::Io, format!("{error}. {cure}"));
+            }
             Pool::DamagedPage { .. } | Pool::DamagedFile { .. } | Pool::NoSuchPage { .. } => {
                 ErrorKind::Damaged
             }
@@ -110,10 +131,16 @@ impl From<calico_pool::Error> for Error {
             Pool::Outdated => ErrorKind::Expired,
             _ => ErrorKind::Internal,
         };
-        Self {
-            passing: error.is_passing(),
-            outdated: kind == ErrorKind::Expired,
-            ..Self::new(kind, error.to_string())
-        }
+        let reach = match kind {
+            ErrorKind::Expired => Reach::Outdated,
+            _ if error.is_passing() => Reach::Passing,
+            _ => Reach::Lasting,
+        };
+        Self { kind, message: error.to_string(), reach }
     }
+}
+
+/// For work that can be left until the disk has room, or the process a descriptor.
+pub(crate) fn unless_passing(outcome: Result<()>) -> Result<()> {
+    outcome.or_else(|error| if error.is_passing() { Ok(()) } else { Err(error) })
 }

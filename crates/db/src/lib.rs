@@ -51,6 +51,7 @@ mod simulated;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/rust.md")]
+#[doc = include_str!("../../../tests/released-manual/rust.md")]
 struct Manual;
 
 pub use api::{

@@ -6,6 +6,11 @@ use std::time::Duration;
 
 const DEFAULT_MEMORY: usize = 256 << 20;
 const MIN_MEMORY: usize = 1 << 20;
+/// What the process may need beyond its `memory`, apart from the writes and results in progress.
+const MARGIN: usize = 48 << 20;
+/// The stack of a thread, and how many threads a writer has beside those that the user asks for.
+const STACK: usize = 2 << 20;
+const BACKGROUND_THREADS: usize = 6;
 
 /// The settings of an open [`Database`](crate::Database). None of them is stored.
 #[derive(Clone, Debug)]
@@ -15,6 +20,7 @@ pub struct Options {
     pub(crate) read_only: bool,
     pub(crate) sync: bool,
     pub(crate) create: bool,
+    pub(crate) exclusive: bool,
     pub(crate) threads: usize,
     pub(crate) timeout: Duration,
     /// Whether `memory` and `threads` were given.
@@ -29,6 +35,7 @@ impl Default for Options {
             read_only: false,
             sync: true,
             create: true,
+            exclusive: false,
             threads: std::thread::available_parallelism().map_or(1, usize::from),
             timeout: Duration::ZERO,
             given: (false, false),
@@ -66,6 +73,12 @@ impl Options {
         Self { create, ..self }
     }
 
+    /// Promises that no other host writes to the directory. Without this, a network or FUSE file system is
+    /// refused for writing, since its lock may not keep other hosts out.
+    pub fn exclusive(self, exclusive: bool) -> Self {
+        Self { exclusive, ..self }
+    }
+
     /// The threads that index many vectors or answer many queries. The default is one for each core.
     pub fn threads(self, threads: usize) -> Self {
         Self { threads, given: (self.given.0, true), ..self }
@@ -85,10 +98,25 @@ impl Options {
             ("threads", self.given.1 && self.threads != open.threads, open.threads.to_string()),
         ];
         differences.iter().find(|(_, differs, _)| *differs).map_or(Ok(()), |(name, _, value)| {
-            Err(Error::new(ErrorKind::Locked, format!(
+            Err(Error::invalid(format!(
                 "this process has the database open already, with {name} = {value}: give the same, or close it first"
             )))
         })
+    }
+
+    /// Under a limit such as `ulimit -v`, an allocation that fails later would abort the process.
+    pub(crate) fn check_address_space(&self) -> Result<()> {
+        let Some(spare) = calico_os::spare_address_space() else { return Ok(()) };
+        let stacks = (self.threads + BACKGROUND_THREADS) * STACK;
+        let needed = self.memory.saturating_add(MARGIN + stacks) as u64;
+        let left = spare.checked_sub(needed).ok_or_else(|| {
+            let (needed, spare) = (needed.div_ceil(1 << 20), spare >> 20);
+            Error::new(ErrorKind::OutOfMemory, format!(
+                "the database needs {needed} MiB of address space, and the process's limit leaves {spare}: raise `ulimit -v`, or lower memory or threads"
+            ))
+        })?;
+        calico_os::limit_allocator(left);
+        Ok(())
     }
 
     pub(crate) fn pool(&self) -> Result<calico_pool::Options> {

@@ -1,10 +1,12 @@
 //! Spreading numbered jobs over threads.
 //!
-//! The jobs block on the disk, and their callers hold locks and choose the number of threads for
-//! each call. That suits scoped threads better than a shared work-stealing pool.
+//! The jobs block on the disk, and their callers hold locks. So each call has a pool of threads to itself, and
+//! never waits for another call's jobs. It leaves the pool to the next call.
 
 use crate::error::{Error, ErrorKind, Result};
 use calico_vector::Crew;
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::ops::{ControlFlow, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -13,8 +15,10 @@ use std::time::Duration;
 
 const REPORT_EVERY: Duration = Duration::from_millis(50);
 const MAX_THREADS: usize = 1024;
-/// Starting a thread is not worth fewer jobs than this.
+/// Waking a thread is not worth fewer jobs than this.
 const JOBS_PER_THREAD: usize = 4;
+/// The most pools that are kept between calls.
+const IDLE_POOLS: usize = 2;
 
 pub(crate) fn check_threads(threads: usize) -> Result<usize> {
     match threads {
@@ -37,40 +41,82 @@ pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     })
 }
 
-/// Runs `job` for each number below `count`, in roughly ascending order, until one fails.
-pub(crate) fn for_each(
-    count: usize,
-    threads: usize,
-    job: impl Fn(usize) -> Result<()> + Sync,
-) -> Result<()> {
-    for_each_watched(count, threads, job, |_| Ok(()))
+/// A database's worker threads.
+#[derive(Default)]
+pub(crate) struct Executor {
+    idle: Mutex<Vec<ThreadPool>>,
 }
 
-/// As [`for_each`]. After each job of its own, the calling thread gives `watch` that job's number.
-pub(crate) fn for_each_watched(
-    count: usize,
-    threads: usize,
-    job: impl Fn(usize) -> Result<()> + Sync,
-    mut watch: impl FnMut(usize) -> Result<()>,
-) -> Result<()> {
-    let (next, failure) = (AtomicUsize::new(0), std::sync::OnceLock::new());
-    let work = |after: &mut dyn FnMut(usize) -> Result<()>| {
-        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        let outcome = contain(|| {
-            numbers
-                .take_while(|&number| number < count && failure.get().is_none())
-                .try_for_each(|number| job(number).and_then(|()| after(number)))
-        });
-        outcome.map_err(|error| failure.get_or_init(|| error)).ok();
-    };
-    std::thread::scope(|scope| {
-        for _ in 1..threads.min(count / JOBS_PER_THREAD) {
-            // If the system has no thread to give, the others do its share.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, || work(&mut |_| Ok(())));
+impl Executor {
+    /// Runs `job` for each number below `count`, in roughly ascending order, until one fails.
+    pub fn for_each(
+        &self,
+        count: usize,
+        threads: usize,
+        job: impl Fn(usize) -> Result<()> + Sync,
+    ) -> Result<()> {
+        self.for_each_watched(count, threads, job, |_| Ok(()))
+    }
+
+    /// As [`for_each`](Self::for_each). After each job of its own, the calling thread gives `watch` that job's number.
+    pub fn for_each_watched(
+        &self,
+        count: usize,
+        threads: usize,
+        job: impl Fn(usize) -> Result<()> + Sync,
+        mut watch: impl FnMut(usize) -> Result<()>,
+    ) -> Result<()> {
+        let (next, failure) = (AtomicUsize::new(0), std::sync::OnceLock::new());
+        let work = |after: &mut dyn FnMut(usize) -> Result<()>| {
+            let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
+            let outcome = contain(|| {
+                numbers
+                    .take_while(|&number| number < count && failure.get().is_none())
+                    .try_for_each(|number| job(number).and_then(|()| after(number)))
+            });
+            outcome.map_err(|error| failure.get_or_init(|| error)).ok();
+        };
+        let helpers = threads.min(count / JOBS_PER_THREAD).saturating_sub(1);
+        // If the system has no thread to give, the caller does it all.
+        match (helpers > 0).then(|| self.take_pool(threads - 1)).flatten() {
+            Some(pool) => {
+                beside(&pool, helpers, &|| work(&mut |_| Ok(())), &mut || work(&mut watch));
+                let mut idle = self.idle.lock();
+                idle.insert(0, pool);
+                idle.truncate(IDLE_POOLS);
+            }
+            None => work(&mut watch),
         }
-        work(&mut watch);
+        failure.into_inner().map_or(Ok(()), Err)
+    }
+
+    fn take_pool(&self, threads: usize) -> Option<ThreadPool> {
+        let kept =
+            self.idle.lock().extract_if(.., |pool| pool.current_num_threads() >= threads).next();
+        let builder = ThreadPoolBuilder::new().num_threads(threads);
+        kept.or_else(|| builder.thread_name(|_| "calico-worker".into()).build().ok())
+    }
+
+    /// Lets the threads end.
+    pub fn close(&self) {
+        self.idle.lock().clear();
+    }
+}
+
+/// Runs `own` on this thread, and `help` on so many threads of `pool`.
+fn beside(pool: &ThreadPool, helpers: usize, help: &(dyn Fn() + Sync), own: &mut dyn FnMut()) {
+    if rayon::current_thread_index().is_none() {
+        return pool.in_place_scope(|scope| {
+            (0..helpers).for_each(|_| scope.spawn(|_| help()));
+            own();
+        });
+    }
+    // A thread of the user's own rayon pool would run that pool's jobs while it waited, under our caller's locks.
+    std::thread::scope(|scope| {
+        let wait = || beside(pool, helpers, help, &mut || {});
+        let _ = std::thread::Builder::new().spawn_scoped(scope, wait);
+        own();
     });
-    failure.into_inner().map_or(Ok(()), Err)
 }
 
 /// Is told what share of the work is done, and may stop it.
@@ -108,6 +154,7 @@ pub(crate) fn watched<T: Send>(
 
 /// Threads for a long job in several parts, with one watcher of its progress.
 pub(crate) struct Workers<'a> {
+    executor: &'a Executor,
     threads: usize,
     /// Is told the share that is done, and may stop the work with an error.
     watch: Box<dyn FnMut(f32) -> Result<()> + 'a>,
@@ -118,22 +165,26 @@ pub(crate) struct Workers<'a> {
 }
 
 impl<'a> Workers<'a> {
-    pub fn new(threads: usize, watch: impl FnMut(f32) -> Result<()> + 'a) -> Self {
-        Self { threads, watch: Box::new(watch), start: 0.0, failure: None }
+    pub fn new(
+        executor: &'a Executor,
+        threads: usize,
+        watch: impl FnMut(f32) -> Result<()> + 'a,
+    ) -> Self {
+        Self { executor, threads, watch: Box::new(watch), start: 0.0, failure: None }
     }
 
     pub fn begin_at(&mut self, share: f32) {
         self.start = share;
     }
 
-    /// As [`for_each`]. The jobs are this `share` of all.
+    /// As [`Executor::for_each`]. The jobs are this `share` of all.
     pub fn for_each(
         &mut self,
         share: Range<f32>,
         count: usize,
         job: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<()> {
-        for_each_watched(count, self.threads, job, |number| {
+        self.executor.for_each_watched(count, self.threads, job, |number| {
             let done = share.start + (share.end - share.start) * number as f32 / count as f32;
             (self.watch)(self.start + (1.0 - self.start) * done)
         })

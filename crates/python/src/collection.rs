@@ -184,7 +184,7 @@ impl Collection {
         let schema = ef_construction
             .into_iter()
             .fold(schema, |schema, ef| schema.with_ef_construction(ef.0));
-        let rows = collection.len().map_err(convert)?;
+        let rows = run(py, || collection.len())?;
         interruptible(py, report.map(|report| (report, rows)), |progress| {
             collection.reindex_with_progress(schema, |share| {
                 progress((rows as f64 * f64::from(share)) as usize)
@@ -219,7 +219,7 @@ impl Collection {
             return Answers::new(py, &[hits.len()], schema.id_type)?.fill(&[hits]);
         }
         // Without queries this checks only the settings, so that a bad `k` is not taken for a lack of memory.
-        collection.search_many(&[], &search).map_err(convert)?;
+        run(py, || collection.search_many(&[], &search))?;
         let answers = Answers::new(py, &[array.shape()[0], k.0], schema.id_type)?;
         let results = interruptible(py, None, |progress| {
             collection.search_many_with_progress(queries, &search, progress)
@@ -337,8 +337,9 @@ impl Collection {
         }
     }
 
-    fn __len__(&self) -> PyResult<usize> {
-        self.0.get()?.len().map_err(convert)
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        let collection = self.0.get()?;
+        run(py, move || collection.len())
     }
 
     fn __contains__(&self, id: &Bound<'_, PyAny>) -> PyResult<bool> {

@@ -17,13 +17,15 @@ use std::time::Instant;
 
 /// Open the database in the directory `path`, creating or recovering it as needed.
 ///
-/// With no path, or ":memory:", it is a temporary one that is removed when it closes.
+/// With no path, or ":memory:", it is a temporary one that ends when it closes.
 /// `memory` is the budget for pages, in bytes or as text such as "256MiB". One process may
 /// write, and waits `timeout` seconds for another to leave. Any number of `read_only` ones work
 /// beside it, at most a second behind. Without `sync`, a power cut may lose about the last second's
-/// writes, but never consistency.
+/// writes, but never consistency. To write on a network or FUSE file system, make sure that no other
+/// host does, and say so with `exclusive`.
 #[pyfunction]
-#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0))]
+#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0, exclusive=false))]
+#[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
 pub fn open(
     py: Python<'_>,
     path: Option<PathBuf>,
@@ -32,6 +34,7 @@ pub fn open(
     sync: bool,
     threads: Option<Count>,
     timeout: f64,
+    exclusive: bool,
 ) -> PyResult<Database> {
     let bytes = |memory: Bound<'_, PyAny>| match memory.extract::<String>() {
         Ok(text) => calicodb::parse_memory(&text).map_err(convert),
@@ -46,7 +49,7 @@ pub fn open(
         .map(bytes)
         .transpose()?
         .into_iter()
-        .fold(Options::new().read_only(read_only).sync(sync), Options::memory);
+        .fold(Options::new().read_only(read_only).sync(sync).exclusive(exclusive), Options::memory);
     let options = threads.into_iter().fold(options, |options, threads| options.threads(threads.0));
     // Each attempt waits half a second, and Ctrl-C is heard between them.
     let begun = Instant::now();
@@ -144,12 +147,12 @@ impl Database {
 
     /// The names of the collections.
     fn collections(&self, py: Python<'_>) -> PyResult<Vec<String>> {
-        self.call(py, |db| Ok(db.collection_names()))
+        self.call(py, |db| db.collection_names())
     }
 
     /// The names of the tables.
     fn tables(&self, py: Python<'_>) -> PyResult<Vec<String>> {
-        self.call(py, |db| Ok(db.table_names()))
+        self.call(py, |db| db.table_names())
     }
 
     /// Remove a collection and give its space back.
@@ -197,7 +200,7 @@ impl Database {
         self.call(py, |db| db.check())
     }
 
-    /// Give unused space back. Readers go on, and writers wait.
+    /// Give unused space back, and erase from the files all that was deleted or overwritten.
     fn compact(&self, py: Python<'_>) -> PyResult<()> {
         self.call(py, |db| db.compact())
     }

@@ -192,10 +192,12 @@ def test_the_examples_run():
     assert ratio >= 10 and recall >= 0.98
 
 
-@pytest.mark.parametrize(
-    "page",
-    ["README.md", "docs/python.md", "docs/documents.md", "docs/indexes.md", "docs/transactions.md"],
-)
+PAGES = ["python.md", "documents.md", "indexes.md", "transactions.md"]
+TODAYS = ["README.md", *(f"docs/{page}" for page in PAGES)]
+RELEASED = [f"tests/released-manual/{page}" for page in ["README.md", *PAGES]]
+
+
+@pytest.mark.parametrize("page", TODAYS + RELEASED)
 def test_the_code_in_the_docs_runs(script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     for _ in range(2):

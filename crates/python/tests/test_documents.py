@@ -156,11 +156,11 @@ def test_paths_that_mean_something(tmp_path, monkeypatch):
             db.table("t")[b"k"] = b"v"
     assert (sorted(os.listdir()), os.listdir("HOME")) == (["HOME", "TMPDIR"], ["x.db"])
     assert os.listdir("TMPDIR") == []
-    for literal in (":memory:", "~/y.db"):
-        with calicodb.open(tmp_path / literal) as db:
-            db.table("old")
-        with calicodb.open(literal) as db:
-            assert db.tables() == ["old"]
+    for path in (":memory:", "~/y.db"):
+        with calicodb.open(f"./{path}") as db:
+            db.table("literal")
+        with calicodb.open(path) as db:
+            assert db.tables() == []
 
 
 @not_on_windows

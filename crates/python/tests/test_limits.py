@@ -1,4 +1,4 @@
-"""A process that is short of descriptors, and a host that must not be disturbed."""
+"""A process that is short of descriptors or memory, and a host that must not be disturbed."""
 
 import sys
 
@@ -50,6 +50,71 @@ def test_a_checkpoint_without_descriptors_stops_nothing(script):
             db.check()
     """
     assert script(code) == "refused 4\n"
+
+
+def test_compacting_or_reindexing_without_descriptors_stops_nothing(script):
+    code = """
+        import resource
+        resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+        db = calicodb.open("db")
+        docs = db.create_collection("c", 8)
+        docs.add(range(500), np.random.default_rng(0).random((500, 8)))
+        for call in (db.compact, lambda: docs.reindex("flat")):
+            docs.delete([len(docs) - 1])
+            taken = []
+            try:
+                while True:
+                    taken.append(os.dup(0))
+            except OSError:
+                pass
+            try:
+                call()
+            except calicodb.StorageError:
+                print(docs.settings["index"])
+            [os.close(fd) for fd in taken]
+            docs.add([0], np.ones((1, 8)))
+        db.check()
+        db.close()
+    """
+    assert script(code) == "hnsw\nhnsw\n"
+
+
+@pytest.mark.parametrize(("spare", "outcome"), [(30, "refused"), (80, "12000"), (150, "12000")])
+def test_little_address_space_is_enough_or_opening_fails(script, spare, outcome):
+    printed = script(f"""
+        import resource
+        vectors = np.random.default_rng(0).random((12_000, 64), np.float32)
+        texts = [f"a w{{n}}" for n in range(12_000)]
+        cap = int(open("/proc/self/statm").read().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+        resource.setrlimit(resource.RLIMIT_AS, (cap + ({spare} << 20),) * 2)
+        try:
+            db = calicodb.open("db", "4MiB", threads=2)
+        except MemoryError as error:
+            print("refused" if "ulimit -v" in str(error) else error)
+        else:
+            db.create_collection("c", 64).add(range(12_000), vectors, texts=texts)
+            print(len(db.collection("c")))
+    """)
+    assert printed == f"{outcome}\n"
+
+
+@pytest.mark.parametrize("rows", [1, 64])
+def test_texts_of_many_different_words_stay_within_the_margin(script, rows):
+    printed = script(f"""
+        words = [f"{{n:x}}" for n in range(1_200_000)]
+        texts = [" ".join(words[at::{rows}]) for at in range({rows})]
+        def megabytes(name):
+            return int(open("/proc/self/status").read().split(name)[1].split()[0]) >> 10
+        db = calicodb.open("db", "64MiB", sync=False)
+        docs, before = db.create_collection("c", 2), megabytes("VmRSS:")
+        with open("/proc/self/clear_refs", "w") as peak:
+            peak.write("5")
+        docs.add(range({rows}), np.ones(({rows}, 2)), texts=texts)
+        assert len(docs.query(text="fffff")) == 1
+        docs.delete(range({rows}))
+        print(megabytes("VmHWM:") - before)
+    """)
+    assert int(printed) <= 64 + 48 + 16
 
 
 def test_a_search_from_disk_does_not_interrupt_the_next_wait(script):

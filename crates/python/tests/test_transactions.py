@@ -70,7 +70,7 @@ def test_a_second_open_is_another_handle(tmp_path):
         second.table("t")[b"k"] = b"v"
     assert first.table("t")[b"k"] == b"v"
     for conflicting in ({"memory": "9MiB"}, {"sync": False}):
-        with pytest.raises(calicodb.LockedError, match=next(iter(conflicting))):
+        with pytest.raises(ValueError, match=next(iter(conflicting))):
             calicodb.open(tmp_path, **conflicting)
     first.close()
 

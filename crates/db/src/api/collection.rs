@@ -76,8 +76,8 @@ impl Collection {
     }
 
     /// Builds the index anew, with the `index`, `m` and `ef_construction` of `schema`. Its other
-    /// settings must be the collection's. Reads go on meanwhile, and so do writes if the new index is
-    /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, the old index is still there.
+    /// settings must be the collection's. Reads go on meanwhile, and so do its writes if the new index is
+    /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, it has the old index or the new one.
     pub fn reindex(&self, schema: Schema) -> Result<()> {
         self.reindex_with_progress(schema, |_| ControlFlow::Continue(()))
     }
@@ -183,7 +183,7 @@ impl Collection {
             if seen.replace(sight).is_some_and(|seen| seen != sight) {
                 queries.clear();
             }
-            queries.answer(shown, &mut watch)
+            queries.answer(shown, &engine.state.executor, &mut watch)
         });
         // Once the database is closed, another may have changed its files.
         self.scope.db.engine().and(outcome).map(|()| queries.into_answers())

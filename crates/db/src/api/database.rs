@@ -8,9 +8,8 @@ use super::stats::Stats;
 use super::table::Table;
 use crate::engine::Share;
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Op, Schema};
+use crate::model::{ObjectKind, Op, Schema, check_name};
 use crate::options::Options;
-use crate::store::check_name;
 use crate::view::Changes;
 use calico_pool::storage::Directory;
 use std::path::{Path, PathBuf};
@@ -22,7 +21,7 @@ fn is_occupied(path: &Path) -> bool {
 
 fn with_home(path: &Path) -> Result<PathBuf> {
     match path.strip_prefix("~") {
-        Ok(rest) if !is_occupied(path) => {
+        Ok(rest) => {
             let home = std::env::home_dir().filter(|home| !home.as_os_str().is_empty());
             Ok(home
                 .ok_or_else(|| {
@@ -43,17 +42,17 @@ impl Database {
     /// One process at a time may have it open for writing. If that is this one, the result is another handle
     /// to the same database, and `options` must not ask for anything else than that has.
     ///
-    /// A leading `~` is the home directory, and `:memory:` is a [temporary](Self::temporary) database, unless a
-    /// database lies under that very name.
+    /// A leading `~` is the home directory, and `:memory:` is a [temporary](Self::temporary) database. For
+    /// directories of those names, write `./~` and `./:memory:`.
     pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Self> {
         match path.as_ref() {
-            path if path == Path::new(":memory:") && !is_occupied(path) => Self::temporary(options),
+            path if path == Path::new(":memory:") => Self::temporary(options),
             path => Ok(Self(Arc::new(Share::open(&with_home(path)?, options)?))),
         }
     }
 
-    /// Creates a database that is removed when it closes. What does not fit in memory goes to the system's
-    /// directory for temporary files. It never waits for the disk to make a write durable.
+    /// Creates a database that ends when it closes, or with its process. What does not fit in memory goes to
+    /// nameless files in the system's temporary directory. It never waits for the disk to make a write durable.
     pub fn temporary(options: Options) -> Result<Self> {
         Ok(Self(Arc::new(Share::temporary(options.sync(false))?)))
     }
@@ -69,9 +68,9 @@ impl Database {
 
     /// Creates a collection. It is an error if there is one of that name.
     pub fn create_collection(&self, name: &str, schema: Schema) -> Result<Collection> {
-        check_name(name).and(schema.validate())?;
+        check_name(name.as_bytes()).and(schema.validate())?;
         let writer = self.writer()?;
-        let _creating = writer.creating.lock();
+        let _naming = writer.naming.lock();
         if writer.state.catalog.collections.contains(name) {
             return Err(Error::new(
                 ErrorKind::Exists,
@@ -79,7 +78,7 @@ impl Database {
             ));
         }
         self.commit(
-            Changes::alone(Op::Create { name: name.as_bytes(), schema: &schema.encode() }),
+            Changes::alone(Op::Create { name: name.as_bytes(), schema: &schema.encode() })?,
             None,
             None,
         )?;
@@ -89,7 +88,7 @@ impl Database {
     /// The collection of that name, which is created if there is none. If there is, it is an error for its settings to
     /// differ from `schema`. Those of the index count only where `schema` departs from the defaults.
     pub fn collection_or_create(&self, name: &str, schema: Schema) -> Result<Collection> {
-        check_name(name).and(schema.validate())?;
+        check_name(name.as_bytes()).and(schema.validate())?;
         let found = match self.collection(name) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 match self.create_collection(name, schema.clone()) {
@@ -113,31 +112,26 @@ impl Database {
         snapshot::collection(self.scope(), name)
     }
 
-    /// Lets a reader process catch up if it is time. If that fails, its next call says why.
-    fn catch_up(&self) {
-        let _ = self.engine().and_then(|engine| engine.current(|_, _| Ok(())));
-    }
-
     /// The names of the tables, in order.
-    pub fn table_names(&self) -> Vec<String> {
-        self.catch_up();
-        self.0.engine.state.catalog.tables.names()
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        let engine = self.engine()?;
+        engine.current(|_, _| Ok(engine.state.catalog.tables.names()))
     }
 
     /// The names of the collections, in order.
-    pub fn collection_names(&self) -> Vec<String> {
-        self.catch_up();
-        self.0.engine.state.catalog.collections.names()
+    pub fn collection_names(&self) -> Result<Vec<String>> {
+        let engine = self.engine()?;
+        engine.current(|_, _| Ok(engine.state.catalog.collections.names()))
     }
 
-    /// Removes a table and gives its space back. Writers wait meanwhile.
+    /// Removes a table and gives its space back.
     pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.writer()?.drop_object(true, name)
+        self.writer()?.drop_object(ObjectKind::Table, name)
     }
 
-    /// Removes a collection and gives its space back. Writers wait meanwhile.
+    /// Removes a collection and gives its space back.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
-        self.writer()?.drop_object(false, name)
+        self.writer()?.drop_object(ObjectKind::Collection, name)
     }
 
     /// An empty batch.
@@ -168,21 +162,24 @@ impl Database {
     }
 
     /// Reads everything from disk, and checks each page's checksum, every structure, and that no
-    /// page is leaked or used twice. Writers wait meanwhile.
+    /// page is leaked or used twice. A write waits only while its own table or collection is checked.
     pub fn check(&self) -> Result<()> {
         self.engine()?.check()
     }
 
-    /// Rewrites the tables and collections that have unused space, and gives that space back. A
-    /// graph that has grown is rewritten with neighbours on the same pages, so that a search reads
-    /// fewer. Readers go on, and writers wait. It needs room on disk for a copy of the largest.
-    /// Without that it loses nothing, but the database may have to be reopened.
+    /// Gives unused space back, and erases from the files all that was deleted or overwritten. What an open
+    /// snapshot can still see is erased once that ends. A graph that has grown is rewritten with neighbours on
+    /// the same pages, so that a search reads fewer.
+    ///
+    /// A write waits only while its own table or collection is rewritten. It needs room on disk for a copy of
+    /// the largest.
     pub fn compact(&self) -> Result<()> {
         self.writer()?.compact()
     }
 
     /// Copies the database to a new or empty directory, while writers go on. The copy holds every
     /// write that returned before the call, each batch whole, and has been read back and verified.
+    /// It gets the database's mode, and its owner where that is allowed.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         let engine = self.engine()?;
         let destination = &with_home(destination.as_ref())?;
@@ -192,7 +189,7 @@ impl Database {
                 format!("{} is not empty", destination.display()),
             ));
         }
-        engine.backup(Arc::new(Directory::open(destination)?))
+        engine.backup(Arc::new(Directory::open_for_copy(destination, &*engine.state.storage)?))
     }
 
     /// Advice that has come up since the last call, such as that an index has outgrown its memory.

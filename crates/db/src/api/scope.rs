@@ -157,7 +157,7 @@ impl Scanning {
     ) -> Result<()> {
         scope.db.engine().and_then(|_| object.identity().check_exists())?;
         if let Some(((all, _), session)) = self.range.as_ref().zip(scope.session.as_ref()) {
-            let changes = session.for_writing()?.changes.count;
+            let changes = session.for_writing()?.changes.record.changes();
             if std::mem::replace(&mut self.changes, changes) != changes {
                 self.scan.forget_ahead(all);
             }

@@ -5,22 +5,22 @@ use super::scope::{Database, Scope};
 use super::table::Table;
 use crate::engine::Session;
 use crate::error::Result;
-use crate::model::Op;
-use crate::store::check_name;
+use crate::model::{Op, check_name};
 use crate::view::Changes;
 use std::sync::Arc;
 
 /// With `create`, a writer makes the table if there is none.
 pub(super) fn table(scope: Scope, name: &str, create: bool) -> Result<Table> {
-    check_name(name)?;
+    check_name(name.as_bytes())?;
     scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
     let engine = scope.db.engine()?;
     let find = || engine.current(|_, _| engine.state.catalog.tables.get(name));
     let object = match find() {
-        Err(_) if create && engine.writer().is_ok() => scope
-            .db
-            .commit(Changes::alone(Op::Table(name.as_bytes())), None, None)
-            .and_then(|_| find()),
+        Err(_) if create && let Ok(writer) = engine.writer() => {
+            let _naming = writer.naming.lock();
+            scope.db.commit(Changes::alone(Op::Table(name.as_bytes()))?, None, None)?;
+            find()
+        }
         found => found,
     }?;
     Ok(Table { scope, object })

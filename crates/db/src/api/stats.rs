@@ -2,7 +2,7 @@
 
 use crate::engine::Engine;
 use crate::store::is_versions;
-use calico_pool::Pages;
+use calico_pool::{File, Pages};
 use std::time::Duration;
 
 /// The sizes of a database, and counts since it was opened.
@@ -11,6 +11,9 @@ use std::time::Duration;
 pub struct Stats {
     /// The bytes of all pages, as they are on disk after a checkpoint.
     pub stored_bytes: u64,
+    /// The bytes of the keys and rows that are kept for snapshots and scans, which count as stored too. In a
+    /// reader process they are the changes since its checkpoint, and do not.
+    pub snapshot_bytes: u64,
     /// The bytes of log records since the last checkpoint began.
     pub log_bytes: u64,
     /// The times that the log was synced. Commits that run at the same time share one.
@@ -47,13 +50,11 @@ impl Stats {
     pub(crate) fn of(engine: &Engine) -> Self {
         let (pool, files) = (engine.state.pool.stats(), engine.state.pool.files());
         let log = engine.writer().ok().map(|writer| &writer.log);
+        let bytes = |file: &File| file.page_count() * pool.page_size as u64;
+        let is_stored = |file: &&File| log.is_some() || !is_versions(file);
         Self {
-            stored_bytes: files
-                .iter()
-                .filter(|file| !is_versions(file))
-                .map(Pages::page_count)
-                .sum::<u64>()
-                * pool.page_size as u64,
+            stored_bytes: files.iter().filter(is_stored).map(bytes).sum(),
+            snapshot_bytes: files.iter().filter(|file| is_versions(file)).map(bytes).sum(),
             log_bytes: log.map_or(0, |log| log.position().bytes),
             log_syncs: log.map_or(0, |log| log.syncs()),
             memory_bytes: engine.state.options.memory as u64,
@@ -76,6 +77,7 @@ impl Stats {
     pub fn to_json(&self) -> serde_json::Value {
         serde_json::json!({
             "stored_bytes": self.stored_bytes,
+            "snapshot_bytes": self.snapshot_bytes,
             "log_bytes": self.log_bytes,
             "log_syncs": self.log_syncs,
             "memory_bytes": self.memory_bytes,

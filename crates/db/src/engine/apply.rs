@@ -2,12 +2,12 @@
 
 use super::pace::Pace;
 use super::state::State;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::model::{NewRow, Op, Schema, malformed, text};
 use crate::order::ObjectId;
-use crate::parallel::{self, contain};
+use crate::parallel::contain;
 use crate::store::collection::Contents;
-use crate::store::{Keeper, StoredCollection, StoredTable, Target};
+use crate::store::{Identity, Keeper, StoredCollection, StoredTable, Target};
 use parking_lot::Mutex;
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -36,6 +36,22 @@ pub(crate) struct Outcome {
     pub growth: Vec<(ObjectId, i64)>,
     /// Whether some collection is due another index.
     pub index_due: bool,
+    /// Why an object went into quarantine in place of taking its part.
+    pub damage: Option<Error>,
+}
+
+impl Outcome {
+    /// What the changes to one object gave. A batch goes on past an object in quarantine.
+    #[inline]
+    pub fn or_note_damage<T: Default>(&mut self, result: Result<T>) -> Result<T> {
+        match result {
+            Err(error) if error.is_quarantined() => {
+                self.damage.get_or_insert(error);
+                Ok(T::default())
+            }
+            result => result,
+        }
+    }
 }
 
 pub(crate) struct Applier<'a> {
@@ -48,18 +64,39 @@ pub(crate) struct Applier<'a> {
 }
 
 impl Applier<'_> {
-    /// Runs a change that no checkpoint may cut through. If it fails, writing has stopped by the
-    /// time that a checkpoint could begin.
+    /// Runs `work` on an object. In a commit, damage puts the object in quarantine, and any other failure stops
+    /// all writing.
     #[inline]
-    fn operation<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+    fn guarded<T>(&self, object: &Identity, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let State { quarantine, catalog, .. } = self.state;
+        if self.pace.is_none() {
+            return contain(work);
+        }
+        self.state.critical(|| match object.check_exists().and_then(|()| work()) {
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                Err(quarantine.add(catalog, object.kind, &object.name, &error))
+            }
+            outcome => outcome,
+        })
+    }
+
+    /// The same for a change that no checkpoint may cut through. If it fails, checkpoints are refused by the time
+    /// that one could begin.
+    #[inline]
+    fn operation<T>(&self, object: &Identity, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let _operation = self.state.pool.operation();
-        if self.pace.is_some() { self.state.critical(change) } else { contain(change) }
+        self.guarded(object, change)
+    }
+
+    fn create<T>(&self, create: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _operation = self.state.pool.operation();
+        if self.pace.is_some() { self.state.critical(create) } else { contain(create) }
     }
 
     /// Puts or deletes. Says whether it has deleted anything.
     #[inline]
     pub fn set(&self, table: &StoredTable, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
-        self.operation(|| {
+        self.operation(&table.identity, || {
             let tree = table.current();
             if let Some(keeper) = &self.keeper {
                 let old = tree.get(key)?;
@@ -67,25 +104,29 @@ impl Applier<'_> {
                     keeper.keep(&table.identity, key, old.as_deref(), false)?;
                 }
             }
-            Ok(value
-                .map_or_else(|| tree.delete(key), |value| tree.put(key, value).map(|()| false))?)
+            let was_there =
+                value.map_or_else(|| tree.delete(key), |value| tree.replace(key, value))?;
+            if was_there {
+                table.identity.set_remnants(true);
+            }
+            Ok(was_there && value.is_none())
         })
     }
 
-    /// Keeps the row that is about to change, and says whether there is one, if versions are kept.
+    /// Keeps the row that is about to change, if versions are kept.
     fn keep_row(
         &self,
         object: &StoredCollection,
         contents: &Contents,
         id: &[u8],
         adding: bool,
-    ) -> Result<bool> {
-        let Some(keeper) = &self.keeper else { return Ok(false) };
+    ) -> Result<()> {
+        let Some(keeper) = &self.keeper else { return Ok(()) };
         let old = contents.logged(id)?;
         if old.is_some() || adding {
             keeper.keep(&object.identity, id, old.as_deref(), true)?;
         }
-        Ok(old.is_some())
+        Ok(())
     }
 
     /// Objects that are among the `targets` need not be looked up.
@@ -103,14 +144,15 @@ impl Applier<'_> {
         while let Some(op) = ops.next() {
             match (op?, selected.as_deref()) {
                 (Op::Put { key, value }, Some(Target::Table(table))) => {
-                    _ = self.set(table, key, Some(value))?
+                    outcome.or_note_damage(self.set(table, key, Some(value)))?;
                 }
                 (Op::Delete { key }, Some(Target::Table(table))) => {
-                    outcome.deleted += usize::from(self.set(table, key, None)?)
+                    let deleted = outcome.or_note_damage(self.set(table, key, None))?;
+                    outcome.deleted += usize::from(deleted);
                 }
                 (Op::Table(name), _) => {
                     let create = || {
-                        self.operation(|| catalog.create_table(text(name)?, None))
+                        self.create(|| catalog.create_table(text(name)?, None))
                             .map(Target::Table)
                             .map(Cow::Owned)
                     };
@@ -124,29 +166,29 @@ impl Applier<'_> {
                 }
                 (Op::Create { name, schema }, _) => {
                     let schema = Schema::decode(schema).ok_or_else(malformed)?;
-                    self.operation(|| catalog.create_collection(text(name)?, &schema, None))?;
+                    self.create(|| catalog.create_collection(text(name)?, &schema, None))?;
                 }
                 (first @ (Op::Add(_) | Op::Remove { .. }), Some(Target::Collection(object))) => {
-                    let (same, start) =
-                        (Op::Collection(object.identity.name.as_bytes()), Instant::now());
-                    let continues = |op: &Result<Op<'_>>| matches!(op, Ok(op) if *op == same || std::mem::discriminant(op) == std::mem::discriminant(&first));
+                    let start = Instant::now();
+                    let is_alike = |op: &Result<Op<'_>>| match (op, first) {
+                        (Ok(Op::Add(_)), Op::Add(_))
+                        | (Ok(Op::Remove { .. }), Op::Remove { .. }) => true,
+                        (Ok(Op::Collection(name)), _) => *name == object.identity.name.as_bytes(),
+                        _ => false,
+                    };
                     let run = std::iter::once(first)
-                        .chain(std::iter::from_fn(|| ops.next_if(continues)?.ok()));
+                        .chain(std::iter::from_fn(|| ops.next_if(is_alike)?.ok()));
                     let count = match first {
-                        Op::Add(_) => self.add_rows(
-                            object,
-                            run.filter_map(
-                                |op| if let Op::Add(row) = op { Some(row) } else { None },
-                            )
-                            .collect(),
-                            &mut outcome,
-                        )?,
+                        Op::Add(_) => {
+                            self.add_rows(object, run.filter_map(Op::row).collect(), &mut outcome)
+                        }
                         _ => self.remove_rows(
                             object,
-                            &run.filter_map(Op::key).collect::<Vec<_>>(),
+                            &Vec::from_iter(run.filter_map(Op::key)),
                             &mut outcome,
-                        )?,
+                        ),
                     };
+                    let count = outcome.or_note_damage(count)?;
                     self.pace.inspect(|pace| pace.add(count, start.elapsed()));
                 }
                 _ => return Err(malformed()),
@@ -161,14 +203,19 @@ impl Applier<'_> {
         ids: &[&[u8]],
         outcome: &mut Outcome,
     ) -> Result<usize> {
-        let (contents, mut removed) = (&*object.current(), 0);
+        let (identity, contents, mut removed) = (&object.identity, &*object.current(), 0);
         for some in ids.chunks(REMOVALS_AHEAD) {
-            contents.load_for_removal(some.iter().copied())?;
+            self.guarded(identity, || contents.load_for_removal(some.iter().copied()))?;
             for id in some {
-                removed += usize::from(self.operation(|| {
-                    self.keep_row(object, contents, id, false).and_then(|_| contents.remove(id))
-                })?);
-                self.tend(contents)?;
+                self.operation(identity, || {
+                    self.keep_row(object, contents, id, false)?;
+                    if contents.remove(id)? {
+                        identity.set_remnants(true);
+                        removed += 1;
+                    }
+                    Ok(())
+                })?;
+                self.tend(identity, contents)?;
             }
         }
         outcome.deleted += removed;
@@ -183,40 +230,47 @@ impl Applier<'_> {
         mut rows: Vec<NewRow<'_>>,
         outcome: &mut Outcome,
     ) -> Result<usize> {
-        if rows.len() > 1 {
-            let mut seen = HashSet::with_capacity(rows.len());
+        let (identity, given) = (&object.identity, rows.len());
+        if given > 1 {
+            let mut seen = HashSet::with_capacity(given);
             rows.reverse();
             rows.retain(|row| seen.insert(row.id));
             rows.reverse();
         }
+        if rows.len() < given {
+            // The log has the others.
+            identity.set_remnants(true);
+        }
         let (contents, watch, replaced) = (&*object.current(), self.watch, AtomicUsize::new(0));
         let texts = Mutex::new(Vec::new());
-        self.operation(|| contents.prepare_for(&rows))?;
+        self.operation(identity, || contents.prepare_for(&rows))?;
         // Rows that are only stored keep their order, and gain nothing from threads.
         let threads = if contents.index.is_unlisted() { 1 } else { self.threads };
         for some in rows.chunks(contents.rows_between_tending()) {
-            contents.load_for_removal(some.iter().map(|row| row.id))?;
-            parallel::for_each(some.len(), threads, |at| {
+            self.guarded(identity, || contents.load_for_removal(some.iter().map(|row| row.id)))?;
+            self.state.executor.for_each(some.len(), threads, |at| {
                 if watch.abandoned.load(SeqCst) && self.state.closing.load(SeqCst) {
                     return Err(Error::interrupted());
                 }
-                let text = self.operation(|| {
-                    replaced.fetch_add(
-                        self.keep_row(object, contents, some[at].id, true)?.into(),
-                        SeqCst,
-                    );
-                    contents.add(some[at])
+                let text = self.operation(identity, || {
+                    self.keep_row(object, contents, some[at].id, true)?;
+                    let added = contents.add(some[at])?;
+                    if added.replaced {
+                        identity.set_remnants(true);
+                        replaced.fetch_add(1, SeqCst);
+                    }
+                    Ok(added.text)
                 })?;
                 text.into_iter().for_each(|text| texts.lock().push(text));
                 watch.rows.fetch_add(1, SeqCst);
                 Ok(())
             })?;
-            self.tend(contents)?;
+            self.tend(identity, contents)?;
         }
-        contents.add_texts(texts.into_inner(), |step| self.operation(step))?;
+        contents.add_texts(texts.into_inner(), |step| self.operation(identity, step))?;
         outcome.growth.push((object.identity.id, (rows.len() - replaced.into_inner()) as i64));
         if self.pace.is_some() && !watch.abandoned.load(SeqCst) {
-            let warning = self.operation(|| {
+            let warning = self.operation(identity, || {
                 contents.note_growth(&object.identity.name, rows.len(), self.state.options.memory)
             })?;
             warning.into_iter().for_each(|warning| self.state.warn(warning));
@@ -226,8 +280,8 @@ impl Applier<'_> {
     }
 
     /// Does what changes have left for lists to do. A checkpoint may come between any two steps.
-    fn tend(&self, contents: &Contents) -> Result<()> {
-        while self.operation(|| Ok(contents.index.tend()?))? {}
+    fn tend(&self, object: &Identity, contents: &Contents) -> Result<()> {
+        while self.operation(object, || Ok(contents.index.tend()?))? {}
         Ok(())
     }
 }

@@ -1,10 +1,11 @@
 //! Copying a database as a reader sees it, which holds up neither commits nor checkpoints.
 
+use super::note::log_start;
 use super::state::with_formats;
 use crate::error::{Error, ErrorKind, Result};
-use crate::log::{self, Reader, Start};
+use crate::log::{self, Reader};
 use crate::model::{Op, text};
-use crate::store::{collection_of, is_unfinished, table_file};
+use crate::store::{is_unfinished, owner_of};
 use calico_pool::storage::Storage;
 use calico_pool::{File, Pool};
 use std::collections::HashSet;
@@ -21,7 +22,15 @@ fn follow(storage: &Arc<dyn Storage>) -> Result<Pool> {
 /// The copy is the last checkpoint and the log after it: what a crash would leave. Opening it completes it.
 pub(super) fn backup(source: &Arc<dyn Storage>, destination: &Arc<dyn Storage>) -> Result<()> {
     let pool = follow(source)?;
-    while let Some(start) = Start::from_note(&pool.note())?
+    let _hold = loop {
+        match pool.hold() {
+            Err(calico_pool::Error::Outdated) => {
+                pool.advance(pool.newer()?.ok_or(calico_pool::Error::Outdated)?)?
+            }
+            hold => break hold?,
+        }
+    };
+    while let Some(start) = log_start(&pool.note())?
         && !log::copy(source, start, &**destination)?
     {
         pool.advance(pool.newer()?.ok_or_else(|| Reader::missing(&**source, start))?)?;
@@ -35,20 +44,18 @@ pub(super) fn backup(source: &Arc<dyn Storage>, destination: &Arc<dyn Storage>) 
     let (copy, mut dropped) = (follow(destination)?, HashSet::new());
     let note_drops = |changes: &[u8], _| {
         Op::decode(changes).try_for_each(|op| {
-            if let op @ (Op::DropTable(name) | Op::DropCollection(name)) = op? {
-                dropped.insert((matches!(op, Op::DropTable(_)), text(name)?.to_owned()));
+            if let Op::Drop(kind, name) = op? {
+                dropped.insert((kind, text(name)?.to_owned()));
             }
             Ok(())
         })
     };
-    Start::from_note(&copy.note())?
+    log_start(&copy.note())?
         .map(|start| log::replay(destination, start, note_drops))
         .transpose()?;
     // On a full disk, the files of what was dropped go before a checkpoint says so.
     let is_dropped = |file: &str| {
-        dropped.iter().any(|(is_table, name)| {
-            if *is_table { file == table_file(name) } else { collection_of(file) == Some(name) }
-        })
+        owner_of(file).is_some_and(|(kind, name)| dropped.contains(&(kind, name.to_owned())))
     };
     Ok(copy
         .files()

@@ -3,9 +3,9 @@
 use super::apply::{Applier, Outcome, Watch};
 use super::writer::Writer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::Op;
+use crate::model::{Mark, Op, Record};
 use crate::order::{Claim, Ticket, Weight};
-use crate::store::{Identity, StoredTable, Target, Undo};
+use crate::store::{Identity, Object, StoredTable, Target, Undo};
 use crate::view::Changes;
 use std::cell::Cell;
 use std::ops::ControlFlow;
@@ -20,13 +20,12 @@ const KEPT_BUFFER: usize = 16 << 10;
 
 /// What the steps of a commit need to know of it.
 struct Commit<'a, W> {
-    record: &'a [u8],
+    record: &'a Record,
     claims: &'a [Claim],
     /// The objects that it changes.
     written: W,
     /// Finds one of its tables by name.
     tables: &'a dyn Fn(&[u8]) -> Option<&'a StoredTable>,
-    count: usize,
     grows: bool,
     weight: Weight,
     threads: usize,
@@ -65,7 +64,7 @@ impl Writer {
             None => state.order.enter_and_start(claims, *weight),
         };
         written().try_for_each(Identity::check_exists).and_then(|()| self.check_writable())?;
-        let append = || self.log.append(commit.record, commit.count);
+        let append = || self.log.append(commit.record);
         if commit.grows {
             self.check_room()?;
         }
@@ -76,7 +75,7 @@ impl Writer {
             state.critical(|| self.log.sync_to(position))?;
             ticket.start(*weight);
             // The commit before it on these keys may have failed half way.
-            state.check_running()?;
+            state.check_no_failure()?;
         }
 
         commit.watch.logged.store(true, Release);
@@ -84,10 +83,10 @@ impl Writer {
         let disturbs = *weight != Weight::Single || ticket.keeps_for.is_some();
         written().filter(|_| disturbs).for_each(|object| object.activity.begin());
         let outcome = state.critical(|| {
-            let undo = || Undo::read(ticket.number, (commit.record, commit.count), commit.tables);
+            // If this fails, so will the change that it was for, and that knows which table it concerns.
+            let undo = || Undo::read(ticket.number, commit.record, commit.tables).ok().flatten();
             let is_kept = ticket.keeps_for.is_none()
-                || *weight != Weight::Long
-                    && state.versions.keep_whole(state.order.floor(), undo)?;
+                || *weight != Weight::Long && state.versions.keep_whole(state.order.floor(), undo);
             let keeper = ticket
                 .keeps_for
                 .as_ref()
@@ -103,8 +102,20 @@ impl Writer {
             })
         });
         state.pool.finish_loads();
-        let Outcome { deleted, growth, index_due } =
-            outcome.inspect_err(|_| ticket.failed = true)?;
+        let Outcome { deleted, growth, index_due, damage } = outcome.inspect_err(|error| {
+            ticket.failed = true;
+            // Without the old values, the part that was applied cannot be hidden.
+            if ticket.keeps_for.is_none() && *weight != Weight::Single {
+                let message = format!(
+                    "it has only a part of a batch until the database is reopened, since {error}"
+                );
+                for object in written() {
+                    let message =
+                        format!("{} {:?} cannot be read: {message}", object.kind, object.name);
+                    object.withdraw(Error::new(ErrorKind::Stopped, message));
+                }
+            }
+        })?;
         ticket.growth = growth;
         drop(ticket);
         written().filter(|_| disturbs).for_each(|object| object.activity.end());
@@ -112,7 +123,7 @@ impl Writer {
         if index_due {
             self.index_due.store(true, SeqCst);
         }
-        Ok(deleted)
+        damage.map_or(Ok(deleted), Err)
     }
 
     /// Gives the number of keys and rows that were deleted.
@@ -123,7 +134,7 @@ impl Writer {
         threads: usize,
         watch: &Watch,
     ) -> Result<usize> {
-        let Changes { record, targets, claims, count, grows, .. } = changes;
+        let Changes { record, targets, claims, grows, .. } = changes;
         if record.is_empty() {
             return self.check_writable().map(|()| 0);
         }
@@ -140,7 +151,6 @@ impl Writer {
                     _ => None,
                 })
             },
-            count: *count,
             grows: *grows,
             weight: changes.weight(),
             threads,
@@ -158,13 +168,15 @@ impl Writer {
         value: Option<&[u8]>,
     ) -> Result<bool> {
         thread_local! {
-            static RECORD: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+            static RECORD: Cell<Record> = Cell::default();
         }
         let (mut record, mut claim) =
             (RECORD.try_with(Cell::take).unwrap_or_default(), Claim::new(table.identity.id));
-        record.clear();
-        Op::Table(table.identity.name.as_bytes()).encode(&mut record);
-        value.map_or(Op::Delete { key }, |value| Op::Put { key, value }).encode(&mut record);
+        record.truncate(Mark::default());
+        record.push(
+            table.subject(),
+            value.map_or(Op::Delete { key }, |value| Op::Put { key, value }),
+        )?;
         claim.writes.add(key);
         let (claims, written, watch) =
             (&[claim], || std::iter::once(&table.identity), &Watch::default());
@@ -173,16 +185,17 @@ impl Writer {
             claims,
             written,
             tables: &|_| Some(table),
-            count: 1,
             grows: value.is_some(),
             weight: Weight::Single,
             threads: 1,
             watch,
         };
         let deleted = self.run(claimed, commit, |applier| {
-            Ok(Outcome { deleted: applier.set(table, key, value)?.into(), ..Outcome::default() })
+            let mut outcome = Outcome::default();
+            outcome.deleted = outcome.or_note_damage(applier.set(table, key, value))?.into();
+            Ok(outcome)
         });
-        if record.capacity() <= KEPT_BUFFER {
+        if record.len() <= KEPT_BUFFER {
             let _ = RECORD.try_with(|buffer| buffer.set(record));
         }
         Ok(deleted? > 0)

@@ -6,7 +6,9 @@
 //! 4. It moves to a newer checkpoint between calls, once every open snapshot sees all that that may hold.
 //! 5. If the writer has not kept what it needs, it starts afresh at the last checkpoint. Its snapshots then end.
 
+use super::note::log_start;
 use super::state::{Pulse, State, with_formats};
+use super::turnstile::{Closed, Turnstile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::log::{Next, Reader, Start};
 use crate::model::{IdType, Op, Schema, malformed, text};
@@ -16,16 +18,16 @@ use crate::parallel::contain;
 use crate::store::collection::integer;
 use crate::store::{Keeper, StoredCollection, Target, is_versions};
 use calico_pool::storage::Storage;
-use calico_pool::{File, Newer, Pages, Pool};
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use calico_pool::{File, Hold, Newer, Pages, Pool};
+use parking_lot::{Mutex, RwLockReadGuard};
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 /// After so many milliseconds a call catches up, unless another thread is doing that. After the second it waits.
 const STALE: (u64, u64) = (500, 900);
-/// How long new calls are held back, for running ones to end, before a move is put off.
+/// How long each attempt at a fresh start waits for the running calls.
 const PATIENCE: Duration = Duration::from_millis(50);
 /// How much its own files may exceed the database's.
 const SPARE_PAGES: u64 = 1 << 18;
@@ -43,8 +45,9 @@ struct Progress {
 
 pub(crate) struct Follower {
     pub state: Arc<State>,
-    /// Shared by calls, and exclusive to move.
-    gate: RwLock<()>,
+    turnstile: Turnstile,
+    /// Shared by the open snapshots and scans.
+    hold: Mutex<Weak<Hold>>,
     progress: Mutex<Progress>,
     opened: Instant,
     /// The milliseconds since then at which it last began to catch up, and the pulse at that time.
@@ -73,10 +76,11 @@ impl Follower {
                 state => break Arc::new(state?),
             }
         };
-        let (gate, progress, caught_up, pulse, moves, fresh_starts, broken) = Default::default();
+        let (hold, progress, caught_up, pulse, moves, fresh_starts, broken) = Default::default();
         let follower = Self {
             state,
-            gate,
+            turnstile: Turnstile::new(),
+            hold,
             progress,
             opened: Instant::now(),
             caught_up,
@@ -103,6 +107,15 @@ impl Follower {
         self.state.closed.store(true, SeqCst);
         *self.progress.lock() = Progress::default();
         self.state.pool.close();
+        self.state.executor.close();
+    }
+
+    /// Asks the writer not to erase what this reader's snapshots need.
+    pub fn hold(&self) -> Result<Arc<Hold>> {
+        let mut shared = self.hold.lock();
+        let hold = shared.upgrade().map_or_else(|| self.state.pool.hold().map(Arc::new), Ok)?;
+        *shared = Arc::downgrade(&hold);
+        Ok(hold)
     }
 
     fn now(&self) -> u64 {
@@ -131,7 +144,7 @@ impl Follower {
                 .filter(|_| self.lag() >= STALE.0)
                 .map_or(Ok(()), |mut progress| self.catch_up(&mut progress))?;
         }
-        let gate = self.gate.read();
+        let gate = self.turnstile.enter();
         if self.broken.load(SeqCst) { Err(calico_pool::Error::Outdated.into()) } else { Ok(gate) }
     }
 
@@ -172,17 +185,17 @@ impl Follower {
         let start = progress
             .candidate
             .as_ref()
-            .map(|(newer, _)| Start::from_note(newer.note()))
+            .map(|(newer, _)| log_start(newer.note()))
             .transpose()?
             .flatten();
         let Some(log) = &progress.log else {
-            let gate = self.gate.try_write_for(PATIENCE).ok_or(calico_pool::Error::Outdated)?;
+            let gate = self.turnstile.close_within(PATIENCE).ok_or(calico_pool::Error::Outdated)?;
             return self.start_afresh(progress, gate);
         };
         // With nothing to keep up, the files of the log before that checkpoint need not be read.
         if is_free
             && start.is_some_and(|start| start.file > log.id.file)
-            && let Some(gate) = self.gate.try_write_for(PATIENCE).filter(|_| !order.has_sights())
+            && let Some(gate) = self.turnstile.try_close().filter(|_| !order.has_sights())
         {
             return self.start_afresh(progress, gate);
         }
@@ -197,7 +210,7 @@ impl Follower {
             return Err(calico_pool::Error::Outdated.into());
         }
         if order.floor() >= *beyond.get_or_insert(order.next())
-            && let Some(_gate) = self.gate.try_write_for(PATIENCE)
+            && let Some(_gate) = self.turnstile.try_close()
             && let Some((newer, _)) = progress.candidate.take()
         {
             self.moves.fetch_add(1, SeqCst);
@@ -227,14 +240,14 @@ impl Follower {
         self.state.order.reset();
     }
 
-    fn start_afresh(&self, progress: &mut Progress, _gate: RwLockWriteGuard<'_, ()>) -> Result<()> {
+    fn start_afresh(&self, progress: &mut Progress, _: Closed<'_>) -> Result<()> {
         let State { storage, pool, order, versions, catalog, .. } = &*self.state;
         self.moves.fetch_add(1, SeqCst);
         self.end_snapshots();
         progress.log = None;
         progress.candidate.take().map_or(Ok(()), |(newer, _)| pool.advance(newer))?;
         versions.drop_before(u64::MAX, order.next())?;
-        let start = Start::from_note(&pool.note())?;
+        let start = log_start(&pool.note())?;
         catalog.reload(start.map_or(u64::MAX, |start| start.file), true)?;
         if let Some(start) = start {
             progress.log = Some(self.open_log(storage, start)?);
@@ -319,9 +332,9 @@ impl Follower {
                             Some(born),
                         )?;
                     }
-                    (op @ (Op::DropTable(name) | Op::DropCollection(name)), _) => {
+                    (Op::Drop(kind, name), _) => {
                         selected = None;
-                        catalog.drop_object(matches!(op, Op::DropTable(_)), text(name)?, false)?;
+                        catalog.forget(kind, text(name)?)?;
                     }
                     (op @ (Op::Add(_) | Op::Remove { .. }), Some(Target::Collection(object))) => {
                         match self.keep_row((keeper, &all), object, op) {

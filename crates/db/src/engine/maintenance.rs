@@ -1,152 +1,95 @@
-//! Checking, compacting, dropping and tidying.
-//!
-//! Compacting is not logged. It keeps commits and other checkpoints out, and ends with a checkpoint of its
-//! own. A crash before that leaves everything as it was.
+//! Checking, dropping and tidying.
 
+use super::checkpoint::Wait;
 use super::state::State;
 use super::writer::Writer;
-use crate::error::Result;
-use crate::model::Op;
-use crate::parallel::{Workers, contain};
-use crate::store::collection::Heir;
-use crate::store::{StoredCollection, Workshop, collection_of, is_unfinished, table_file};
-use calico_pool::{File, Pages};
-use parking_lot::MutexGuard;
+use crate::error::{ErrorKind, Result, unless_passing};
+use crate::model::{ObjectKind, Op, Record};
+use crate::store::{Target, files_of, former_owner_of};
+use calico_pool::File;
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Nothing may change the pages meanwhile.
-pub(super) fn check(State { pool, catalog, .. }: &State) -> Result<()> {
-    pool.files().iter().filter(|file| !is_unfinished(file)).try_for_each(File::verify)?;
-    for table in catalog.tables.all()? {
-        table.identity.check_exists().and_then(|()| Ok(table.current().check()?))?;
+/// Checks one object at a time, and pauses only that one's commits.
+pub(super) fn check(State { pool, catalog, order, .. }: &State, is_writer: bool) -> Result<()> {
+    for object in catalog.all()? {
+        let identity = object.identity();
+        let _commits = is_writer.then(|| order.pause(Some(identity.id)));
+        match identity.check_exists() {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            found => found?,
+        }
+        files_of(pool, identity.kind, &identity.name).iter().try_for_each(File::verify)?;
+        match &object {
+            Target::Table(table) => _ = table.current().check()?,
+            Target::Collection(collection) => collection.current().check()?,
+        }
     }
-    catalog.collections.all()?.iter().try_for_each(|object| {
-        object.identity.check_exists().and_then(|()| object.current().check())
-    })
+    Ok(())
 }
 
 impl Writer {
     pub fn check(&self) -> Result<()> {
-        let (_commits, checkpoints) = self.alone();
-        self.checkpoint_if_changed(&checkpoints)
-            .or_else(|error| if error.is_passing() { Ok(()) } else { Err(error) })?;
-        check(&self.state)
+        unless_passing(self.checkpoint(Wait::ForBrief))?;
+        check(&self.state, true)
+    }
+
+    pub(super) fn prune_versions(&self) -> Result<()> {
+        self.state.versions.prune(&self.state.order, &|| self.check_may_go_on())
     }
 
     /// Gives back what was kept for snapshots that have ended, and for readers that have left.
     pub fn tidy(&self) -> Result<()> {
-        self.state.versions.tidy(self.state.order.floor(), false)?;
         self.state.pool.tidy();
         let held = self.keeps_logs.load(SeqCst).then(|| self.checkpoints.try_lock()).flatten();
-        held.map_or(Ok(()), |_held| self.remove_old_logs(false))
+        held.map_or(Ok(()), |_held| self.remove_old_logs(false))?;
+        self.prune_versions()?;
+        self.erasure.try_lock().map_or(Ok(()), |mut erasure| self.go_on_erasing(&mut erasure))
     }
 
-    /// A drop is logged, so that readers learn of it, and so that it needs no room for a checkpoint. No
-    /// checkpoint runs beside it, so it is never replayed on one that holds a later object of that name.
-    pub fn drop_object(&self, is_table: bool, name: &str) -> Result<()> {
-        let ((_commits, checkpoints), state) = (self.alone(), &self.state);
-        self.check_writable()?;
-        if is_table {
-            state.catalog.tables.check_contains(name)
-        } else {
-            state.catalog.collections.check_contains(name)
-        }?;
-        let record = if is_table {
-            Op::DropTable(name.as_bytes())
-        } else {
-            Op::DropCollection(name.as_bytes())
+    /// A drop is logged, so that readers learn of it, and so that it needs no room for a checkpoint.
+    pub fn drop_object(&self, kind: ObjectKind, name: &str) -> Result<()> {
+        self.log_and_drop(kind, name)?;
+        if self.state.quarantine.check_empty().is_err() {
+            return Ok(());
         }
-        .to_bytes();
-        state.repeatable(|| self.reserve.spending(|| self.log.append(&record, 1)))?;
-        state.critical(|| {
-            self.log.flush().and_then(|()| state.catalog.drop_object(is_table, name, true))
-        })?;
-        state.pulse.beat();
-        let checkpoint = || self.check_room().and_then(|()| self.checkpoint(&checkpoints));
+        let checkpoint = || self.check_room().and_then(|()| self.checkpoint(Wait::ForBrief));
         match checkpoint() {
-            Err(error) if error.is_passing() => state.pool.purge(),
+            Err(error) if error.is_passing() => {}
             outcome => return outcome,
         }
-        self.remove_old_logs(true)
-            .and_then(|()| checkpoint())
-            .or_else(|error| if error.is_passing() { Ok(()) } else { Err(error) })
+        // Until a checkpoint has what replaced them, recovery needs the other objects' old files.
+        self.state
+            .pool
+            .purge_where(|file| former_owner_of(file).is_none_or(|owner| owner == (kind, name)));
+        let checkpoints = self.checkpoints.lock();
+        unless_passing(self.remove_old_logs(true))?;
+        drop(checkpoints);
+        unless_passing(checkpoint())
     }
 
-    pub fn compact(&self) -> Result<()> {
-        let (_rebuilding, (_commits, checkpoints)) = (self.rebuilding.lock(), self.alone());
-        self.check_writable()?;
-        for table in self.state.catalog.tables.all()? {
-            let (old, name) = (table.current(), table_file(&table.identity.name));
-            if old.pages().page_count() == 1 {
-                continue;
+    fn log_and_drop(&self, kind: ObjectKind, name: &str) -> Result<()> {
+        let state = &self.state;
+        let id = || state.catalog.get(kind, name).ok().map(|object| object.identity().id);
+        let (_commits, naming) = loop {
+            let paused = id();
+            let locks = (paused.map(|id| state.order.pause(Some(id))), self.naming.lock());
+            if id() == paused {
+                break locks;
             }
-            let shop = Workshop::new(&self.state.pool, &table.identity.name);
-            let new = contain(|| Ok(old.copy(shop.file(&name)?)?))?;
-            if new.pages().page_count() < old.pages().page_count() {
-                table.replace(new);
-                self.state.critical(|| shop.install(|file| file.name() == name))?;
-                self.checkpoint_unlogged(&checkpoints)?;
-            }
-        }
-        for object in self.state.catalog.collections.all()? {
-            let shop = || Workshop::new(&self.state.pool, &object.identity.name);
-            if object.current().has_slack() || object.current().index.is_unlisted() {
-                let (old, shop, mut workers) = (
-                    object.current(),
-                    shop(),
-                    Workers::new(self.state.options.threads, |_| Ok(())),
-                );
-                self.swap_collection(
-                    &object,
-                    contain(|| old.copy(&old.schema, &shop, &mut workers))?.into(),
-                    shop,
-                    &checkpoints,
-                )?;
-            }
-            if object.current().is_scattered() {
-                let shop = shop();
-                self.swap_collection(
-                    &object,
-                    contain(|| {
-                        object.current().renumber(
-                            &shop,
-                            &mut Workers::new(self.state.options.threads, |_| Ok(())),
-                        )
-                    })?
-                    .into(),
-                    shop,
-                    &checkpoints,
-                )?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Puts `heir` in the collection's place, and takes a checkpoint. Writers are kept out.
-    pub fn swap_collection(
-        &self,
-        object: &StoredCollection,
-        heir: Heir,
-        shop: Workshop<'_>,
-        checkpoints: &MutexGuard<'_, ()>,
-    ) -> Result<()> {
-        object.replace(heir.contents);
-        let new = object.current();
-        let obsolete = |file: &File| {
-            collection_of(&file.name()) == Some(&object.identity.name)
-                && new.files.iter().all(|kept| kept.id() != file.id())
         };
-        self.state.critical(|| {
-            shop.install(obsolete).and_then(|()| {
-                Ok(heir.ghosts.iter().try_for_each(|ghost| new.index.release(ghost))?)
-            })
-        })?;
-        self.checkpoint_unlogged(checkpoints)
-    }
-
-    /// Even a passing failure stops all writing here. The replaced files are all that recovery has until this
-    /// checkpoint, and a later drop on a full disk would purge them.
-    fn checkpoint_unlogged(&self, checkpoints: &MutexGuard<'_, ()>) -> Result<()> {
-        self.state.critical(|| self.checkpoint(checkpoints))
+        let ticket = state.order.enter(&[]);
+        state.check_open().and_then(|()| state.check_no_failure())?;
+        state.catalog.check_contains(kind, name)?;
+        let record = Record::of(Op::Drop(kind, name.as_bytes()))?;
+        state.repeatable(|| self.reserve.spending(|| self.log.append(&record)))?;
+        state.critical(|| self.log.flush())?;
+        let retired = {
+            let _operation = state.pool.operation();
+            state.critical(|| state.catalog.remove(kind, name))?
+        };
+        state.quarantine.remove(kind, name);
+        state.pulse.beat();
+        drop((ticket, naming, retired));
+        Ok(())
     }
 }

@@ -1,12 +1,16 @@
 //! An open database: as its one writer, or as a reader that follows the writer's files.
 
 mod apply;
+mod background;
 mod backup;
+mod checkpoint;
 mod commit;
+mod compact;
 mod follower;
-mod keeper;
 mod maintenance;
+mod note;
 mod pace;
+mod quarantine;
 mod recovery;
 mod reindex;
 mod reserve;
@@ -14,6 +18,8 @@ mod role;
 mod session;
 mod sharing;
 mod state;
+mod swap;
+mod turnstile;
 mod writer;
 
 #[cfg(test)]

@@ -3,12 +3,15 @@
 //! Changes to different tables and collections do not depend on one another, so they are sorted
 //! out by object. That lets reads and vector inserts overlap across batches, and keeps a damaged
 //! page from costing more than its own object.
+//!
+//! The checkpoint may hold a drop that is also in the log. The changes before that drop then meet no object, or a
+//! later one of that name, or files that were purged. So a failure counts only if no drop follows it.
 
 use super::apply::{Applier, Watch};
 use super::state::State;
 use crate::error::{Error, ErrorKind, Result};
+use crate::model::ObjectKind::{self, Collection, Table};
 use crate::model::{Op, text};
-use crate::parallel;
 use crate::store::StoredTable;
 use calico_pool::Pages;
 use std::collections::{BTreeMap, HashSet};
@@ -17,13 +20,12 @@ use std::ops::Range;
 /// The keys of a table whose leaves one thread reads together.
 const KEYS_TOGETHER: usize = 512;
 
-/// Whether it is a table, and its name.
-type Name<'a> = (bool, &'a str);
+type Name<'a> = (ObjectKind, &'a str);
 
 pub(super) struct Replay<'a> {
     state: &'a State,
-    /// The objects whose changes met damage. They are withdrawn, unless the log goes on to drop them.
-    damaged: BTreeMap<(bool, String), Error>,
+    /// The objects whose changes have failed since they were last dropped.
+    failed: BTreeMap<(ObjectKind, String), Error>,
     /// The tables that were read whole.
     warm: HashSet<u32>,
     pub any: bool,
@@ -31,24 +33,26 @@ pub(super) struct Replay<'a> {
 
 impl<'a> Replay<'a> {
     pub fn new(state: &'a State) -> Self {
-        Self { state, damaged: BTreeMap::new(), warm: HashSet::new(), any: false }
+        Self { state, failed: BTreeMap::new(), warm: HashSet::new(), any: false }
     }
 
     /// `changes` are from a file of `file_bytes`.
     pub fn replay(&mut self, changes: &[u8], file_bytes: u64) -> Result<()> {
         let (mut runs, mut object, mut at): (BTreeMap<Name<'_>, Vec<Range<usize>>>, _, _) =
-            (BTreeMap::new(), (false, ""), 0);
+            (BTreeMap::new(), (Collection, ""), 0);
         for op in Op::decode(changes) {
             let (op, start) = (op?, at);
             (at, self.any) = (at + op.size(), true);
             match op {
-                Op::Table(name) => object = (true, text(name)?),
-                Op::Collection(name) | Op::Create { name, .. } => object = (false, text(name)?),
-                Op::DropTable(name) | Op::DropCollection(name) => {
-                    let (is_table, name) = (matches!(op, Op::DropTable(_)), text(name)?);
-                    runs.remove(&(is_table, name));
-                    self.damaged.remove(&(is_table, name.to_owned()));
-                    self.state.catalog.drop_object(is_table, name, true)?;
+                Op::Table(name) => object = (Table, text(name)?),
+                Op::Collection(name) | Op::Create { name, .. } => {
+                    object = (Collection, text(name)?)
+                }
+                Op::Drop(kind, name) => {
+                    let name = text(name)?;
+                    runs.remove(&(kind, name));
+                    self.failed.remove(&(kind, name.to_owned()));
+                    drop(self.state.catalog.remove(kind, name)?);
                     continue;
                 }
                 _ => {}
@@ -59,32 +63,20 @@ impl<'a> Replay<'a> {
                 None => runs.push(start..at),
             }
         }
-        for ((is_table, name), runs) in runs {
-            let (key, runs) = (
-                (is_table, name.to_owned()),
-                runs.into_iter().map(|run| &changes[run]).collect::<Vec<_>>(),
-            );
-            let outcome = match is_table {
-                _ if self.damaged.contains_key(&key) => Ok(()),
-                true => self.replay_table(name, &runs, file_bytes as f64 / changes.len() as f64),
+        for ((kind, name), runs) in runs {
+            let key = (kind, name.to_owned());
+            let runs: Vec<_> = runs.into_iter().map(|run| &changes[run]).collect();
+            let apply =
+                |changes: &[u8]| self.applier(&Watch::default()).apply(changes, &[]).map(drop);
+            let outcome = match kind {
+                _ if self.failed.contains_key(&key) => Ok(()),
+                Table => self.replay_table(name, &runs, file_bytes as f64 / changes.len() as f64),
                 // Runs are joined only where that copies little.
-                false if changes.len() <= 4 << 20 => {
-                    self.applier(&Watch::default()).apply(&runs.concat(), &[]).map(drop)
-                }
-                false => runs
-                    .iter()
-                    .try_for_each(|run| self.applier(&Watch::default()).apply(run, &[]).map(drop)),
+                Collection if changes.len() <= 4 << 20 => apply(&runs.concat()),
+                Collection => runs.iter().copied().try_for_each(apply),
             };
-            let unopened = || {
-                !is_table
-                    && self.state.catalog.collections.contains(name)
-                    && self.state.catalog.collections.get(name).is_err()
-            };
-            match outcome {
-                Err(error) if error.kind() == ErrorKind::Damaged || unopened() => {
-                    drop(self.damaged.insert(key, error))
-                }
-                outcome => outcome?,
+            if let Err(error) = outcome {
+                self.failed.insert(key, error);
             }
         }
         Ok(())
@@ -118,7 +110,7 @@ impl<'a> Replay<'a> {
         let (watch, groups) = (Watch::default(), Vec::from_iter(changes.chunks(KEYS_TOGETHER)));
         let (applier, threads) =
             (self.applier(&watch), self.state.options.threads.min(self.state.options.memory >> 20));
-        parallel::for_each(groups.len(), threads, |at| {
+        self.state.executor.for_each(groups.len(), threads, |at| {
             table
                 .current()
                 .get_many(&Vec::from_iter(groups[at].iter().map(|&(key, _)| key)), |_, _| {})?;
@@ -142,22 +134,18 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// Damage stops all writing, which keeps the log for when the page has been restored.
-    pub fn finish(self) {
-        let catalog = &self.state.catalog;
-        for ((is_table, name), error) in self.damaged {
-            match is_table {
-                true => {
-                    catalog.tables.get(&name).map(|table| table.identity.withdraw(error.clone()))
-                }
-                false => catalog
-                    .collections
-                    .get(&name)
-                    .map(|collection| collection.identity.withdraw(error.clone())),
+    /// Puts the objects that are damaged or cannot be opened in quarantine. Any other failure fails the opening.
+    pub fn finish(self) -> Result<()> {
+        let State { catalog, quarantine, .. } = self.state;
+        for ((kind, name), error) in self.failed {
+            let is_unopened =
+                catalog.check_contains(kind, &name).is_ok() && catalog.get(kind, &name).is_err();
+            if error.kind() != ErrorKind::Damaged && !is_unopened {
+                return Err(error);
             }
-            .ok();
-            let _ = self.state.failure.set(error);
+            quarantine.add(catalog, kind, &name, &error);
         }
         catalog.collections.readable().iter().for_each(|collection| collection.recount());
+        Ok(())
     }
 }

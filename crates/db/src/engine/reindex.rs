@@ -2,15 +2,16 @@
 //!
 //! 1. An index is built beside the old one while reads, writes and checkpoints go on. Its files
 //!    are marked as unfinished, and opening drops those. So a crash finds the old index and its log.
-//! 2. Writers wait only for the swap, which ends with a checkpoint before any further write is logged.
+//! 2. The collection's writers wait only for the swap, unless it is copied. Nobody else waits at all.
 //! 3. Only a write starts a change that nobody asked for. Opening and replaying never do.
 
+use super::checkpoint::Wait;
 use super::writer::Writer;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_passing};
 use crate::model::Schema;
 use crate::parallel::{Progress, Workers, contain};
 use crate::store::collection::Contents;
-use crate::store::{StoredCollection, Workshop};
+use crate::store::{StagedFiles, StoredCollection};
 use calico_vector::Kind;
 use parking_lot::MutexGuard;
 use std::ops::ControlFlow::Continue;
@@ -20,14 +21,19 @@ use std::time::Duration;
 /// A thread of a build needs this much of the pool.
 const BYTES_PER_THREAD: usize = 128 << 10;
 
-/// The right to build an index, and the threads for it.
+/// The right to build a collection's index, and the threads for it.
 struct Turn<'a> {
     workers: Workers<'a>,
     _rebuilding: MutexGuard<'a, ()>,
 }
 
 impl Writer {
-    /// Waits for any other build to end.
+    /// How many of `threads` the pool has room for in a build.
+    pub(super) fn build_threads(&self, threads: usize) -> usize {
+        threads.min(self.state.options.memory / BYTES_PER_THREAD)
+    }
+
+    /// Waits for any other build of the collection to end.
     fn turn<'a>(
         &'a self,
         object: &'a StoredCollection,
@@ -35,23 +41,16 @@ impl Writer {
         progress: Progress<'a>,
     ) -> Result<Turn<'a>> {
         let mut watch = move |share| {
-            object
-                .identity
-                .check_exists()
-                .and(self.check_writable())
-                .and_then(|()| self.check_room())?;
-            if self.state.closing.load(SeqCst) || progress(share).is_break() {
-                Err(Error::interrupted())
-            } else {
-                Ok(())
-            }
+            object.identity.check_exists().and_then(|()| self.check_may_go_on())?;
+            if progress(share).is_break() { Err(Error::interrupted()) } else { Ok(()) }
         };
         loop {
-            let rebuilding = self.rebuilding.try_lock_for(Duration::from_millis(20));
+            let rebuilding = object.rebuilding.try_lock_for(Duration::from_millis(20));
             watch(0.0)?;
             if let Some(_rebuilding) = rebuilding {
-                let threads = threads.min(self.state.options.memory / BYTES_PER_THREAD);
-                return Ok(Turn { workers: Workers::new(threads, watch), _rebuilding });
+                let workers =
+                    Workers::new(&self.state.executor, self.build_threads(threads), watch);
+                return Ok(Turn { workers, _rebuilding });
             }
         }
     }
@@ -66,13 +65,16 @@ impl Writer {
         let old = object.current();
         let schema = old.settle(schema, self.state.options.memory)?;
         if schema.index == Kind::Ivf {
-            return self.replace_index(object, &schema, Some(&mut turn.workers));
+            self.replace_index(object, &schema, true, &mut turn.workers)?;
+        } else {
+            let pause = self.pause(&object.identity)?;
+            let staged = StagedFiles::new(&self.state.pool, &object.identity);
+            let heir = contain(|| old.copy(&schema, &staged, &mut turn.workers))?;
+            self.swap_collection(object, heir, staged, &pause)?;
         }
-        let (_commits, checkpoints) = self.alone();
-        object.identity.check_exists().and(self.check_writable())?;
-        let shop = Workshop::new(&self.state.pool, &object.identity.name);
-        let new = contain(|| old.copy(&schema, &shop, &mut turn.workers))?;
-        self.swap_collection(object, new.into(), shop, &checkpoints)
+        drop(turn);
+        // The new settings are not in the log, so no earlier creation of the collection may be replayed.
+        self.checkpoint(Wait::ForAll)
     }
 
     /// Gives a collection the index that suits a load of so many rows.
@@ -88,7 +90,12 @@ impl Writer {
         if !prospect.changes {
             return Ok(());
         }
-        self.replace_index(object, &prospect.schema, (!prospect.bulk).then_some(&mut turn.workers))
+        if prospect.bulk {
+            // This is quick, so it has no progress to report and is not interrupted.
+            turn.workers = Workers::new(&self.state.executor, 1, |_| Ok(()));
+        }
+        self.replace_index(object, &prospect.schema, !prospect.bulk, &mut turn.workers)?;
+        self.save_own_change()
     }
 
     /// Builds the index of a collection that waits for one.
@@ -112,11 +119,14 @@ impl Writer {
         if !wanted(&object.current()) {
             return Ok(());
         }
-        self.replace_index(
-            object,
-            &object.current().next_schema(self.state.options.memory),
-            Some(&mut turn.workers),
-        )
+        let schema = object.current().next_schema(self.state.options.memory);
+        self.replace_index(object, &schema, true, &mut turn.workers)?;
+        self.save_own_change()
+    }
+
+    /// Saves an index that nobody asked for by name. If a crash undoes that, it is only built again.
+    fn save_own_change(&self) -> Result<()> {
+        unless_passing(self.checkpoint(Wait::ForBrief))
     }
 
     /// Builds the indexes that are due. A failure leaves the old index, and a warning.
@@ -155,23 +165,20 @@ impl Writer {
         }
     }
 
-    /// For a caller whose [`Turn`] it is. Without `workers`, the collection is left with no index.
+    /// For a caller whose [`Turn`] it is. Unless it is to be `indexed`, the collection is left with no index.
     fn replace_index(
         &self,
         object: &StoredCollection,
         schema: &Schema,
-        mut workers: Option<&mut Workers<'_>>,
+        indexed: bool,
+        workers: &mut Workers<'_>,
     ) -> Result<()> {
-        let (old, shop) =
-            (object.current(), Workshop::new(&self.state.pool, &object.identity.name));
-        let rebuild = contain(|| old.build_index(schema, &shop, workers.as_deref_mut()));
+        let (old, staged) =
+            (object.current(), StagedFiles::new(&self.state.pool, &object.identity));
+        let rebuild = contain(|| old.build_index(schema, &staged, indexed, workers));
         let rebuild = rebuild.or_else(|error| object.identity.check_exists().and(Err(error)))?;
-        let (_commits, checkpoints) = self.alone();
-        object.identity.check_exists().and(self.check_writable())?;
-        let heir = contain(|| match workers {
-            Some(workers) => old.succeed(rebuild, &shop, workers),
-            None => old.succeed(rebuild, &shop, &mut Workers::new(1, |_| Ok(()))),
-        })?;
-        self.swap_collection(object, heir, shop, &checkpoints)
+        let pause = self.pause(&object.identity)?;
+        let heir = contain(|| old.succeed(rebuild, &staged, workers))?;
+        self.swap_collection(object, heir, staged, &pause).map(drop)
     }
 }

@@ -2,12 +2,13 @@
 
 use super::apply::Watch;
 use super::backup::backup;
+use super::checkpoint::Wait;
 use super::follower::Follower;
 use super::maintenance;
 use super::session::{Moment, Session};
 use super::state::{Pulse, State};
 use super::writer::Writer;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, unless_passing};
 use crate::options::Options;
 use crate::order::{ObjectId, Sight};
 use crate::parallel::contain;
@@ -110,7 +111,13 @@ impl Engine {
     }
 
     pub fn open_moment(&self, only: Option<ObjectId>) -> Result<Moment> {
-        self.current(|_, era| Ok(Moment::open(&self.state, only, era)))
+        self.current(|_, era| {
+            let hold = match &self.role {
+                Role::Writer(_) => None,
+                Role::Follower(follower) => Some(follower.hold()?),
+            };
+            Ok(Moment::open(&self.state, only, era, hold))
+        })
     }
 
     /// Runs `read` on an object's content and overlay. It is also told what [`Scan::fill`](crate::view::Scan::fill) wants.
@@ -176,22 +183,23 @@ impl Engine {
     }
 
     pub fn checkpoint(&self) -> Result<()> {
-        self.writer()
-            .map_or(Ok(()), |writer| writer.checkpoint_if_changed(&writer.checkpoints.lock()))
+        self.writer().map_or(Ok(()), |writer| writer.checkpoint(Wait::ForAll))
     }
 
     pub fn check(&self) -> Result<()> {
         self.current(|_, _| {
             contain(|| {
-                self.writer()
-                    .map_or_else(|_| maintenance::check(&self.state), |writer| writer.check())
+                self.writer().map_or_else(
+                    |_| maintenance::check(&self.state, false),
+                    |writer| writer.check(),
+                )
             })
         })
     }
 
     pub fn backup(&self, destination: Arc<dyn Storage>) -> Result<()> {
         // A short log makes the copy quick to open.
-        self.checkpoint().or_else(|error| if error.is_passing() { Ok(()) } else { Err(error) })?;
+        unless_passing(self.writer().map_or(Ok(()), |writer| writer.checkpoint(Wait::ForBrief)))?;
         contain(|| backup(&self.state.storage, &destination))
     }
 

@@ -4,6 +4,7 @@ use super::state::State;
 use crate::error::{Error, ErrorKind, Result};
 use crate::order::{ObjectId, Sight};
 use crate::view::Pending;
+use calico_pool::Hold;
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -14,12 +15,25 @@ pub(crate) struct Moment {
     pub(super) sight: Arc<Sight>,
     /// In a reader process: its fresh starts before this.
     pub(super) era: u64,
+    /// In a reader process: keeps the writer from erasing what it needs.
+    hold: Mutex<Option<Arc<Hold>>>,
     ended: AtomicBool,
 }
 
 impl Moment {
-    pub(super) fn open(state: &Arc<State>, only: Option<ObjectId>, era: u64) -> Self {
-        Self { state: state.clone(), sight: state.order.open(only), era, ended: false.into() }
+    pub(super) fn open(
+        state: &Arc<State>,
+        only: Option<ObjectId>,
+        era: u64,
+        hold: Option<Arc<Hold>>,
+    ) -> Self {
+        Self {
+            state: state.clone(),
+            sight: state.order.open(only),
+            era,
+            hold: hold.into(),
+            ended: false.into(),
+        }
     }
 
     /// Says whether it was still open.
@@ -28,6 +42,7 @@ impl Moment {
         // A forked child may find the sequencer locked by a thread that it lacks.
         if open && self.state.pool.check_process().is_ok() {
             self.state.order.close(&self.sight);
+            *self.hold.lock() = None;
         }
         open
     }

@@ -1,14 +1,14 @@
 //! One writer for all openings of a directory in this process. It closes with the last of them.
 
-use super::keeper;
+use super::background;
 use super::role::Engine;
 use super::state::{Pulse, closed};
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
-use calico_pool::storage::{Directory, Storage};
+use calico_pool::storage::{Directory, Storage, Temporary};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
@@ -70,8 +70,7 @@ pub(crate) struct Share {
     pub engine: Arc<Engine>,
     place: Arc<Place>,
     closed: AtomicBool,
-    /// The directory of a temporary database.
-    temporary: Option<PathBuf>,
+    is_temporary: bool,
 }
 
 impl Share {
@@ -92,6 +91,8 @@ impl Share {
             let storage = || {
                 Ok(Arc::new(if options.read_only {
                     Directory::open_beside_writer(path)
+                } else if options.exclusive {
+                    Directory::open_exclusive(path)
                 } else {
                     Directory::open(path)
                 }?) as _)
@@ -111,11 +112,9 @@ impl Share {
         if options.read_only {
             return Err(Error::invalid("a temporary database cannot be read-only"));
         }
-        let made = calico_os::temporary(0o700).prefix("calico-").tempdir();
-        let directory =
-            made.map_err(|cause| calico_pool::Error::io("create", "a temporary directory", cause))?;
-        let mut share = Self::open(directory.path(), options.create(true))?;
-        share.temporary = Some(directory.keep());
+        let (pool, storage) = (options.pool()?, || Ok(Arc::new(Temporary::new()) as _));
+        let mut share = Self::at(Arc::default(), storage, &options.create(true), pool, true)?;
+        share.is_temporary = true;
         Ok(share)
     }
 
@@ -137,6 +136,7 @@ impl Share {
         threads: bool,
     ) -> Result<Self> {
         let open = || {
+            options.check_address_space()?;
             Ok::<_, Error>(Arc::new(Engine::open(
                 storage()?,
                 options.clone(),
@@ -157,14 +157,14 @@ impl Share {
                 let mut running = Running { engine: open()?, threads: Vec::new(), shares: 1 };
                 if threads
                     && let Err(error) =
-                        keeper::start(running.engine.writer()?, &mut running.threads)
+                        background::start(running.engine.writer()?, &mut running.threads)
                 {
                     return running.stop().and(Err(error));
                 }
                 slot.insert(running).engine.clone()
             }
         };
-        Ok(Self { engine, place, closed: false.into(), temporary: None })
+        Ok(Self { engine, place, closed: false.into(), is_temporary: false })
     }
 
     #[inline]
@@ -196,12 +196,13 @@ impl Share {
         let Some(running) = slot.take_if(|running| running.shares == 0) else {
             return writer.state.critical(|| writer.log.flush());
         };
-        let Some(path) = &self.temporary else { return running.stop() };
+        if !self.is_temporary {
+            return running.stop();
+        }
         // Nothing is worth writing any more.
         let _ = writer.state.failure.set(closed());
         let _ = running.stop();
-        Ok(std::fs::remove_dir_all(path)
-            .map_err(|cause| calico_pool::Error::io("remove", path.display().to_string(), cause))?)
+        Ok(())
     }
 }
 

@@ -1,9 +1,10 @@
 //! What the writer and a reader process both have.
 
+use super::quarantine::Quarantine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
 use crate::order::Sequencer;
-use crate::parallel::contain;
+use crate::parallel::{Executor, contain};
 use crate::store::{Catalog, Versions};
 use calico_pool::Pool;
 use calico_pool::storage::Storage;
@@ -12,14 +13,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 /// Covers the layouts of the log, the trees and the vector indexes. The last digit is the version.
-const FORMAT: u64 = u64::from_be_bytes(*b"calico02");
-/// Whatever format 1 stores means the same in format 2, but for its lists, which are rebuilt.
-const FORMAT_1: u64 = u64::from_be_bytes(*b"calico01");
+const FORMAT: u64 = u64::from_be_bytes(*b"calico03");
+/// What these store means the same today, but for format 1's lists, which are rebuilt.
+const EARLIER_FORMATS: [&[u8; 8]; 2] = [b"calico01", b"calico02"];
 /// Warnings beyond these are only logged, until someone takes the others.
 const MAX_WARNINGS: usize = 100;
 
 pub(super) fn with_formats(pool: calico_pool::Options) -> calico_pool::Options {
-    pool.format(FORMAT).upgrade_from(FORMAT_1)
+    let earlier = EARLIER_FORMATS.map(|format| u64::from_be_bytes(*format));
+    earlier.into_iter().fold(pool.format(FORMAT), calico_pool::Options::upgrade_from)
 }
 
 /// Tells the readers in the writer's own process of a commit at once. It is odd while any of them is up to date.
@@ -49,12 +51,15 @@ pub(crate) struct State {
     pub catalog: Catalog,
     pub versions: Versions,
     pub order: Sequencer,
+    pub executor: Executor,
     pub options: Options,
     pub pulse: Pulse,
     pub closing: AtomicBool,
     pub closed: AtomicBool,
     pub warnings: Mutex<Vec<String>>,
+    /// Why there are no more writes until reopening.
     pub failure: OnceLock<Error>,
+    pub quarantine: Quarantine,
 }
 
 impl State {
@@ -66,19 +71,21 @@ impl State {
     ) -> Result<Self> {
         let (catalog, versions) =
             (Catalog::load(&pool, options.memory)?, Versions::new(&pool, options.read_only));
-        let (order, closing, closed, warnings, failure) = Default::default();
+        let (order, executor, closing, closed, warnings, failure, quarantine) = Default::default();
         Ok(Self {
             storage,
             pool,
             catalog,
             versions,
             order,
+            executor,
             options,
             pulse,
             closing,
             closed,
             warnings,
             failure,
+            quarantine,
         })
     }
 
@@ -95,8 +102,15 @@ impl State {
         if self.closed.load(SeqCst) { Err(closed()) } else { Ok(()) }
     }
 
+    /// Whether new writes and checkpoints are taken.
     #[inline]
     pub fn check_running(&self) -> Result<()> {
+        self.check_no_failure().and_then(|()| self.quarantine.check_empty())
+    }
+
+    /// Whether logged batches can still be applied, and objects dropped.
+    #[inline]
+    pub fn check_no_failure(&self) -> Result<()> {
         let Some(cause) = self.failure.get() else { return Ok(self.pool.check_writable()?) };
         let kind = if cause.kind() == ErrorKind::Damaged {
             ErrorKind::Damaged
@@ -109,15 +123,23 @@ impl State {
     /// Runs `work`, and stops all writing if it fails.
     #[inline]
     pub fn critical<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        contain(work).inspect_err(|error| drop(self.failure.set(error.clone())))
+        contain(work).inspect_err(|error| self.fail(error))
     }
 
     /// The same for work that can be tried again after a passing failure.
     #[inline]
     pub fn repeatable<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         contain(work).inspect_err(|error| {
-            drop((!error.is_passing()).then(|| self.failure.set(error.clone())))
+            if !error.is_passing() {
+                self.fail(error);
+            }
         })
+    }
+
+    fn fail(&self, error: &Error) {
+        if !error.is_quarantined() {
+            let _ = self.failure.set(error.clone());
+        }
     }
 }
 

@@ -1,9 +1,13 @@
 //! The names of the log's files, and where it starts.
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use calico_pool::storage::Storage;
 
-/// Where replay starts. It is the note of the pool's checkpoint.
+/// Log rotation, cleaners and `.gitignore` files all take `*.log`, which formats 1 and 2 used.
+const ENDING: &str = "commits";
+const OLD_ENDING: &str = "log";
+
+/// A file of the log. A checkpoint names the one where replay starts.
 #[derive(Clone, Copy)]
 pub(crate) struct Start {
     /// Seeds the checksums, so that a stored value cannot pose as a record.
@@ -11,37 +15,24 @@ pub(crate) struct Start {
     pub file: u64,
 }
 
-impl Start {
-    pub fn to_note(self) -> Vec<u8> {
-        [self.salt.to_le_bytes(), self.file.to_le_bytes()].concat()
-    }
-
-    /// Nothing for a database that has never had a log.
-    pub fn from_note(note: &[u8]) -> Result<Option<Self>> {
-        match note.as_chunks() {
-            ([], []) => Ok(None),
-            (&[salt, file], []) => {
-                Ok(Some(Self { salt: u64::from_le_bytes(salt), file: u64::from_le_bytes(file) }))
-            }
-            _ => Err(Error::new(
-                ErrorKind::Damaged,
-                "the checkpoint does not say where the log starts",
-            )),
-        }
-    }
-}
-
 pub(super) fn file_name(number: u64) -> String {
-    format!("{number}.log")
+    format!("{number}.{ENDING}")
 }
 
-/// The numbers of the log files that exist.
-pub(super) fn file_numbers(storage: &dyn Storage) -> Result<Vec<u64>> {
+pub(super) fn old_file_name(number: u64) -> String {
+    format!("{number}.{OLD_ENDING}")
+}
+
+/// The numbers and the names of the log files that exist, in order.
+pub(super) fn list(storage: &dyn Storage) -> Result<Vec<(u64, String)>> {
     let names = storage.list().map_err(failed(storage, "list", String::new()))?;
-    let number = |name: &String| {
-        name.strip_suffix(".log")?.parse().ok().filter(|&number| file_name(number) == *name)
+    let numbered = |name: String| {
+        let number = name.split_once('.')?.0.parse().ok()?;
+        [file_name(number), old_file_name(number)].contains(&name).then_some((number, name))
     };
-    Ok(names.iter().filter_map(number).collect())
+    let mut files: Vec<_> = names.into_iter().filter_map(numbered).collect();
+    files.sort_unstable();
+    Ok(files)
 }
 
 pub(super) fn failed(

@@ -1,8 +1,9 @@
 //! Reading one file of the log, perhaps while it is written, and telling a torn tail from damage.
 
-use super::files::{Start, failed, file_name};
+use super::files::{Start, failed, file_name, old_file_name};
 use super::record::{AWAITED, BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK};
 use crate::error::{Error, Result};
+use crate::model::was_refused;
 use calico_pool::storage::{Access, Storage, StorageFile};
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -22,6 +23,9 @@ pub(crate) enum Next<'a> {
 pub(crate) struct Reader {
     storage: Arc<dyn Storage>,
     pub id: Start,
+    pub(super) name: String,
+    /// Whether a release of format 1 or 2 wrote it.
+    pub(super) is_old: bool,
     pub(super) file: Arc<dyn StorageFile>,
     /// Where the next record is, and where to stop.
     pub(super) offset: u64,
@@ -38,30 +42,37 @@ pub(crate) struct Reader {
 impl Reader {
     /// Nothing if there is no such file.
     pub fn open(storage: &Arc<dyn Storage>, id: Start) -> Result<Option<Self>> {
-        let (size, file) = match storage
-            .open(&file_name(id.file), Access::default())
-            .and_then(|file| Ok((file.size()?, file)))
-        {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            opened => opened.map_err(failed(&**storage, "open", file_name(id.file)))?,
-        };
-        let (storage, offset, window) = (storage.clone(), FIRST_RECORD, Vec::new());
-        Ok(Some(Self {
-            storage,
-            id,
-            file,
-            offset,
-            limit: u64::MAX,
-            durable: offset,
-            size,
-            window,
-            window_start: 0,
-            deferred: 0,
-        }))
+        for (name, is_old) in [(file_name(id.file), false), (old_file_name(id.file), true)] {
+            let opened =
+                storage.open(&name, Access::default()).and_then(|file| Ok((file.size()?, file)));
+            let (size, file) = match opened {
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                opened => opened.map_err(failed(&**storage, "open", name.clone()))?,
+            };
+            return Ok(Some(Self {
+                storage: storage.clone(),
+                id,
+                name,
+                is_old,
+                file,
+                offset: FIRST_RECORD,
+                limit: u64::MAX,
+                durable: FIRST_RECORD,
+                size,
+                window: Vec::new(),
+                window_start: 0,
+                deferred: 0,
+            }));
+        }
+        Ok(None)
     }
 
     pub fn missing(storage: &dyn Storage, id: Start) -> Error {
-        damaged(storage, id, "it is missing".into())
+        let reason = format!(
+            "it is missing, and so is {}, its name in earlier releases",
+            old_file_name(id.file)
+        );
+        damaged(storage, &file_name(id.file), reason)
     }
 
     /// The number of the last file that follows this one without a gap.
@@ -80,8 +91,7 @@ impl Reader {
 
     fn look_again(&mut self) -> Result<()> {
         self.window = Vec::new();
-        self.size =
-            self.file.size().map_err(failed(&*self.storage, "read", file_name(self.id.file)))?;
+        self.size = self.file.size().map_err(failed(&*self.storage, "read", self.name.clone()))?;
         Ok(())
     }
 
@@ -99,7 +109,7 @@ impl Reader {
             self.window_start = offset;
             let read =
                 self.file.read_at(&mut self.window, offset).inspect_err(|_| self.window.clear());
-            read.map_err(failed(&*self.storage, "read", file_name(self.id.file)))?;
+            read.map_err(failed(&*self.storage, "read", self.name.clone()))?;
         }
         Ok(&self.window[(offset - self.window_start) as usize..][..len])
     }
@@ -114,18 +124,21 @@ impl Reader {
     }
 
     pub fn next(&mut self) -> Result<Next<'_>> {
-        let at = self.offset;
-        match self.header(at)?.filter(|_| at < self.limit) {
-            Some(header) if header.kind == LINK => Ok(Next::Link),
-            Some(header) if matches!(header.kind, BATCH | AWAITED) => {
-                let body = at + HEADER as u64;
-                if !header.covers(self.bytes(body, header.len as usize)?) {
-                    return Ok(Next::End);
-                }
-                self.offset += header.record_size();
-                self.bytes(body, header.len as usize).map(Next::Batch)
+        loop {
+            let at = self.offset;
+            let header = match self.header(at)?.filter(|_| at < self.limit) {
+                Some(header) if header.kind == LINK => return Ok(Next::Link),
+                Some(header) if matches!(header.kind, BATCH | AWAITED) => header,
+                _ => return Ok(Next::End),
+            };
+            let (start, len) = (at + HEADER as u64, header.len as usize);
+            if !header.covers(self.bytes(start, len)?) {
+                return Ok(Next::End);
             }
-            _ => Ok(Next::End),
+            self.offset += header.record_size();
+            if !(self.is_old && was_refused(self.bytes(start, len)?)) {
+                return self.bytes(start, len).map(Next::Batch);
+            }
         }
     }
 
@@ -141,14 +154,17 @@ impl Reader {
             end += header.record_size();
             awaited = if header.kind == AWAITED { end } else { awaited };
             if header.kind == LINK {
-                // The seal after it may be the only mark above the last batches.
-                self.header(end)?;
                 break;
             }
         }
         self.limit = end;
+        // A seal here may be the only mark above the last batches. It cannot be read while the next record
+        // overwrites it, and then those batches may have been acknowledged.
+        let is_torn =
+            self.header(end)?.is_none() && self.bytes(end, HEADER)?.iter().any(|&byte| byte != 0);
         if self.durable < awaited {
-            if all || std::mem::replace(&mut self.deferred, self.durable) == self.durable {
+            if all || is_torn || std::mem::replace(&mut self.deferred, self.durable) == self.durable
+            {
                 // A file system that is mounted read-only may refuse, and has nothing to sync.
                 let _ = self.file.sync();
             } else {
@@ -166,7 +182,7 @@ impl Reader {
             true => Ok(()),
             false => Err(damaged(
                 &*self.storage,
-                self.id,
+                &self.name,
                 format!("it had {had} bytes, and has {}", self.size),
             )),
         }
@@ -184,7 +200,7 @@ impl Reader {
             if matches!(self.next()?, Next::End) {
                 return Err(damaged(
                     &*self.storage,
-                    self.id,
+                    &self.name,
                     format!("the record at byte {at} is not what was synced"),
                 ));
             }
@@ -207,6 +223,6 @@ impl Reader {
     }
 }
 
-fn damaged(storage: &dyn Storage, id: Start, reason: String) -> Error {
-    calico_pool::Error::DamagedFile { file: storage.describe(&file_name(id.file)), reason }.into()
+fn damaged(storage: &dyn Storage, name: &str, reason: String) -> Error {
+    calico_pool::Error::DamagedFile { file: storage.describe(name), reason }.into()
 }

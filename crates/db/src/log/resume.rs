@@ -1,6 +1,6 @@
 //! Going through the whole log: to replay it and go on after it, or to copy it.
 
-use super::files::{Start, failed, file_name};
+use super::files::{Start, failed};
 use super::reader::{Next, Reader};
 use super::record::{HEADER, Header, LINK};
 use crate::error::Result;
@@ -48,7 +48,7 @@ pub(crate) fn replay(
 /// What no mark covers may be only in the kernel's cache, and after a failed sync nothing but a new write
 /// takes it to the disk.
 fn settle(storage: &dyn Storage, reader: &mut Reader, linked: bool) -> Result<()> {
-    let (file, name) = (reader.file.clone(), file_name(reader.id.file));
+    let (file, name) = (reader.file.clone(), reader.name.clone());
     let unsure = reader.durable..reader.offset + if linked { HEADER as u64 } else { 0 };
     for at in unsure.clone().step_by(JOINED) {
         let bytes = reader.bytes(at, JOINED.min((unsure.end - at) as usize))?;
@@ -60,7 +60,7 @@ fn settle(storage: &dyn Storage, reader: &mut Reader, linked: bool) -> Result<()
 /// Ends a file that was replayed. The next must exist.
 pub(super) fn link(storage: &dyn Storage, last: &Reader) -> Result<()> {
     let (record, name) =
-        (Header::new(LINK, &[]).encode(last.id, last.offset, last.offset), file_name(last.id.file));
+        (Header::new(LINK, &[]).encode(last.id, last.offset, last.offset), last.name.clone());
     last.file.write_at(&record, last.offset).map_err(failed(storage, "write", name.clone()))?;
     last.file.sync().map_err(failed(storage, "sync", name))
 }
@@ -83,7 +83,7 @@ pub(crate) fn copy(
         if !linked {
             file.check_end()?;
         }
-        let name = file_name(start.file);
+        let name = file.name.clone();
         copy_file(
             &**storage,
             destination,

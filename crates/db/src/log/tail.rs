@@ -1,7 +1,7 @@
 //! The file that the log is being written to.
 
 use super::files::{Start, failed, file_name};
-use super::record::{FIRST_RECORD, HEADER, Header};
+use super::record::{FIRST_RECORD, HEADER, Header, LINK};
 use crate::error::{Error, Result};
 use calico_pool::storage::{Access, Mapping, Storage, StorageFile};
 use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
@@ -134,7 +134,12 @@ impl Tail {
                 .unwrap_or_else(|| (step, self.file.map(step, STEP as usize)));
         }
         match &mut self.step {
-            (start, Some(mapping)) if *start == step && end <= step + STEP => {
+            // A link here is another writer's. The plain write below then fails, and says so.
+            (start, Some(mapping))
+                if *start == step
+                    && end <= step + STEP
+                    && u32::from(mapping.byte((at - step) as usize)) != LINK =>
+            {
                 mapping.write((at - step) as usize + HEADER, body);
                 mapping.write((at - step) as usize, &head);
             }

@@ -3,12 +3,13 @@
 //! Records are written under one lock, so a process that is killed leaves no gap before one that it has
 //! acknowledged. That lock is never held across a call into the pool, so a checkpoint can always take it.
 
-use super::files::{Start, failed, file_name, file_numbers};
+use super::files::{self, Start, failed, file_name};
 use super::reader::Reader;
 use super::record::{AWAITED, BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK, SEAL};
 use super::resume;
 use super::tail::{Groundwork, Position, STEP, Tail};
 use crate::error::{Error, Result};
+use crate::model::Record;
 use calico_pool::storage::{Access, Storage};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::io;
@@ -32,30 +33,30 @@ impl Log {
     /// Starts the file after the `last` that was replayed, or else the first of a new log.
     pub fn start(storage: Arc<dyn Storage>, last: Option<&Reader>, sync: bool) -> Result<Self> {
         // One that never got a record is wiped and used again, so that opening a full disk often costs nothing.
-        let unused =
-            last.filter(|last| last.offset == FIRST_RECORD && last.size == 2 * FIRST_RECORD);
+        let unused = last.filter(|last| {
+            !last.is_old && last.offset == FIRST_RECORD && last.size == 2 * FIRST_RECORD
+        });
         let next =
             |last: &Reader| Start { file: last.id.file + u64::from(unused.is_none()), ..last.id };
         let id = last.map_or_else(|| Start { salt: fastrand::u64(..), file: 1 }, next);
         // Nothing links to these, so they have no records.
-        let later = file_numbers(&*storage)?
-            .into_iter()
-            .filter(|&number| number > last.map_or(0, |last| last.id.file));
-        later.map(file_name).try_for_each(|name| {
-            storage.remove(&name).map_err(failed(&*storage, "remove", name))
-        })?;
+        for (number, name) in files::list(&*storage)? {
+            if number > last.map_or(0, |last| last.id.file) {
+                storage.remove(&name).map_err(failed(&*storage, "remove", name))?;
+            }
+        }
         let tail = Mutex::new(Tail::create(&*storage, id)?);
         last.filter(|_| unused.is_none()).map_or(Ok(()), |last| resume::link(&*storage, last))?;
         Ok(Self { storage, sync, tail, synced: Condvar::new() })
     }
 
-    /// Writes a batch of so many `changes`. If the failure is passing, the log is as it was.
+    /// Writes a batch. If the failure is passing, the log is as it was.
     #[inline]
-    pub fn append(&self, body: &[u8], changes: usize) -> Result<Position> {
+    pub fn append(&self, body: &Record) -> Result<Position> {
         let header = Header::new(if self.sync { AWAITED } else { BATCH }, body);
         let mut tail = self.tail.lock();
         self.write(&mut tail, header, body)?;
-        tail.changes += changes as u64;
+        tail.changes += body.changes() as u64;
         tail.waiting.0 = tail.waiting.0.saturating_add(1);
         let (position, groundwork) = (tail.position(), tail.groundwork());
         drop(tail);
@@ -166,24 +167,21 @@ impl Log {
     /// Removes the files before `start`, which a checkpoint has made unnecessary: `all`, or those that no
     /// reader needs. Says whether any are left.
     pub fn remove_old_files(&self, start: Start, all: bool) -> Result<bool> {
-        let (storage, mut numbers) = (&*self.storage, file_numbers(&*self.storage)?);
-        numbers.retain(|&number| number < start.file);
-        numbers.sort_unstable();
-        let open = |number| storage.open(&file_name(number), Access::default());
+        let (storage, mut files) = (&*self.storage, files::list(&*self.storage)?);
+        files.retain(|&(number, _)| number < start.file);
+        let open = |name: &str| storage.open(name, Access::default());
         // Small files count for more, which bounds their number.
-        let size = |&number: &u64| open(number).and_then(|file| file.size()).unwrap_or(0).max(STEP);
-        for (at, &number) in numbers.iter().enumerate() {
+        let size = |(_, name): &(u64, String)| {
+            open(name).and_then(|file| file.size()).unwrap_or(0).max(STEP)
+        };
+        for (at, (_, name)) in files.iter().enumerate() {
             if !all
-                && open(number).map_or(true, |file| file.is_pinned())
-                && numbers[at..numbers.len() - 1].iter().map(size).sum::<u64>() <= KEPT_BYTES
+                && open(name).map_or(true, |file| file.is_pinned())
+                && files[at..files.len() - 1].iter().map(size).sum::<u64>() <= KEPT_BYTES
             {
                 return Ok(true);
             }
-            storage.remove(&file_name(number)).map_err(failed(
-                storage,
-                "remove",
-                file_name(number),
-            ))?;
+            storage.remove(name).map_err(failed(storage, "remove", name.clone()))?;
         }
         Ok(false)
     }

@@ -9,6 +9,19 @@ use crate::error::{Error, ErrorKind, Result};
 /// up to 17 more for each change.
 pub const MAX_BATCH: usize = 128 << 20;
 
+/// The two kinds of object in a database. Each has names of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum ObjectKind {
+    Table,
+    Collection,
+}
+
+impl std::fmt::Display for ObjectKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if *self == Self::Table { "table" } else { "collection" })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Op<'a> {
     /// Selects a table for the changes that follow, creating it if need be.
@@ -31,8 +44,7 @@ pub(crate) enum Op<'a> {
         name: &'a [u8],
         schema: &'a [u8],
     },
-    DropTable(&'a [u8]),
-    DropCollection(&'a [u8]),
+    Drop(ObjectKind, &'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,8 +82,8 @@ impl<'a> Op<'a> {
             }
             Self::Remove { id } => use_them(6, &[id]),
             Self::Create { name, schema } => use_them(7, &[name, schema]),
-            Self::DropTable(name) => use_them(8, &[name]),
-            Self::DropCollection(name) => use_them(9, &[name]),
+            Self::Drop(ObjectKind::Table, name) => use_them(8, &[name]),
+            Self::Drop(ObjectKind::Collection, name) => use_them(9, &[name]),
         }
     }
 
@@ -86,6 +98,11 @@ impl<'a> Op<'a> {
             Self::Add(row) => Some(row.id),
             _ => None,
         }
+    }
+
+    /// The row that it adds.
+    pub fn row(self) -> Option<NewRow<'a>> {
+        if let Self::Add(row) = self { Some(row) } else { None }
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
@@ -123,8 +140,8 @@ impl<'a> Op<'a> {
             }),
             6 => Self::Remove { id: field()? },
             7 => Self::Create { name: field()?, schema: field()? },
-            8 => Self::DropTable(field()?),
-            9 => Self::DropCollection(field()?),
+            8 => Self::Drop(ObjectKind::Table, field()?),
+            9 => Self::Drop(ObjectKind::Collection, field()?),
             _ => return None,
         })
     }

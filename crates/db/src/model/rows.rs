@@ -86,8 +86,7 @@ impl<'a> Rows<'a> {
         self.ids.iter().zip(self.vectors.chunks(schema.dim)).enumerate().map(size).sum()
     }
 
-    /// A row's id, vector and metadata as they are logged. The vector is checked again as a copy:
-    /// it may lie in a NumPy array or a mapped file, and a bad one in the log could never be replayed.
+    /// A row's id, vector and metadata as they are logged.
     pub(crate) fn encoded(
         &self,
         at: usize,

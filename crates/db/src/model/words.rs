@@ -16,6 +16,7 @@ use unicode_segmentation::UnicodeSegmentation;
 
 /// Only the start of a longer word counts.
 const MAX_WORD: usize = 128;
+const MAX_FOLDED: usize = 1 << 20;
 const SOFT_HYPHEN: char = '\u{ad}';
 
 fn is_unspaced(letter: char) -> bool {
@@ -27,18 +28,13 @@ fn is_unspaced(letter: char) -> bool {
         )
 }
 
-fn fold(text: &str, language: Option<Language>) -> String {
-    let turkish = |letter| match letter {
+fn fold(text: &str, language: Option<Language>) -> impl Iterator<Item = char> {
+    let turkish = move |letter| match letter {
         'I' if language == Some(Language::Turkish) => 'ı',
         'İ' => 'i',
         other => other,
     };
-    text.nfkc()
-        .filter(|&letter| letter != SOFT_HYPHEN)
-        .map(turkish)
-        .default_case_fold()
-        .nfc()
-        .collect()
+    text.nfkc().filter(|&letter| letter != SOFT_HYPHEN).map(turkish).default_case_fold().nfc()
 }
 
 /// Splits text that is folded already.
@@ -82,7 +78,16 @@ fn split(text: &str, language: Option<Language>, is_query: bool, mut emit: impl 
         let run = &text[start..at];
         at += 1;
         if !ascii || upper && language == Some(Language::Turkish) {
-            split_folded(&fold(run, language), is_query, &mut emit);
+            // Folding can make one character eighteen, so it is not done for all of a long run at once.
+            lower.clear();
+            for letter in fold(run, language) {
+                if lower.len() >= MAX_FOLDED && matches!(letter, ' ' | ',' | '、' | '。') {
+                    split_folded(&lower, is_query, &mut emit);
+                    lower.clear();
+                }
+                lower.push(letter);
+            }
+            split_folded(&lower, is_query, &mut emit);
         } else if upper {
             run.clone_into(&mut lower);
             lower.make_ascii_lowercase();
@@ -97,7 +102,7 @@ fn stop_words(language: Language) -> &'static HashSet<String> {
     static ALL: [OnceLock<HashSet<String>>; 32] = [const { OnceLock::new() }; 32];
     ALL[language as usize].get_or_init(|| {
         let words = stop_words::lookup(language.facts().1).unwrap_or_default();
-        words.iter().map(|word| fold(word, Some(language))).collect()
+        words.iter().map(|word| fold(word, Some(language)).collect()).collect()
     })
 }
 
@@ -138,11 +143,19 @@ impl Vocabulary {
         })
     }
 
-    /// Calls `emit` with the number of each word. New words get the next numbers, from 0.
-    pub fn read(&mut self, text: &str, is_query: bool, mut emit: impl FnMut(u32)) {
+    /// Calls `emit` with the number of each word. New words get the next numbers, from 0. `emit` is lent the
+    /// vocabulary, so that it can keep that small.
+    pub fn read(&mut self, text: &str, is_query: bool, mut emit: impl FnMut(&mut Self, u32)) {
         split(text, self.language, is_query, |spelling| {
-            self.look_up(spelling).into_iter().for_each(&mut emit)
+            if let Some(number) = self.look_up(spelling) {
+                emit(self, number);
+            }
         });
+    }
+
+    /// The words and spellings that it remembers.
+    pub fn len(&self) -> usize {
+        self.spellings.len() + self.numbers.len()
     }
 
     /// Each word with its number, in no order.
@@ -165,7 +178,7 @@ mod tests {
 
     fn words(text: &str, language: Option<Language>, is_query: bool) -> String {
         let (mut vocabulary, mut numbers) = (Vocabulary::new(language), Vec::new());
-        vocabulary.read(text, is_query, |number| numbers.push(number));
+        vocabulary.read(text, is_query, |_, number| numbers.push(number));
         let word = |number| vocabulary.words().find(|word| word.1 == number).unwrap().0;
         numbers.into_iter().map(word).collect::<Vec<_>>().join(" ")
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 const BEGUN: u64 = 1 << 24;
 
-/// For one table or collection: the commits that have begun to change it, above those that are still at it.
+/// For one table or collection. High 40 bits: commits started. Low 24: commits running.
 /// It leaves out those that change a single key and keep no old value, which are atomic by themselves.
 #[derive(Default)]
 pub(crate) struct Activity(AtomicU64);

@@ -7,6 +7,7 @@
 //!    when it starts to apply them.
 //! 4. A new snapshot hides the commits that keep or have yet to start. It waits for the others, and sees them.
 //! 5. So no commit waits for a snapshot, and a snapshot waits only for brief commits that wait for nobody.
+//! 6. A commit that a pause holds back has no number yet, so nobody waits for it in turn.
 
 use super::claim::{Claim, ObjectId};
 use super::sight::{Growth, Sight};
@@ -40,10 +41,17 @@ struct Flight {
 
 impl Flight {
     fn concerns(&self, only: Option<ObjectId>) -> bool {
-        self.claims
-            .iter()
-            .any(|claim| only.is_none_or(|id| id == claim.object) && !claim.writes.is_empty())
+        writes_to(&self.claims, only)
     }
+
+    /// A pause of all objects also stops the commits that create or drop one, which claim nothing.
+    fn is_stopped_by(claims: &[Claim], paused: Option<ObjectId>) -> bool {
+        paused.is_none() || writes_to(claims, paused)
+    }
+}
+
+fn writes_to(claims: &[Claim], only: Option<ObjectId>) -> bool {
+    claims.iter().any(|claim| only.is_none_or(|id| id == claim.object) && !claim.writes.is_empty())
 }
 
 #[derive(Default)]
@@ -55,7 +63,8 @@ struct Inner {
     /// Commits that kept their old values and then failed. They stay hidden.
     failed: Vec<u64>,
     growth: Growth,
-    paused: bool,
+    /// The objects that take no commits for now. `None` stands for all.
+    paused: Vec<Option<ObjectId>>,
     precautions: u32,
 }
 
@@ -115,8 +124,10 @@ impl Sequencer {
     }
 
     fn board(&self, claims: &[Claim]) -> (Ticket<'_>, MutexGuard<'_, Inner>) {
-        let claims = claims.into();
-        let mut inner = self.wait_while(self.inner.lock(), |inner| inner.paused);
+        let claims: SmallVec<_> = claims.into();
+        let mut inner = self.wait_while(self.inner.lock(), |inner| {
+            inner.paused.iter().any(|&paused| Flight::is_stopped_by(&claims, paused))
+        });
         inner.last += 1;
         let number = inner.last;
         inner.flights.push(Flight { number, logged: false, bare: None, claims });
@@ -180,30 +191,42 @@ impl Sequencer {
         inner.sights.iter().map(|sight| sight.floor).fold(inner.sight(None).floor, u64::min)
     }
 
-    /// Waits for all commits that are under way.
-    pub fn drain(&self) {
+    /// The open snapshots, and a number below which every later one sees all commits.
+    pub fn sights(&self) -> (Vec<Arc<Sight>>, u64) {
         let inner = self.inner.lock();
-        let last = inner.last;
-        drop(self.wait_while(inner, |inner| {
-            inner.flights.first().is_some_and(|first| first.number <= last)
-        }));
+        (inner.sights.clone(), inner.sight(None).floor)
     }
 
-    /// The same, and holds back new ones.
-    pub fn pause(&self) -> Pause<'_> {
-        let mut inner = self.wait_while(self.inner.lock(), |inner| inner.paused);
-        inner.paused = true;
-        drop(self.wait_while(inner, |inner| !inner.flights.is_empty()));
-        Pause(self)
+    /// Whether all commits below `number` have ended.
+    pub fn have_ended(&self, number: u64) -> bool {
+        self.inner.lock().position(number) == 0
+    }
+
+    /// Waits until they have.
+    pub fn await_ended(&self, number: u64) {
+        drop(self.wait_while(self.inner.lock(), |inner| inner.position(number) > 0));
+    }
+
+    /// Holds back new commits to one object, or to all, and waits for those that are under way.
+    pub fn pause(&self, only: Option<ObjectId>) -> Pause<'_> {
+        let mut inner = self.wait_while(self.inner.lock(), |inner| inner.paused.contains(&only));
+        inner.paused.push(only);
+        drop(self.wait_while(inner, |inner| {
+            inner.flights.iter().any(|flight| Flight::is_stopped_by(&flight.claims, only))
+        }));
+        Pause { order: self, only }
     }
 }
 
-pub(crate) struct Pause<'a>(&'a Sequencer);
+pub(crate) struct Pause<'a> {
+    order: &'a Sequencer,
+    only: Option<ObjectId>,
+}
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
-        self.0.inner.lock().paused = false;
-        self.0.changed.notify_all();
+        self.order.inner.lock().paused.retain(|&paused| paused != self.only);
+        self.order.changed.notify_all();
     }
 }
 

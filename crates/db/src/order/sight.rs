@@ -35,6 +35,10 @@ impl Sight {
         commit < self.floor || commit < self.next && !self.hidden.contains(&commit)
     }
 
+    pub fn is_good_for(&self, object: ObjectId) -> bool {
+        self.only.is_none_or(|only| only == object)
+    }
+
     /// The rows that the commits it sees have added to a collection, less those that they removed.
     pub fn growth(&self, object: ObjectId) -> i64 {
         self.growth.binary_search_by_key(&object, |&(id, _)| id).map_or(0, |at| self.growth[at].1)

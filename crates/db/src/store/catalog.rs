@@ -1,10 +1,11 @@
 //! The tables and collections by name.
 
 use super::collection::Contents;
-use super::names::{OWN, collection_file, collection_of, table_file};
-use super::objects::{Object, StoredCollection, StoredTable};
+use super::names::{DROPPED, OWN, collection_file, table_file};
+use super::objects::{Object, StoredCollection, StoredTable, Target};
+use super::staging::{RetiredFiles, files_of};
 use crate::error::{Error, ErrorKind, Result};
-use crate::model::Schema;
+use crate::model::{ObjectKind, Schema};
 use calico_btree::BTree;
 use calico_pool::{File, Pool};
 use parking_lot::RwLock;
@@ -24,10 +25,6 @@ impl<T: Object> Registry<T> {
 
     pub fn contains(&self, name: &str) -> bool {
         self.objects.read().contains_key(name)
-    }
-
-    pub fn check_contains(&self, name: &str) -> Result<()> {
-        if self.contains(name) { Ok(()) } else { Err(not_found(T::KIND, name)) }
     }
 
     pub fn all(&self) -> Result<Vec<Arc<T>>> {
@@ -80,7 +77,7 @@ impl<T: Object> Registry<T> {
     }
 }
 
-fn not_found(kind: &str, name: &str) -> Error {
+fn not_found(kind: ObjectKind, name: &str) -> Error {
     Error::new(ErrorKind::NotFound, format!("there is no {kind} named {name:?}"))
 }
 
@@ -207,27 +204,45 @@ impl Catalog {
         })
     }
 
-    /// Removes a table or a collection if it is there. Only the `writer` drops the files that checkpoints have.
-    pub fn drop_object(&self, is_table: bool, name: &str, writer: bool) -> Result<()> {
-        self.drop_own(&if is_table {
-            self.tables.remove(name)
-        } else {
-            self.collections.remove(name)
-        })?;
-        let owns = |file: &String| {
-            writer
-                && if is_table {
-                    *file == table_file(name)
-                } else {
-                    collection_of(file) == Some(name)
-                }
+    pub fn get(&self, kind: ObjectKind, name: &str) -> Result<Target> {
+        match kind {
+            ObjectKind::Table => self.tables.get(name).map(Target::Table),
+            ObjectKind::Collection => self.collections.get(name).map(Target::Collection),
+        }
+    }
+
+    /// All objects, or the error of one that cannot be opened.
+    pub fn all(&self) -> Result<Vec<Target>> {
+        let tables = self.tables.all()?.into_iter().map(Target::Table);
+        Ok(tables.chain(self.collections.all()?.into_iter().map(Target::Collection)).collect())
+    }
+
+    /// All objects but those that cannot be opened or were withdrawn.
+    pub fn readable(&self) -> Vec<Target> {
+        let tables = self.tables.readable().into_iter().map(Target::Table);
+        tables.chain(self.collections.readable().into_iter().map(Target::Collection)).collect()
+    }
+
+    /// Passes even for an object that cannot be opened.
+    pub fn check_contains(&self, kind: ObjectKind, name: &str) -> Result<()> {
+        let is_there = match kind {
+            ObjectKind::Table => self.tables.contains(name),
+            ObjectKind::Collection => self.collections.contains(name),
         };
-        Ok(self
-            .pool
-            .files()
-            .iter()
-            .map(File::name)
-            .filter(owns)
-            .try_for_each(|file| self.pool.drop_file(&file))?)
+        if is_there { Ok(()) } else { Err(not_found(kind, name)) }
+    }
+
+    /// Removes an object if it is there. It leaves the files that checkpoints have, as a reader process must.
+    pub fn forget(&self, kind: ObjectKind, name: &str) -> Result<()> {
+        self.drop_own(&match kind {
+            ObjectKind::Table => self.tables.remove(name),
+            ObjectKind::Collection => self.collections.remove(name),
+        })
+    }
+
+    /// Removes an object if it is there, and retires its files.
+    pub fn remove(&self, kind: ObjectKind, name: &str) -> Result<RetiredFiles> {
+        self.forget(kind, name)?;
+        RetiredFiles::new(&self.pool, DROPPED, files_of(&self.pool, kind, name))
     }
 }

@@ -4,20 +4,22 @@
 //! and collection `c` the files `collection/PART/c`. Those names live in the checkpoint header, so
 //! no user's name ever becomes a path.
 
-use crate::error::{Error, Result};
+use crate::model::ObjectKind;
 use calico_pool::File;
 
 pub(crate) type Tree = calico_btree::BTree<File>;
 
-const MAX_NAME: usize = 255;
-
 /// Starts the name of a file that is to replace another, of one that is only for some work, and of one that a
-/// reader process has made for itself.
+/// reader process has made for itself. Opening drops them all.
 pub(super) const NEW: &str = "new/";
 pub(super) const SCRATCH: &str = "scratch/";
 pub(super) const OWN: &str = "own/";
 
 pub(super) const VERSIONS: &str = "versions/";
+/// On its way out, a file gets one of these before its id and its name. The log tells of a drop, but not of a
+/// replacement.
+pub(super) const DROPPED: &str = "scratch/dropped/";
+pub(super) const REPLACED: &str = "scratch/replaced/";
 
 /// Whether a file is only for snapshots, or for a reader process.
 pub(crate) fn is_versions(file: &File) -> bool {
@@ -30,13 +32,6 @@ pub(crate) fn is_unfinished(file: &File) -> bool {
     [NEW, SCRATCH, OWN].iter().any(|start| file.name().starts_with(start))
 }
 
-pub(crate) fn check_name(name: &str) -> Result<()> {
-    match name.len() {
-        1..=MAX_NAME => Ok(()),
-        len => Err(Error::invalid(format!("a name has 1 to {MAX_NAME} bytes, not {len}"))),
-    }
-}
-
 pub(crate) fn table_file(name: &str) -> String {
     format!("table/{name}")
 }
@@ -45,7 +40,16 @@ pub(crate) fn collection_file(name: &str, part: &str) -> String {
     format!("collection/{part}/{name}")
 }
 
-/// The name of the collection that a file is part of.
-pub(crate) fn collection_of(file: &str) -> Option<&str> {
-    Some(file.strip_prefix("collection/")?.split_once('/')?.1)
+/// The table or the collection that a file is part of.
+pub(crate) fn owner_of(file: &str) -> Option<(ObjectKind, &str)> {
+    match file.split_once('/')? {
+        ("table", name) => Some((ObjectKind::Table, name)),
+        ("collection", rest) => Some((ObjectKind::Collection, rest.split_once('/')?.1)),
+        _ => None,
+    }
+}
+
+/// The table or the collection in which a file has been replaced.
+pub(crate) fn former_owner_of(file: &str) -> Option<(ObjectKind, &str)> {
+    owner_of(file.strip_prefix(REPLACED)?.split_once('/')?.1)
 }

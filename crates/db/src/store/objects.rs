@@ -4,18 +4,19 @@ use super::collection::Contents;
 use super::identity::Identity;
 use super::names::Tree;
 use crate::error::Result;
-use crate::model::Schema;
-use calico_pool::File;
-use parking_lot::{ReentrantMutex, RwLock};
+use crate::model::{ObjectKind, Schema, Subject};
+use calico_pool::{File, FileId};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 pub(crate) trait Object: Sized {
-    const KIND: &'static str;
+    const KIND: ObjectKind;
     type Content;
 
     fn new(name: &str, content: Self::Content) -> Self;
     fn identity(&self) -> &Identity;
+    fn subject(&self) -> Subject<'_>;
     fn files(&self) -> Vec<File>;
     fn target(self: &Arc<Self>) -> Target;
     /// Runs `read`, and again if the content was replaced under it.
@@ -33,6 +34,14 @@ impl Target {
         match self {
             Self::Table(table) => &table.identity,
             Self::Collection(collection) => &collection.identity,
+        }
+    }
+
+    /// The file of its keys or ids, which stays until all of it is copied.
+    pub fn key_file(&self) -> FileId {
+        match self {
+            Self::Table(table) => table.current().pages().id(),
+            Self::Collection(collection) => collection.current().ids.pages().id(),
         }
     }
 }
@@ -76,7 +85,7 @@ impl StoredTable {
 }
 
 impl Object for StoredTable {
-    const KIND: &'static str = "table";
+    const KIND: ObjectKind = ObjectKind::Table;
     type Content = Tree;
 
     fn new(name: &str, tree: Tree) -> Self {
@@ -86,6 +95,10 @@ impl Object for StoredTable {
     #[inline]
     fn identity(&self) -> &Identity {
         &self.identity
+    }
+
+    fn subject(&self) -> Subject<'_> {
+        Subject::Table(&self.identity.name)
     }
 
     fn files(&self) -> Vec<File> {
@@ -120,6 +133,8 @@ pub(crate) struct StoredCollection {
     pub logged_next_id: AtomicU64,
     /// Held while rows are numbered on from the highest id.
     pub numbering: ReentrantMutex<()>,
+    /// Held while it has staged files. It is taken before its writers are paused.
+    pub rebuilding: Mutex<()>,
 }
 
 impl StoredCollection {
@@ -145,7 +160,7 @@ impl StoredCollection {
 }
 
 impl Object for StoredCollection {
-    const KIND: &'static str = "collection";
+    const KIND: ObjectKind = ObjectKind::Collection;
     type Content = Contents;
 
     fn new(name: &str, contents: Contents) -> Self {
@@ -156,11 +171,16 @@ impl Object for StoredCollection {
             contents: RwLock::new(Arc::new(contents)),
             logged_next_id: 0.into(),
             numbering: ReentrantMutex::new(()),
+            rebuilding: Mutex::new(()),
         }
     }
 
     fn identity(&self) -> &Identity {
         &self.identity
+    }
+
+    fn subject(&self) -> Subject<'_> {
+        Subject::Collection(&self.identity.name, self.schema())
     }
 
     fn files(&self) -> Vec<File> {

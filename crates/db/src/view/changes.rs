@@ -1,7 +1,7 @@
 //! The changes of one commit, as they will be logged, and what they touch.
 
 use crate::error::{Error, Result};
-use crate::model::{Id, MAX_BATCH, NewRow, Op, Rows};
+use crate::model::{Id, NewRow, Op, Record, Rows};
 use crate::order::{Claim, Weight};
 use crate::store::{Object, StoredCollection, Target};
 use std::ops::Range;
@@ -14,11 +14,10 @@ const LARGE_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub(crate) struct Changes {
-    pub record: Vec<u8>,
+    pub record: Record,
     /// The objects, and their claims in the same order.
     pub targets: Vec<Target>,
     pub claims: Vec<Claim>,
-    pub count: usize,
     /// Whether any change needs room, where the others only delete.
     pub grows: bool,
     /// The object of the last change.
@@ -27,8 +26,8 @@ pub(crate) struct Changes {
 
 impl Changes {
     /// A change to the catalog, which claims no key.
-    pub fn alone(op: Op<'_>) -> Self {
-        Self { record: op.to_bytes(), count: 1, grows: true, ..Self::default() }
+    pub fn alone(op: Op<'_>) -> Result<Self> {
+        Ok(Self { record: Record::of(op)?, grows: true, ..Self::default() })
     }
 
     /// The object's position among the targets.
@@ -45,24 +44,10 @@ impl Changes {
     }
 
     pub fn push<T: Object>(&mut self, object: &Arc<T>, op: Op<'_>) -> Result<()> {
-        let name = object.identity().name.as_bytes();
-        let select = if matches!(op, Op::Put { .. } | Op::Delete { .. }) {
-            Op::Table(name)
-        } else {
-            Op::Collection(name)
-        };
-        if self.record.len() + select.size() + op.size() > MAX_BATCH {
-            return Err(Error::invalid(format!(
-                "a batch has at most {MAX_BATCH} bytes: commit in several"
-            )));
-        }
+        self.record.push(object.subject(), op)?;
         let at = self.target(object);
-        if self.selected.replace(at) != Some(at) {
-            select.encode(&mut self.record);
-        }
+        self.selected = Some(at);
         self.claims[at].writes.add(op.key().unwrap_or_default());
-        op.encode(&mut self.record);
-        self.count += 1;
         self.grows |= matches!(op, Op::Put { .. } | Op::Add(_));
         Ok(())
     }
@@ -101,11 +86,8 @@ impl Changes {
     }
 
     fn whole_or_nothing(&mut self, changes: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        let before = (self.record.len(), self.count);
-        changes(self).inspect_err(|_| {
-            self.record.truncate(before.0);
-            (self.count, self.selected) = (before.1, None);
-        })
+        let before = self.record.mark();
+        changes(self).inspect_err(|_| self.record.truncate(before))
     }
 
     /// The objects that it changes.
@@ -118,7 +100,7 @@ impl Changes {
     }
 
     pub fn weight(&self) -> Weight {
-        match self.count {
+        match self.record.changes() {
             _ if self.written().any(|target| matches!(target, Target::Collection(_))) => {
                 Weight::Long
             }

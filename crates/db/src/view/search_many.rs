@@ -5,7 +5,7 @@ use super::rows::Shown;
 use crate::error::Result;
 use crate::model::{Hit, Search};
 use crate::options::Options;
-use crate::parallel;
+use crate::parallel::Executor;
 use crate::store::collection::Contents;
 use calico_vector::{Kind, Route};
 use std::sync::OnceLock;
@@ -39,6 +39,7 @@ impl<'a> Queries<'a> {
     pub fn answer(
         &self,
         shown: &Shown<'_>,
+        executor: &Executor,
         mut watch: impl FnMut(usize) -> Result<()>,
     ) -> Result<()> {
         let contents = shown.contents;
@@ -55,7 +56,7 @@ impl<'a> Queries<'a> {
                 routes[turn].get_or_init(|| route);
                 Ok(())
             };
-            parallel::for_each_watched(open.len(), self.threads, descend, |_| watch(done))?;
+            executor.for_each_watched(open.len(), self.threads, descend, |_| watch(done))?;
         }
         let routes = routes.into_iter().map(|route| route.into_inner().unwrap_or(Route::UNKNOWN));
         let mut order: Vec<_> = routes.zip(open).collect();
@@ -76,7 +77,7 @@ impl<'a> Queries<'a> {
             }
             Ok(())
         };
-        parallel::for_each_watched(groups.len(), self.threads, answer, |number| {
+        executor.for_each_watched(groups.len(), self.threads, answer, |number| {
             watch(done + number * size)
         })
     }

@@ -17,7 +17,7 @@ fn openings_share_one_writer_and_readers_change_nothing() {
     assert_eq!(second.table("t").unwrap_err().kind(), ErrorKind::Closed);
     assert_eq!(
         Database::open(directory.path(), options().memory(9 << 20)).unwrap_err().kind(),
-        ErrorKind::Locked
+        ErrorKind::Invalid
     );
     db.close().unwrap();
     assert_eq!(
@@ -56,7 +56,7 @@ fn a_name_is_just_a_name() {
                 .or_else(|_| db.create_collection(name, Schema::new(name.len())))
                 .unwrap();
         }
-        assert!(db.table_names() == names && db.collection_names() == names);
+        assert!(db.table_names().unwrap() == names && db.collection_names().unwrap() == names);
         assert!(
             db.table("").is_err()
                 && db.table(&"x".repeat(256)).unwrap_err().to_string().contains("255")

@@ -3,12 +3,14 @@
 
 mod collections;
 mod documents;
+mod erasure;
 mod filters;
 mod growth;
 mod isolation;
 mod keywords;
 mod lifecycle;
 mod tables;
+mod upkeep;
 
 use calicodb::{Database, Hit, Id, Options};
 use std::path::Path;

@@ -1,9 +1,9 @@
 //! Flipped bytes and truncated files give an error or the right answer.
 
 use super::workload::{Allowed, Model, Workload};
-use super::{open, scale};
-use crate::{ErrorKind, Id, Schema, Search};
-use calico_pool::storage::{Access, SimDisk, Storage};
+use super::{follow, open, scale, verify};
+use crate::{Database, ErrorKind, Id, Rows, Schema, Search};
+use calico_pool::storage::{Access, Call, SimDisk, Storage};
 
 /// A database that was closed, or one that was killed with a journal and a log to replay.
 fn database(seed: u64, killed: bool) -> (SimDisk, Model) {
@@ -30,7 +30,8 @@ fn damage_is_reported_with_its_file_or_does_no_harm() {
         for _ in 0..200 {
             let (disk, ending) = (
                 disk.after_kill(),
-                [".pages", ".pages", ".log", ".log", ".journal", ".a", ".b"][rng.usize(0..7)],
+                [".pages", ".pages", ".commits", ".commits", ".journal", ".a", ".b"]
+                    [rng.usize(0..7)],
             );
             let name = rng
                 .choice(
@@ -82,7 +83,7 @@ fn a_torn_tail_is_dropped_but_the_same_damage_before_a_sync_is_an_error() {
     table.put(b"third", &[3; 100]).unwrap();
     let with_the_second_damaged = || {
         let (disk, mut bytes) = (disk.after_kill(), vec![0; 8192]);
-        let file = disk.open("1.log", Access::default()).unwrap();
+        let file = disk.open("1.commits", Access::default()).unwrap();
         file.read_at(&mut bytes, 0).unwrap();
         file.write_at(
             b"?",
@@ -100,7 +101,7 @@ fn a_torn_tail_is_dropped_but_the_same_damage_before_a_sync_is_an_error() {
         with_the_second_damaged()
             .unwrap_err()
             .to_string()
-            .contains("1.log is damaged: the record at byte")
+            .contains("1.commits is damaged: the record at byte")
     );
 }
 
@@ -125,8 +126,8 @@ fn a_collection_too_damaged_to_open_costs_only_itself() {
             assert!(outcome.unwrap_err().to_string().contains(&file));
         }
         // Changes that could not be replayed are kept, for when the page has been restored.
-        assert_eq!(db.drop_collection("harmed").is_err(), with_log);
-        assert_eq!(db.check().is_err(), with_log);
+        assert_eq!(db.checkpoint().is_err(), with_log);
+        db.drop_collection("harmed").and_then(|()| db.check()).unwrap();
     }
 }
 
@@ -158,5 +159,87 @@ fn a_logged_write_to_a_damaged_page_costs_only_its_own_table() {
         ] {
             assert!(outcome.unwrap_err().to_string().contains("page 0 of simulated/1.0.pages"));
         }
+    }
+}
+
+/// Tables `a` and `b` and a collection, in files 1, 2 and from 3 on. None of their pages is in memory.
+fn accounts() -> (SimDisk, Database) {
+    let disk = SimDisk::new();
+    let db = open(&disk, true).unwrap();
+    for name in ["a", "b"] {
+        db.table(name).unwrap().put(b"balance", b"old").unwrap();
+    }
+    db.create_collection("c", Schema::new(1)).unwrap();
+    db.close().unwrap();
+    let db = open(&disk, true).unwrap();
+    (disk, db)
+}
+
+/// A batch that changes `a` before and after `b`.
+fn transfer(db: &Database, with_row: bool) -> crate::Result<()> {
+    let (a, b, mut batch) = (db.table("a")?, db.table("b")?, db.batch());
+    batch.put(&a, b"balance", b"new")?.put(&b, b"balance", b"new")?.put(&a, b"receipt", b"new")?;
+    if with_row {
+        batch.add(&db.collection("c")?, Rows::new(&[Id::Int(1)], &[1.0]))?;
+    }
+    batch.commit()
+}
+
+fn values(table: crate::Result<crate::Table>) -> crate::Result<Vec<Vec<u8>>> {
+    table?.range(.., false).map(|entry| Ok(entry?.1)).collect()
+}
+
+#[test]
+fn a_batch_that_meets_damage_is_whole_everywhere_else_and_a_drop_ends_the_quarantine() {
+    for (with_row, with_snapshot, reopens) in (0..8).map(|n| (n & 1 > 0, n & 2 > 0, n & 4 > 0)) {
+        let (mut disk, mut db) = accounts();
+        let (file, mut byte) = (disk.open("2.0.pages", Access::default()).unwrap(), [0]);
+        file.read_at(&mut byte, 100).and_then(|_| file.write_at(b"?", 100)).unwrap();
+        let earlier = with_snapshot.then(|| db.snapshot().unwrap());
+        let error = transfer(&db, with_row).unwrap_err();
+        assert!(error.kind() == ErrorKind::Damaged && error.to_string().contains("drop the table"));
+        if let Some(earlier) = earlier {
+            assert_eq!(values(earlier.table("a")).unwrap(), [b"old"]);
+        }
+        let views = [db.clone(), follow(&disk).unwrap(), open(&disk.after_kill(), true).unwrap()];
+        for view in &views {
+            assert_eq!(values(view.table("a")).unwrap(), [b"new"; 2]);
+            assert_eq!(values(view.snapshot().unwrap().table("a")).unwrap(), [b"new"; 2]);
+            assert_eq!(view.collection("c").unwrap().len().unwrap(), usize::from(with_row));
+            assert_eq!(values(view.table("b")).unwrap_err().kind(), ErrorKind::Damaged);
+        }
+
+        let restored = disk.after_kill();
+        restored.open("2.0.pages", Access::default()).unwrap().write_at(&byte, 100).unwrap();
+        assert_eq!(values(open(&restored, true).unwrap().table("b")).unwrap(), [b"new"]);
+
+        if reopens {
+            disk = disk.after_kill();
+            db = open(&disk, true).unwrap();
+        }
+        assert!(db.table("a").unwrap().put(b"", b"").is_err() && db.checkpoint().is_err());
+        db.drop_table("b").unwrap();
+        db.table("a").unwrap().put(b"later", b"new").unwrap();
+        assert_eq!(values(db.table("a")).unwrap(), [b"new"; 3]);
+        verify(&disk.after_power_cut(1), &[Model::of(&db).unwrap()]).unwrap();
+    }
+}
+
+#[test]
+fn nobody_sees_the_part_of_a_batch_that_came_before_a_failed_read() {
+    for with_row in [false, true] {
+        let (disk, db) = accounts();
+        disk.fail_when(|call, name| call == Call::Read && name == "2.0.pages");
+        assert_eq!(transfer(&db, with_row).unwrap_err().kind(), ErrorKind::Io);
+        for seen in [values(db.table("a")), values(db.snapshot().unwrap().table("a"))] {
+            match seen {
+                Ok(values) => assert_eq!(values, [b"old"]),
+                Err(error) => assert!(error.to_string().contains("simulated failure"), "{error}"),
+            }
+        }
+        assert_eq!(
+            values(open(&disk.after_kill(), true).unwrap().table("a")).unwrap(),
+            [b"new"; 2]
+        );
     }
 }

@@ -2,7 +2,7 @@
 
 use super::workload::Model;
 use super::{open, verify};
-use crate::{ErrorKind, Id, Rows, Schema};
+use crate::{ErrorKind, Id, IndexKind, Rows, Schema};
 use calico_pool::storage::SimDisk;
 
 #[test]
@@ -69,4 +69,52 @@ fn refused_writes_deletes_and_openings_never_take_the_room_that_a_drop_needs() {
     }
     let db = open(&disk, false).unwrap();
     db.drop_table("t").and_then(|()| db.table("t")?.put(b"larger", &[1; 300_000])).unwrap();
+}
+
+/// Whichever step of the work finds the disk full, even the checkpoint after a swap.
+#[test]
+fn compacting_or_reindexing_on_a_full_disk_fails_and_stops_nothing() {
+    let mut failures = 0;
+    for (seed, room) in (0..).zip((0..260_000).step_by(4096)) {
+        let disk = SimDisk::new();
+        let db = open(&disk, true).unwrap();
+        let (ids, table) = (Vec::from_iter((0..100).map(Id::Int)), db.table("t").unwrap());
+        let rows = db.create_collection("c", Schema::new(40).with_index(IndexKind::Flat)).unwrap();
+        rows.add(Rows::new(&ids, &Vec::from_iter((0..4000).map(|at| (at % 97) as f32)))).unwrap();
+        (0..20u8).for_each(|key| table.put(&[key % 15], &[key; 900]).unwrap());
+        rows.delete(&ids[..5]).and_then(|_| db.table("other")?.put(b"", b"")).unwrap();
+        db.checkpoint().unwrap();
+
+        disk.set_capacity(Some(disk.used_bytes() + room));
+        let lists = rows.schema().clone().with_index(IndexKind::Ivf);
+        if let Err(error) = if seed % 2 == 0 { db.compact() } else { rows.reindex(lists) } {
+            assert!(error.is_passing(), "{error}");
+            failures += 1;
+        }
+        db.drop_table("other").unwrap();
+        verify(&disk.after_power_cut(seed), &[Model::of(&db).unwrap()]).unwrap();
+        disk.set_capacity(None);
+        rows.add(Rows::new(&ids[..1], &[1.0; 40])).and_then(|()| db.compact()).unwrap();
+        verify(&disk.after_power_cut(seed), &[Model::of(&db).unwrap()]).unwrap();
+    }
+    assert!((10..60).contains(&failures), "{failures}");
+}
+
+#[test]
+fn a_drop_on_a_full_disk_spares_the_files_that_an_unsaved_swap_has_replaced() {
+    let disk = SimDisk::new();
+    let db = open(&disk, true).unwrap();
+    (0..20u8).for_each(|key| db.table("t").unwrap().put(&[key % 15], &[key; 900]).unwrap());
+    db.table("other").unwrap().put(b"", b"").and_then(|()| db.checkpoint()).unwrap();
+    // The disk fills up once the copy has been swapped in.
+    let old = db.engine().unwrap().state.pool.file("table/t").unwrap();
+    disk.before_each_call(move |disk, _| {
+        if old.name() != "table/t" {
+            disk.set_capacity(Some(0));
+        }
+    });
+    db.table("t").unwrap().put(&[0], b"").unwrap();
+    assert!(db.compact().unwrap_err().is_passing());
+    db.drop_table("other").unwrap();
+    verify(&disk.after_kill(), &[Model::of(&db).unwrap()]).unwrap();
 }

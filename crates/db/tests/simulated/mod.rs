@@ -11,7 +11,7 @@ mod released;
 mod workload;
 
 use crate::engine::Share;
-use crate::{Database, ErrorKind, Options, Result};
+use crate::{Database, ErrorKind, Id, Options, Result, Rows, Schema};
 use calico_pool::IoEngine;
 use calico_pool::storage::{Call, SimDisk};
 use parking_lot::Mutex;
@@ -131,7 +131,7 @@ fn a_crash_at_any_call_and_again_in_recovery_loses_nothing() {
 
 #[test]
 fn the_crash_test_notices_each_kind_of_sync_missing() {
-    for ending in [".log", ".pages", ".journal", ".a", ".b", "names"] {
+    for ending in [".commits", ".pages", ".journal", ".a", ".b", "names"] {
         let noticed = (0..20).any(|seed| {
             let disk = SimDisk::new();
             disk.ignore_sync_when(move |call, name| {
@@ -187,6 +187,31 @@ fn a_failed_write_or_sync_stops_writes_and_leaves_the_last_commit() {
             b"kept"
         );
     }
+}
+
+/// Such checkpoints keep the log from before the drops, so replay meets later objects of the same names.
+#[test]
+fn drops_beside_a_commit_that_never_ends_survive_a_crash_at_any_call() {
+    let disk = SimDisk::new();
+    let db = open(&disk, true).unwrap();
+    let _long = db.writer().unwrap().state.order.enter(&[]);
+    let (crashes, mut model) = (collect_crashes(&disk, 2), Model::default());
+    let mut step = |work: &dyn Fn() -> Result<()>| {
+        work().unwrap();
+        let before = std::mem::replace(&mut model, Model::of(&db).unwrap());
+        for crashed in crashes.lock().drain(..).chain([disk.after_kill()]) {
+            verify(&crashed, &[before.clone(), model.clone()]).unwrap();
+        }
+    };
+    for dim in [2, 5, 3] {
+        step(&|| db.create_collection("c", Schema::new(dim)).map(drop));
+        step(&|| db.collection("c")?.add(Rows::new(&[Id::Int(dim as u64)], &vec![1.0; dim])));
+        step(&|| db.table("t").map(drop));
+        step(&|| db.table("t")?.put(&[dim as u8], b""));
+        step(&|| db.drop_table("t"));
+        step(&|| db.drop_collection("c"));
+    }
+    assert!(db.stats().checkpoints >= 6);
 }
 
 /// Each batch writes one value to the same key of two tables. If the log's order were not the order

@@ -3,7 +3,7 @@
 use super::workload::{Allowed, Model, Workload};
 use super::{follow, open, open_with, scale};
 use crate::ErrorKind;
-use calico_pool::storage::{Call, SimDisk, Storage};
+use calico_pool::storage::{Access, Call, SimDisk, Storage};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -61,7 +61,7 @@ fn a_reader_answers_though_the_writer_is_faster() {
     let read_log = Arc::new(AtomicBool::new(false));
     let (noted, thread, mut rounds) = (read_log.clone(), std::thread::current().id(), 3..=200);
     disk.fail_when(move |call, name| {
-        noted.store(call == Call::Read && name.ends_with(".log"), SeqCst);
+        noted.store(call == Call::Read && name.ends_with(".commits"), SeqCst);
         false
     });
     disk.before_each_call(move |_, _| {
@@ -110,13 +110,26 @@ fn an_idle_reader_costs_bounded_room_and_then_starts_afresh() {
     // Each old file of the log counts as at least 256 KiB.
     for round in 1..=1100u32 {
         table.put(&[0], &round.to_le_bytes()).and_then(|()| db.checkpoint()).unwrap();
-        most = most.max(files(".log"));
+        most = most.max(files(".commits"));
     }
-    assert!((1000..1030).contains(&most) && files(".log") == 1, "{most}");
+    assert!((1000..1030).contains(&most) && files(".commits") == 1, "{most}");
     reader.refresh().unwrap();
     assert_eq!(snapshot.get(&[0]).unwrap_err().kind(), ErrorKind::Expired);
     assert_eq!(live.get(&[0]).unwrap().unwrap(), 1100u32.to_le_bytes());
     drop((snapshot, live, reader));
     table.put(&[0], b"").and_then(|()| db.checkpoint()).unwrap();
-    assert_eq!((files(".log"), files(".journal")), (1, 1));
+    assert_eq!((files(".commits"), files(".journal")), (1, 1));
+}
+
+#[test]
+fn a_refresh_sees_an_acknowledged_commit_whose_seal_is_being_overwritten() {
+    let disk = SimDisk::new();
+    let table = open(&disk, true).unwrap().table("t").unwrap();
+    let reader = follow(&disk).unwrap();
+    table.put(b"k", b"acknowledged").unwrap();
+    let end = 4096 + table.scope.db.stats().log_bytes;
+    // The first bytes of the next record's header.
+    disk.open("1.commits", Access::default()).unwrap().write_at(&[5], end).unwrap();
+    reader.refresh().unwrap();
+    assert_eq!(reader.table("t").unwrap().get(b"k").unwrap().unwrap(), b"acknowledged");
 }

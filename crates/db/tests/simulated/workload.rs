@@ -20,12 +20,12 @@ pub struct Model {
 impl Model {
     pub fn of(db: &Database) -> Result<Self> {
         let mut model = Self::default();
-        for name in db.table_names() {
+        for name in db.table_names()? {
             model
                 .tables
                 .insert(name.clone(), db.table(&name)?.range(.., false).collect::<Result<_>>()?);
         }
-        for name in db.collection_names() {
+        for name in db.collection_names()? {
             let rows = db.collection(&name)?.rows().map(|row| row.map(|row| (row.id.clone(), row)));
             let rows: BTreeMap<_, _> = rows.collect::<Result<_>>()?;
             assert_eq!(db.collection(&name)?.len()?, rows.len());
@@ -118,12 +118,12 @@ impl Workload {
             writer.state.critical(|| {
                 let (state, watch) = (&*writer.state, &Watch::default());
                 let mut ticket = state.order.enter_and_start(&[], Weight::Long);
-                writer.log.append(&[&parts[0].record[..], &parts[1].record].concat(), 1)?;
+                writer.log.append(&parts[0].record.joined(&parts[1].record))?;
                 let keeper = Some(state.versions.keeper(ticket.number, &[], 0)?);
                 let applier =
                     Applier { state, pace: Some(&writer.pace), keeper, threads: 1, watch };
                 let first = applier.apply(&parts[0].record, &[])?;
-                writer.checkpoint_at_current_file()?;
+                writer.save(writer.log.position().start)?;
                 let second = applier.apply(&parts[1].record, &[])?;
                 ticket.growth = [first.growth, second.growth].concat();
                 Ok(())

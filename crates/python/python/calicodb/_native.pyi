@@ -27,6 +27,7 @@ def open(
     sync: bool = True,
     threads: int | None = None,
     timeout: float = 0.0,
+    exclusive: bool = False,
 ) -> Database: ...
 def run_command(arguments: list[str]) -> int: ...
 def check_rows(

@@ -14,6 +14,14 @@ use std::sync::atomic::Ordering::SeqCst;
 /// The least and the most bytes of text that are indexed together. That takes a few times as much memory.
 const TEXT_TOGETHER: (usize, usize) = (64 << 10, 4 << 20);
 
+/// What is left of adding a row.
+pub(crate) struct Added<'a> {
+    /// Whether there was a row with its id.
+    pub replaced: bool,
+    /// A new text, to be [added](Contents::add_texts) with others. Until then the row has none.
+    pub text: Option<NewText<'a>>,
+}
+
 impl Contents {
     /// Lists want tending after so many changes, which may all fall into one list.
     pub fn rows_between_tending(&self) -> usize {
@@ -58,9 +66,7 @@ impl Contents {
 
     /// Inserts or replaces a row. The new vector is in place before the old one goes, so a search
     /// never misses the row. One that is unchanged keeps its slot, which also makes replay quick.
-    ///
-    /// A new text is handed back, to be [added](Self::add_texts) with others. Until then the row has none.
-    pub fn add<'a>(&self, row: NewRow<'a>) -> Result<Option<NewText<'a>>> {
+    pub fn add<'a>(&self, row: NewRow<'a>) -> Result<Added<'a>> {
         let (old, strings) = (self.place(row.id)?, self.schema.id_type == IdType::Str);
         let label = match old {
             Some(old) => old.label,
@@ -90,7 +96,7 @@ impl Contents {
             self.post(old_terms.difference(&new_terms), old.slot, false)?;
             self.cache.note_change(old.slot);
             let kept = self.texts.remove(row.id, old.slot, label, row.text)?;
-            return Ok(text_for(old.slot).filter(|_| !kept));
+            return Ok(Added { replaced: true, text: text_for(old.slot).filter(|_| !kept) });
         }
         let slot = self.index.insert(label, &row.floats())?;
         self.post(&new_terms, slot, true)?;
@@ -99,7 +105,8 @@ impl Contents {
             &[&slot.to_le_bytes()[..], &label.to_le_bytes()[..8 * usize::from(strings)]].concat(),
         )?;
         self.cache.note_change(slot);
-        old.map_or(Ok(()), |old| self.vacate(row.id, old, &old_terms)).map(|()| text_for(slot))
+        old.map_or(Ok(()), |old| self.vacate(row.id, old, &old_terms))?;
+        Ok(Added { replaced: old.is_some(), text: text_for(slot) })
     }
 
     /// Has `operation` run each step that stores some of the `texts`.
@@ -111,14 +118,15 @@ impl Contents {
         texts.sort_unstable_by_key(|new| new.slot);
         let (most, mut rest) =
             ((self.index.memory() / 16).clamp(TEXT_TOGETHER.0, TEXT_TOGETHER.1), &texts[..]);
-        while !rest.is_empty() {
-            let bytes_before = rest
-                .iter()
-                .scan(0, |bytes, new| Some(std::mem::replace(bytes, *bytes + new.text.len() + 16)));
-            let some;
-            (some, rest) = rest.split_at(bytes_before.take_while(|&bytes| bytes < most).count());
-            let inversion = Inversion::new(some, self.schema.language);
-            operation(&|| self.texts.insert(&inversion))?;
+        while let Some(first) = rest.first() {
+            if first.is_long() {
+                operation(&|| self.texts.insert_long(first))?;
+                rest = &rest[1..];
+            } else {
+                let inversion = Inversion::new(rest, most, self.schema.language);
+                operation(&|| self.texts.insert(&inversion))?;
+                rest = &rest[inversion.len()..];
+            }
         }
         Ok(())
     }

@@ -36,12 +36,8 @@ pub(crate) struct Heir {
     pub contents: Contents,
     /// The slots to release once they have.
     pub ghosts: RoaringBitmap,
-}
-
-impl From<Contents> for Heir {
-    fn from(contents: Contents) -> Self {
-        Self { contents, ghosts: RoaringBitmap::new() }
-    }
+    /// Whether they were made from the rows alone, and so hold nothing of earlier ones.
+    pub is_clean: bool,
 }
 
 impl Contents {
@@ -54,23 +50,22 @@ impl Contents {
         (slots - self.index.len()) * 20 >= slots.max(1) || free * 20 >= all
     }
 
-    /// Does nearly all the work of indexing the rows, which may change meanwhile. Without `workers`,
-    /// the successor has no index.
+    /// Does nearly all the work of indexing the rows, which may change meanwhile. Unless it is
+    /// `indexed`, the successor only stores them.
     pub fn build_index(
         &self,
         schema: &Schema,
         parts: &impl Parts,
-        workers: Option<&mut Workers<'_>>,
+        indexed: bool,
+        workers: &mut Workers<'_>,
     ) -> Result<Rebuild<'_, File>> {
         let part = |of: Part| {
             if of == Part::ROWS { Ok(self.rows_file.clone()) } else { parts.part(of.name()) }
         };
-        let Some(workers) = workers else {
-            let mut rebuild = self.index.unlist(schema.config(), part)?;
-            rebuild.run(&mut |name| parts.scratch(name), &mut Workers::new(1, |_| Ok(())))?;
-            return Ok(rebuild);
+        let mut rebuild = match indexed {
+            true => self.index.rebuild(schema.config(), part)?,
+            false => self.index.unlist(schema.config(), part)?,
         };
-        let mut rebuild = self.index.rebuild(schema.config(), part)?;
         workers.directing(|crew| rebuild.run(&mut |name| parts.scratch(name), crew))?;
         Ok(rebuild)
     }
@@ -86,7 +81,7 @@ impl Contents {
         let Successor { index, parts: new, ghosts } =
             workers.directing(|crew| rebuild.finish(&mut |name| parts.scratch(name), crew))?;
         parts.drop_scratch()?;
-        Ok(Heir { contents: self.with_index(index, new), ghosts })
+        Ok(Heir { contents: self.with_index(index, new), ghosts, is_clean: false })
     }
 
     /// The same rows in new parts, indexed afresh. Nothing may change these contents meanwhile.
@@ -95,7 +90,7 @@ impl Contents {
         schema: &Schema,
         parts: &impl Parts,
         workers: &mut Workers<'_>,
-    ) -> Result<Self> {
+    ) -> Result<Heir> {
         let bulk = schema.index == Kind::Ivf
             || (schema.index == Kind::Hnsw && self.index.len() >= FEW_ROWS);
         let new = match bulk {
@@ -147,15 +142,16 @@ impl Contents {
             workers.for_each(done, rows.len() / each, &|at| {
                 rows[at * each..][..each]
                     .iter()
-                    .try_for_each(|&row| new.add(row).map(|text| texts.lock().extend(text)))
+                    .try_for_each(|&row| new.add(row).map(|added| texts.lock().extend(added.text)))
             })?;
             new.add_texts(texts.into_inner(), |step| step())?;
         }
         if !bulk {
-            return Ok(new);
+            return Ok(Heir { contents: new, ghosts: RoaringBitmap::new(), is_clean: true });
         }
         workers.begin_at(STORING);
-        Ok(new.succeed(new.build_index(schema, parts, Some(workers))?, parts, workers)?.contents)
+        let rebuild = new.build_index(schema, parts, true, workers)?;
+        Ok(Heir { is_clean: true, ..new.succeed(rebuild, parts, workers)? })
     }
 
     pub fn is_scattered(&self) -> bool {
@@ -163,7 +159,7 @@ impl Contents {
     }
 
     /// The same rows and the same graph in new parts, with the slots in a better order.
-    pub fn renumber(&self, parts: &impl Parts, workers: &mut Workers<'_>) -> Result<Self> {
+    pub fn renumber(&self, parts: &impl Parts, workers: &mut Workers<'_>) -> Result<Heir> {
         let (_, numbers) =
             self.index.renumber(|of| parts.part(of.name()), parts.scratch("numbers")?, workers)?;
         let (mut ids, mut cursor) = (Loader::new(parts.part(Self::IDS)?)?, Cursor::new(.., false));
@@ -176,7 +172,8 @@ impl Contents {
         postings::renumber(&self.fields, parts.part(Self::FIELDS)?, |slot| numbers.new_slot(slot))?;
         let new = Self::open(|name| parts.part(name))?;
         new.index.set_memory(self.index.memory());
-        new.index_texts().map(|()| new)
+        new.index_texts()?;
+        Ok(Heir { contents: new, ghosts: RoaringBitmap::new(), is_clean: false })
     }
 
     /// Fills an empty index of words from the texts.

@@ -27,7 +27,7 @@ pub(crate) struct Statistics {
 impl Statistics {
     pub(super) fn new(query: &str, language: Option<Language>) -> Result<Self> {
         let (mut vocabulary, mut words) = (Vocabulary::new(language), Vec::new());
-        vocabulary.read(query, true, |number| {
+        vocabulary.read(query, true, |_, number| {
             words.resize(words.len().max(number as usize + 1), (String::new(), 0));
             words[number as usize].1 += 1;
         });
@@ -54,8 +54,8 @@ impl Statistics {
     fn read(&mut self, text: &str) -> u32 {
         let mut length = 0;
         self.met.clear();
-        self.vocabulary.trim(self.words.len());
-        self.vocabulary.read(text, false, |number| {
+        self.vocabulary.read(text, false, |vocabulary, number| {
+            vocabulary.trim(self.words.len());
             length += 1;
             self.met.extend(Some(number).filter(|&number| (number as usize) < self.words.len()));
         });

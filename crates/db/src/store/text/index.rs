@@ -2,9 +2,9 @@
 //!
 //! The key [`WORDS`] itself holds the number of texts and of all their words, as two u64.
 
-use super::block::Columns;
+use super::block::{Columns, Posting};
 use super::bm25::{Scorer, Statistics};
-use super::inversion::{Inversion, NewText, hash};
+use super::inversion::{Inversion, NewText, hash, portions};
 use super::lists::{Editor, Head, WORDS, head_key, split_key};
 use super::pieces::{self, TEXTS};
 use super::rank::{self, List};
@@ -88,16 +88,16 @@ impl TextIndex {
         })?)
     }
 
-    /// Calls `change` for each word, in order.
-    fn edit(
+    /// Calls `change` with the key of each word's head, in order, and with what goes with it.
+    fn edit<T>(
         &self,
-        inversion: &Inversion<'_>,
-        mut change: impl FnMut(&mut Editor<'_>, usize) -> Result<()>,
+        words: &[(Vec<u8>, T)],
+        mut change: impl FnMut(&mut Editor<'_>, &[u8], &T) -> Result<()>,
     ) -> Result<()> {
         let mut editor = Editor::new(&self.words);
-        for (group, words) in inversion.words.chunks(READ_AHEAD).enumerate() {
+        for words in words.chunks(READ_AHEAD) {
             self.words.get_many(&Vec::from_iter(words.iter().map(|(key, _)| key)), |_, _| {})?;
-            (0..words.len()).try_for_each(|at| change(&mut editor, group * READ_AHEAD + at))?;
+            words.iter().try_for_each(|(key, with)| change(&mut editor, key, with))?;
         }
         Ok(())
     }
@@ -112,13 +112,27 @@ impl TextIndex {
         by_label.into_iter().try_for_each(|(new, &summary)| {
             pieces::put(&self.texts, new.label, summary, new.text)
         })?;
-        self.edit(inversion, |editor, at| {
-            editor.insert(&words[at].0, &postings[words[at].1.clone()])
-        })?;
+        self.edit(words, |editor, key, own| editor.insert(key, &postings[own.clone()]))?;
         self.add_to_totals(
             texts.len() as i64,
             summaries.iter().map(|summary| i64::from(summary.words)).sum(),
         )
+    }
+
+    /// The same for one long text.
+    pub fn insert_long(&self, new: &NewText<'_>) -> Result<()> {
+        // Every posting has the text's length.
+        let summary = portions(new.text, self.language, |_| Ok(()))?;
+        let mut writing = self.writing.lock();
+        tell(&mut writing, [(new.id, None)].into_iter());
+        pieces::put(&self.texts, new.label, summary, new.text)?;
+        portions(new.text, self.language, |words| {
+            self.edit(words, |editor, key, count| {
+                let count = count + editor.remove(key, new.slot)?;
+                editor.insert(key, &[Posting { slot: new.slot, count, length: summary.words }])
+            })
+        })?;
+        self.add_to_totals(1, summary.words.into())
     }
 
     /// Removes a row's text, if it has one, unless it is `kept`. Says whether it was.
@@ -127,12 +141,12 @@ impl TextIndex {
         if kept == Some(&stored.text) {
             return Ok(true);
         }
-        let old = [NewText { id, slot, label, text: &stored.text }];
-        let (inversion, mut writing) = (Inversion::new(&old, self.language), self.writing.lock());
+        let mut writing = self.writing.lock();
         tell(&mut writing, [(id, Some(&*stored.text))].into_iter());
-        if inversion.summaries[0] == stored.summary {
-            self.edit(&inversion, |editor, at| editor.remove(&inversion.words[at].0, slot))?;
-        } else {
+        let removed = portions(&stored.text, self.language, |words| {
+            self.edit(words, |editor, key, _| editor.remove(key, slot).map(drop))
+        })?;
+        if removed != stored.summary {
             // It was indexed by a build with another version of Unicode or of a stemmer.
             Editor::new(&self.words).sweep(slot)?;
         }
@@ -239,16 +253,36 @@ mod tests {
     use calico_pool::storage::SimDisk;
     use calico_pool::{Options, Pool};
 
+    fn trees() -> [Tree; 2] {
+        let pool = Pool::with_storage(std::sync::Arc::new(SimDisk::new()), Options::new()).unwrap();
+        ["texts", "words"].map(|name| Tree::create(pool.create_file(name).unwrap()).unwrap())
+    }
+
+    #[test]
+    fn a_long_text_counts_each_word_across_its_portions() {
+        let ([texts, words], mut rng) = (trees(), fastrand::Rng::with_seed(1));
+        let text = String::from_iter((0..5000).map(|_| format!("the w{} runs ", rng.u32(..700))));
+        let index = TextIndex::new(&texts, &words, Some(Language::English));
+        let rows = |slots: std::ops::Range<u32>| slots.map(|slot| Ok((slot, slot.into())));
+        for slot in 0..2 {
+            index.insert_long(&NewText { id: &[], slot, label: slot.into(), text: &text }).unwrap();
+        }
+        assert!(index.describes(rows(0..2)).unwrap());
+        let runs = words.get(&head_key("run")).unwrap().unwrap();
+        let postings: Vec<_> = Columns::default().of(Head::new(&runs).block).collect();
+        assert_eq!(postings, [0, 1].map(|slot| Posting { slot, count: 5000, length: 10_000 }));
+        index.remove(&[], 0, 0, None).unwrap();
+        assert!(index.describes(rows(1..2)).unwrap());
+    }
+
     #[test]
     fn a_text_that_another_stemmer_indexed_leaves_nothing_behind() {
-        let pool = Pool::with_storage(std::sync::Arc::new(SimDisk::new()), Options::new()).unwrap();
-        let [texts, words] =
-            ["texts", "words"].map(|name| Tree::create(pool.create_file(name).unwrap()).unwrap());
+        let [texts, words] = trees();
         let new: Vec<_> = (0..300)
             .map(|slot| NewText { id: &[], slot, label: slot.into(), text: "the running dogs" })
             .collect();
         let index = TextIndex::new(&texts, &words, Some(Language::English));
-        index.insert(&Inversion::new(&new, None)).unwrap();
+        index.insert(&Inversion::new(&new, usize::MAX, None)).unwrap();
         let rows = |range: std::ops::Range<u32>| range.map(|slot| Ok((slot, slot.into())));
         assert!(index.describes(rows(0..300)).unwrap());
         for slot in [0, 299] {

@@ -1,11 +1,20 @@
 //! Some texts' postings, sorted by word. Making them takes no lock and touches no page.
+//!
+//! Memory grows with the number of different words, so only so many are held at a time. Short texts are inverted
+//! together until they have that many. A long text is gone through alone, in *portions*.
 
 use super::block::Posting;
 use super::lists::head_key;
 use super::pieces::Summary;
+use crate::error::Result;
 use crate::model::{Language, Vocabulary};
 use std::ops::Range;
 use twox_hash::XxHash3_64;
+
+/// The most words and spellings that are held at a time. A portion has twice as many, at 100 bytes each.
+const MAX_WORDS: usize = if cfg!(test) { 64 } else { 1 << 16 };
+/// A text of more bytes than this may have too many by itself.
+const LONG_TEXT: usize = 4 * MAX_WORDS;
 
 #[derive(Clone, Copy)]
 pub(crate) struct NewText<'a> {
@@ -13,6 +22,12 @@ pub(crate) struct NewText<'a> {
     pub slot: u32,
     pub label: u64,
     pub text: &'a str,
+}
+
+impl NewText<'_> {
+    pub fn is_long(&self) -> bool {
+        self.text.len() > LONG_TEXT
+    }
 }
 
 pub(crate) struct Inversion<'a> {
@@ -29,15 +44,18 @@ pub(super) fn hash(word: &[u8]) -> u64 {
 }
 
 impl<'a> Inversion<'a> {
-    /// The `texts` are in the order of their slots.
-    pub fn new(texts: &'a [NewText<'a>], language: Option<Language>) -> Self {
+    /// Of the first few `texts`, up to about `most` bytes and before any long one. They are in the order of their slots.
+    pub fn new(texts: &'a [NewText<'a>], most: usize, language: Option<Language>) -> Self {
         // A word, a text and a count for each posting. For each word, its latest posting and how many it has.
         let (mut found, mut seen): (Vec<[u32; 3]>, Vec<[usize; 2]>) = Default::default();
-        let (mut vocabulary, mut summaries) =
-            (Vocabulary::new(language), vec![Summary::default(); texts.len()]);
-        for ((number, new), summary) in (0..).zip(texts).zip(&mut summaries) {
-            let first = found.len();
-            vocabulary.read(new.text, false, |word| {
+        let (mut vocabulary, mut summaries, mut bytes) = (Vocabulary::new(language), Vec::new(), 0);
+        for (number, new) in (0..).zip(texts) {
+            if bytes >= most || vocabulary.len() >= MAX_WORDS || new.is_long() {
+                break;
+            }
+            bytes += new.text.len() + 16;
+            let (first, summary) = (found.len(), summaries.push_mut(Summary::default()));
+            vocabulary.read(new.text, false, |_, word| {
                 summary.words += 1;
                 match seen.get_mut(word as usize) {
                     Some([latest, _]) if *latest >= first => return found[*latest][2] += 1,
@@ -66,6 +84,47 @@ impl<'a> Inversion<'a> {
             summary.digest = summary.digest.wrapping_add(hash.wrapping_mul(count.into()));
             *next += 1;
         }
-        Self { texts, summaries, words, postings }
+        Self { texts: &texts[..summaries.len()], summaries, words, postings }
     }
+
+    /// How many texts it has.
+    pub fn len(&self) -> usize {
+        self.texts.len()
+    }
+}
+
+/// Calls `visit` with each portion of a text's words: the keys of their heads, in order, and their counts. A word may
+/// come again in a later portion.
+pub(super) fn portions(
+    text: &str,
+    language: Option<Language>,
+    mut visit: impl FnMut(&[(Vec<u8>, u32)]) -> Result<()>,
+) -> Result<Summary> {
+    let (mut summary, mut outcome) = (Summary::default(), Ok(()));
+    let mut flush = |vocabulary: &mut Vocabulary, counts: &mut Vec<u32>| {
+        let mut words = Vec::with_capacity(counts.len());
+        for (word, number) in vocabulary.words() {
+            let count = counts[number as usize];
+            summary.words += count;
+            summary.digest =
+                summary.digest.wrapping_add(hash(word.as_bytes()).wrapping_mul(count.into()));
+            words.push((head_key(word), count));
+        }
+        *vocabulary = Vocabulary::new(language);
+        counts.clear();
+        if outcome.is_ok() {
+            words.sort_unstable();
+            outcome = visit(&words);
+        }
+    };
+    let (mut vocabulary, mut counts) = (Vocabulary::new(language), Vec::new());
+    vocabulary.read(text, false, |vocabulary, number| {
+        counts.resize(counts.len().max(number as usize + 1), 0);
+        counts[number as usize] += 1;
+        if vocabulary.len() >= 2 * MAX_WORDS {
+            flush(vocabulary, &mut counts);
+        }
+    });
+    flush(&mut vocabulary, &mut counts);
+    outcome.map(|()| summary)
 }

@@ -89,11 +89,12 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// Takes up the postings of `block` but that of `slot`, and says whether it was there.
-    fn omit(&mut self, block: &[u8], slot: u32) -> bool {
+    /// Takes up the postings of `block` but that of `slot`, and gives that one's count if it was there.
+    fn omit(&mut self, block: &[u8], slot: u32) -> Option<u32> {
         self.postings.clear();
-        self.postings.extend(self.columns.of(block).filter(|posting| posting.slot != slot));
-        self.postings.len() < self.columns.slots.len()
+        self.postings.extend(self.columns.of(block));
+        let at = self.postings.iter().position(|posting| posting.slot == slot)?;
+        Some(self.postings.remove(at).count)
     }
 
     /// The block that a slot below the border belongs in, and where that starts.
@@ -160,25 +161,28 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    /// Removes the posting of `slot`, if there is one.
-    pub fn remove(&mut self, key: &[u8], slot: u32) -> Result<()> {
+    /// Removes the posting of `slot`, and gives its count. That is 0 if there is none.
+    pub fn remove(&mut self, key: &[u8], slot: u32) -> Result<u32> {
         let value = self.tree.get(key)?.unwrap_or_default();
         let head = Head::new(&value);
-        if slot < head.border {
+        let count = if slot < head.border {
             let (from, block) = self.block_for(key, slot)?;
-            match (self.omit(&block, slot), self.postings.len()) {
-                (false, _) => return Ok(()),
-                (true, 0) => drop(self.tree.delete(&block_key(key, from))?),
-                (true, len) => self.write(key, from, len, len)?,
+            let Some(count) = self.omit(&block, slot) else { return Ok(0) };
+            match self.postings.len() {
+                0 => drop(self.tree.delete(&block_key(key, from))?),
+                len => self.write(key, from, len, len)?,
             }
             self.merge(head.block, &[]);
-        } else if !self.omit(head.block, slot) {
-            return Ok(());
+            count
+        } else {
+            let Some(count) = self.omit(head.block, slot) else { return Ok(0) };
+            count
+        };
+        match head.texts {
+            ..=1 => drop(self.tree.delete(key)?),
+            texts => self.tree.put(key, &head_value(texts - 1, head.border, &self.postings))?,
         }
-        Ok(match head.texts {
-            ..=1 => self.tree.delete(key).map(drop),
-            texts => self.tree.put(key, &head_value(texts - 1, head.border, &self.postings)),
-        }?)
+        Ok(count)
     }
 
     /// Removes every posting of `slot`, by reading all lists.
@@ -186,7 +190,9 @@ impl<'a> Editor<'a> {
         let mut cursor = Cursor::prefix(&WORDS, false);
         while let Some((key, value)) = cursor.next(self.tree)? {
             let (word, from) = split_key(key);
-            if !word.is_empty() && self.omit(from.map_or(Head::new(value).block, |_| value), slot) {
+            if !word.is_empty()
+                && self.omit(from.map_or(Head::new(value).block, |_| value), slot).is_some()
+            {
                 self.remove(&key[..WORDS.len() + word.len() + 1], slot)?;
             }
         }

@@ -4,4 +4,5 @@
 
 mod format_1;
 mod format_2;
+mod refused;
 mod script;

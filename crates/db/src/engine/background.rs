@@ -1,5 +1,6 @@
 //! The writer's background threads.
 
+use super::checkpoint::Wait;
 use super::writer::Writer;
 use crate::error::Result;
 use std::sync::Arc;
@@ -18,11 +19,12 @@ pub(crate) fn start(writer: &Arc<Writer>, threads: &mut Vec<JoinHandle<()>>) -> 
         let due = writer.pace.is_due(writer.log.position(), writer.state.options.memory, || {
             writer.log.has_readers()
         });
-        let held = due.then(|| writer.checkpoints.try_lock()).flatten();
         // On a full disk, an attempt would take the room that deleting needs.
-        held.map_or(Ok(()), |held| {
-            writer.check_room().and_then(|()| writer.checkpoint_if_changed(&held))
-        })
+        if due {
+            writer.check_room().and_then(|()| writer.checkpoint(Wait::ForAll))
+        } else {
+            Ok(())
+        }
     })?);
     threads.push(every(writer, TICK, |writer| {
         if writer.index_due.swap(false, SeqCst) {
@@ -51,12 +53,12 @@ fn every(
                 None => match job(&writer) {
                     Ok(()) => due = Instant::now() + period,
                     // The state remembers the failure, and the next write reports it.
-                    Err(_) if writer.check_writable().is_err() => return,
+                    Err(_) if writer.state.check_no_failure().is_err() => return,
                     Err(_) => due = Instant::now() + SECOND,
                 },
             }
         }
     };
-    let thread = std::thread::Builder::new().name("calico-keeper".into()).spawn(run);
+    let thread = std::thread::Builder::new().name("calico-upkeep".into()).spawn(run);
     Ok(thread.map_err(|cause| calico_pool::Error::io("start", "a thread", cause))?)
 }

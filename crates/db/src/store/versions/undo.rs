@@ -1,11 +1,11 @@
 //! What one small commit to tables replaces, in plain memory. Short transactions beside one another need a few of
 //! these for some microseconds each, and putting their versions into a tree would cost more than the commits do.
 
-use super::identity::Identity;
-use super::objects::StoredTable;
 use crate::error::Result;
-use crate::model::Op;
+use crate::model::{Op, Record};
 use crate::order::ObjectId;
+use crate::store::identity::Identity;
+use crate::store::objects::StoredTable;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use twox_hash::XxHash3_64;
@@ -32,13 +32,14 @@ pub(super) fn hash(key: &[u8]) -> u64 {
 }
 
 impl Undo {
-    /// Reads what a `record` of so many changes is about to replace. Nothing if that is too much, or if it changes
+    /// Reads what a `record` is about to replace. Nothing if that is too much, or if it changes
     /// anything but the `tables`.
     pub fn read<'t>(
         commit: u64,
-        (record, count): (&[u8], usize),
+        record: &Record,
         tables: impl Fn(&[u8]) -> Option<&'t StoredTable>,
     ) -> Result<Option<Self>> {
+        let count = record.changes();
         if record.len() > MAX_BYTES || count * size_of::<Entry>() > MAX_BYTES {
             return Ok(None);
         }
