@@ -55,6 +55,7 @@ impl Catalog {
 #[derive(Clone, Copy)]
 pub(crate) struct Files<'a> {
     pub catalog: &'a Mutex<Catalog>,
+    pub removing: &'a Mutex<()>,
     pub pager: &'a Pager,
 }
 
@@ -120,7 +121,7 @@ impl Files<'_> {
 
     /// Removes the dropped files that no checkpoint holds, and those whose names are `purged`.
     pub fn remove_dropped(&self, purged: impl Fn(&str) -> bool) {
-        let cache = &self.pager.cache;
+        let (cache, _removing) = (&self.pager.cache, self.removing.lock());
         cache.puncher.drain(&cache.index);
         let dropped = std::mem::take(&mut self.catalog.lock().dropped);
         for file in dropped {

@@ -16,18 +16,20 @@ use calico_os::huge_page_bytes;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// Locks are taken in this order: the headers, the operation gate, `catalog`, a file's free pages,
+/// Locks are taken in this order: the headers, the operation gate, `removing`, `catalog`, a file's free pages,
 /// the disk's writer, a lane. The rest guard short sections that take no other.
 pub(crate) struct Parts {
     pub last: Last,
     pub catalog: Mutex<Catalog>,
+    /// Held to remove dropped files, so that no caller returns while another thread is still removing some.
+    pub removing: Mutex<()>,
     pub options: Options,
     pub pager: Pager,
 }
 
 impl Parts {
     pub fn files(&self) -> Files<'_> {
-        Files { catalog: &self.catalog, pager: &self.pager }
+        Files { catalog: &self.catalog, removing: &self.removing, pager: &self.pager }
     }
 
     pub fn checkpoint(&self) -> Checkpoint<'_> {

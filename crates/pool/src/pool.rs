@@ -76,8 +76,13 @@ impl Pool {
         }
         let (headers, note) = (Mutex::new(headers), Mutex::new(header.note.clone()));
         let last = Last { headers, note, format: options.format };
-        let parts =
-            Parts { last, catalog: Mutex::default(), options, pager: Pager::new(cache, disk) };
+        let parts = Parts {
+            last,
+            catalog: Mutex::default(),
+            removing: Mutex::default(),
+            options,
+            pager: Pager::new(cache, disk),
+        };
         let mut catalog = parts.catalog.lock();
         catalog.next_file = if follower { FIRST_OWN_FILE.0 } else { header.next_file };
         for record in header.files {

@@ -2,7 +2,7 @@
 
 use crate::engine::Engine;
 use crate::store::is_versions;
-use calico_pool::{File, Pages};
+use calico_pool::Pages;
 use std::time::Duration;
 
 /// The sizes of a database, and counts since it was opened.
@@ -50,11 +50,13 @@ impl Stats {
     pub(crate) fn of(engine: &Engine) -> Self {
         let (pool, files) = (engine.state.pool.stats(), engine.state.pool.files());
         let log = engine.writer().ok().map(|writer| &writer.log);
-        let bytes = |file: &File| file.page_count() * pool.page_size as u64;
-        let is_stored = |file: &&File| log.is_some() || !is_versions(file);
+        let versions = engine.state.versions.needed_pages(engine.state.order.floor());
+        let others: u64 =
+            files.iter().filter(|file| !is_versions(file)).map(Pages::page_count).sum();
+        let stored = others + if log.is_some() { versions } else { 0 };
         Self {
-            stored_bytes: files.iter().filter(is_stored).map(bytes).sum(),
-            snapshot_bytes: files.iter().filter(|file| is_versions(file)).map(bytes).sum(),
+            stored_bytes: stored * pool.page_size as u64,
+            snapshot_bytes: versions * pool.page_size as u64,
             log_bytes: log.map_or(0, |log| log.position().bytes),
             log_syncs: log.map_or(0, |log| log.syncs()),
             memory_bytes: engine.state.options.memory as u64,

@@ -56,6 +56,14 @@ impl Versions {
         self.merge_closed(order, true, go_on).map(|()| mark)
     }
 
+    /// The pages that [`tidy`](Self::tidy) would leave.
+    pub fn needed_pages(&self, floor: u64) -> u64 {
+        let generations = self.generations.lock();
+        let needed =
+            generations.all.iter().filter(|one| self.forward || one.last.load(SeqCst) >= floor);
+        needed.map(|one| one.page_count()).sum()
+    }
+
     /// Whether any version is left that was there at `mark`.
     pub fn has_any_from(&self, mark: u64) -> bool {
         let generations = self.generations.lock();
