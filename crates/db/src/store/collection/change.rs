@@ -105,7 +105,10 @@ impl Contents {
             &[&slot.to_le_bytes()[..], &label.to_le_bytes()[..8 * usize::from(strings)]].concat(),
         )?;
         self.cache.note_change(slot);
-        old.map_or(Ok(()), |old| self.vacate(row.id, old, &old_terms))?;
+        if let Some(old) = old {
+            self.unindex(row.id, old, &old_terms)?;
+            self.free(old.slot)?;
+        }
         Ok(Added { replaced: old.is_some(), text: text_for(slot) })
     }
 
@@ -134,20 +137,21 @@ impl Contents {
     /// Returns whether the row was there.
     pub fn remove(&self, id: &[u8]) -> Result<bool> {
         let Some(place) = self.place(id)? else { return Ok(false) };
-        self.vacate(id, place, &self.terms_of(place.label)?)?;
+        self.unindex(id, place, &self.terms_of(place.label)?)?;
+        self.ids.delete(id)?;
+        self.free(place.slot)?;
         self.docs.delete(&place.label.to_be_bytes())?;
-        Ok(self.ids.delete(id)?)
+        Ok(true)
     }
 
-    /// The terms and the words go first, since another thread may take the slot as soon as it is free.
-    fn vacate(
-        &self,
-        id: &[u8],
-        Place { slot, label }: Place,
-        terms: &BTreeSet<Vec<u8>>,
-    ) -> Result<()> {
-        self.post(terms, slot, false)?;
-        self.texts.remove(id, slot, label, None)?;
+    /// Takes a row's terms and words out of their indexes.
+    fn unindex(&self, id: &[u8], place: Place, terms: &BTreeSet<Vec<u8>>) -> Result<()> {
+        self.post(terms, place.slot, false)?;
+        self.texts.remove(id, place.slot, place.label, None).map(drop)
+    }
+
+    /// No term, word or id may lead to the slot any more, since another thread may take it at once.
+    fn free(&self, slot: u32) -> Result<()> {
         self.index.remove(slot)?;
         self.cache.note_change(slot);
         Ok(())
