@@ -85,7 +85,7 @@ impl RowIter {
             let passes = |row: &Row| {
                 self.filtered
                     .as_ref()
-                    .is_none_or(|(listing, _)| listing.filter.0.holds(&row.metadata))
+                    .is_none_or(|(listing, _)| listing.filter.0.holds(Some(&row.id), &row.metadata))
             };
             if let Some(row) = row.filter(passes) {
                 return Ok(Some(row));

@@ -1,19 +1,21 @@
-//! A compiled filter, which is tested on a row's metadata or on the terms of the index.
+//! A compiled filter, which is tested on a row's id and metadata or on the terms of the index.
 
+use super::id::{Id, IdType};
 use super::terms::{self, CUT};
-use serde_json::Value;
+use serde_json::{Map, Value};
 use std::ops::Range;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Condition {
     Has(Wanted),
+    Id(WantedIds),
     Not(Box<Condition>),
     All(Vec<Condition>),
     Any(Vec<Condition>),
 }
 
 /// The values that are looked for in one field.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Wanted {
     pub(super) field: String,
     /// Of terms with whole strings. They are in order, and do not overlap.
@@ -22,26 +24,102 @@ pub(crate) struct Wanted {
     pub(super) part: Option<Vec<u8>>,
     /// Whether only a deep index has all of these terms.
     pub deep: bool,
+    /// Whether the field must be something other than null, `""` and `[]`.
+    pub(super) filled: bool,
+}
+
+/// The ids that are looked for.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum WantedIds {
+    /// In order, each once.
+    Listed(Vec<Id>),
+    /// Those in a range of [typed keys](typed_key) that also contain `part`.
+    Within { keys: Range<Vec<u8>>, part: String },
+}
+
+/// An id's key behind a byte for its type, so that ids of the other type are outside a range.
+pub(super) fn typed_key(id: &Id) -> Vec<u8> {
+    [&[u8::from(matches!(id, Id::Str(_)))], &id.to_key()[..]].concat()
 }
 
 impl Condition {
-    pub fn holds(&self, metadata: &Value) -> bool {
+    /// A free slot has no `id`. It may also be left out unless the condition [names it](Self::names_id).
+    pub fn holds(&self, id: Option<&Id>, metadata: &Value) -> bool {
+        let holds = |condition: &Self| condition.holds(id, metadata);
         match self {
             Self::Has(wanted) => wanted.is_in(metadata),
-            Self::Not(condition) => !condition.holds(metadata),
-            Self::All(conditions) => conditions.iter().all(|condition| condition.holds(metadata)),
-            Self::Any(conditions) => conditions.iter().any(|condition| condition.holds(metadata)),
+            Self::Id(wanted) => id.is_some_and(|id| wanted.takes(id)),
+            Self::Not(condition) => !holds(condition),
+            Self::All(conditions) => conditions.iter().all(holds),
+            Self::Any(conditions) => conditions.iter().any(holds),
         }
     }
 
-    /// Whether it names no field.
-    pub fn is_blank(&self) -> bool {
+    /// The sum of `measure` over its tests of fields and ids.
+    fn sum(&self, measure: fn(&Self) -> usize) -> usize {
         match self {
-            Self::Has(_) => false,
-            Self::Not(condition) => condition.is_blank(),
-            Self::All(conditions) | Self::Any(conditions) => conditions.iter().all(Self::is_blank),
+            Self::Has(_) | Self::Id(_) => measure(self),
+            Self::Not(condition) => condition.sum(measure),
+            Self::All(conditions) | Self::Any(conditions) => {
+                conditions.iter().map(|condition| condition.sum(measure)).sum()
+            }
         }
     }
+
+    /// Whether it names neither a field nor the id.
+    pub fn is_blank(&self) -> bool {
+        self.sum(|_| 1) == 0
+    }
+
+    pub fn names_id(&self) -> bool {
+        self.sum(|test| usize::from(matches!(test, Self::Id(_)))) > 0
+    }
+
+    /// How many ids it lists.
+    pub fn listed_ids(&self) -> usize {
+        self.sum(|test| if let Self::Id(WantedIds::Listed(ids)) = test { ids.len() } else { 0 })
+    }
+}
+
+impl WantedIds {
+    pub fn takes(&self, id: &Id) -> bool {
+        match self {
+            Self::Listed(ids) => ids.binary_search(id).is_ok(),
+            Self::Within { keys, part } => {
+                let has_part = part.is_empty() || matches!(id, Id::Str(id) if id.contains(part));
+                has_part && keys.contains(&typed_key(id))
+            }
+        }
+    }
+
+    /// The keys that a range of typed keys spans in a collection with such ids.
+    pub fn keys_of_type(typed: &Range<Vec<u8>>, id_type: IdType) -> Range<&[u8]> {
+        let tag = u8::from(id_type == IdType::Str);
+        // No key starts with 0xff, which is neither in UTF-8 nor the top of an integer id.
+        let [start, end] = [&typed.start, &typed.end].map(|bound| match bound.split_first() {
+            Some((&first, key)) if first == tag => key,
+            Some((&first, _)) if first > tag => &[0xff][..],
+            _ => &[][..],
+        });
+        start..end
+    }
+}
+
+/// What `$empty` takes for empty, besides a missing field.
+fn empty_values() -> [Value; 3] {
+    [Value::Null, Value::String(String::new()), Value::Array(Vec::new())]
+}
+
+/// Whether any of the nested fields at `path` is not empty.
+fn is_filled_inside(fields: &Map<String, Value>, path: &str) -> bool {
+    fields.iter().any(|(name, value)| match path.strip_prefix(name.as_str()) {
+        Some("") => !empty_values().contains(value),
+        Some(rest) if let Some(rest) = rest.strip_prefix('.') => {
+            let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            items.iter().filter_map(Value::as_object).any(|inner| is_filled_inside(inner, rest))
+        }
+        _ => false,
+    })
 }
 
 impl Wanted {
@@ -60,7 +138,17 @@ impl Wanted {
             && self.part.as_ref().is_none_or(contains)
     }
 
+    fn is_filled_in(&self, metadata: &Value) -> bool {
+        match metadata.get(&self.field) {
+            Some(value) => !empty_values().contains(value),
+            None => metadata.as_object().is_some_and(|top| is_filled_inside(top, &self.field)),
+        }
+    }
+
     fn is_in(&self, metadata: &Value) -> bool {
+        if self.filled {
+            return self.is_filled_in(metadata);
+        }
         let enters =
             |path: &str| self.field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
         let mut found = false;
@@ -71,16 +159,21 @@ impl Wanted {
     }
 
     /// The stretches of the index to read. Each comes with a test of the terms in it, which gives nothing
-    /// if the row has to decide, since the index has only the start of its string.
+    /// if the row has to decide. The index has only the start of a string, and has the same terms for
+    /// `""` and `[""]`, for null and `[null]`, and for `[]` and an object.
     pub fn stretches(
         &self,
     ) -> impl Iterator<Item = (Range<Vec<u8>>, impl Fn(&[u8]) -> Option<bool>)> {
         let sure = self.value_at() + CUT - 1;
         self.ranges.iter().map(move |Range { start, end }| {
             let exact = self.part.is_none() && start.len().max(end.len()) <= sure;
-            let judge = move |term: &[u8]| match exact {
-                true => Some(true),
-                false => (term.len() <= sure + 2).then(|| self.takes(term)),
+            let blanks = self
+                .filled
+                .then(|| empty_values().map(|value| terms::term(&self.field, &value, CUT)));
+            let judge = move |term: &[u8]| match &blanks {
+                Some(blanks) => blanks.iter().all(|blank| blank != term).then_some(true),
+                None if exact => Some(true),
+                None => (term.len() <= sure + 2).then(|| self.takes(term)),
             };
             let end =
                 if end.len() > sure { [&end[..sure], &[0xff; 2]].concat() } else { end.clone() };

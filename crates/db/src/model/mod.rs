@@ -16,7 +16,7 @@ pub(crate) mod terms;
 mod update;
 mod words;
 
-pub(crate) use condition::{Condition, Wanted};
+pub(crate) use condition::{Condition, Wanted, WantedIds};
 pub use filter::Filter;
 pub use id::{Id, IdType};
 pub(crate) use keys::Keys;

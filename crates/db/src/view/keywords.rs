@@ -2,7 +2,7 @@
 //!
 //! The overlay's texts are read one by one: first for the statistics, and again for their scores.
 
-use super::rows::{Shown, passes};
+use super::rows::Shown;
 use crate::error::Result;
 use crate::model::{Filter, Id, NewRow};
 use crate::store::collection::Sieve;
@@ -72,7 +72,7 @@ impl Shown<'_> {
             let least =
                 best.last().filter(|_| best.len() >= k).map_or(1, |(Reverse(score), _)| *score);
             let score = row.text.map_or(0, |text| scorer.score(text));
-            if score >= least && passes(row, filter) && is_taken()? {
+            if score >= least && self.passes(row, filter) && is_taken()? {
                 best.insert((Reverse(score), Id::from_key(row.id, contents.schema.id_type)));
                 (best.len() > k).then(|| best.pop_last());
             }

@@ -1,6 +1,6 @@
 //! Listing and counting the rows that pass a filter, as one reader sees them.
 
-use super::rows::{Shown, passes};
+use super::rows::Shown;
 use crate::error::Result;
 use crate::model::{Filter, Keys};
 use calico_pool::View;
@@ -76,7 +76,8 @@ impl Shown<'_> {
             let is_due = *row.id >= *keys.start
                 && next.rest.as_ref().is_none_or(|rest| *row.id < *rest.start);
             ids.extend(
-                (is_due && passes(row, Some(&from.filter)) && is_taken()?).then(|| row.id.to_vec()),
+                (is_due && self.passes(row, Some(&from.filter)) && is_taken()?)
+                    .then(|| row.id.to_vec()),
             );
             Ok(())
         })?;
@@ -102,7 +103,7 @@ impl Shown<'_> {
 
     pub fn count(&self, filter: &Filter) -> Result<usize> {
         let (index, slots) = (&self.contents.index, self.contents.matches(filter)?.len() as usize);
-        let free = if filter.0.holds(&Value::Null) {
+        let free = if filter.0.holds(None, &Value::Null) {
             (index.slots() as usize).saturating_sub(index.len())
         } else {
             0

@@ -18,13 +18,6 @@ const MAX_HITS: usize = 1 << 16;
 /// The covered rows whose slots are looked up together.
 const TOGETHER: usize = 4096;
 
-/// Whether a row of the overlay passes.
-pub(super) fn passes(row: NewRow<'_>, filter: Option<&Filter>) -> bool {
-    filter.is_none_or(|filter| {
-        parse_metadata(row.metadata).is_some_and(|metadata| filter.0.holds(&metadata))
-    })
-}
-
 pub(crate) struct Shown<'a> {
     pub object: &'a StoredCollection,
     pub contents: &'a Contents,
@@ -32,6 +25,15 @@ pub(crate) struct Shown<'a> {
 }
 
 impl Shown<'_> {
+    /// Whether a row of the overlay passes.
+    pub(super) fn passes(&self, row: NewRow<'_>, filter: Option<&Filter>) -> bool {
+        filter.is_none_or(|filter| {
+            let id = Id::from_key(row.id, self.contents.schema.id_type);
+            parse_metadata(row.metadata)
+                .is_some_and(|metadata| filter.0.holds(Some(&id), &metadata))
+        })
+    }
+
     /// The row's vector may be empty unless it is asked for.
     pub fn get(&self, id: &[u8], with_vector: bool) -> Result<Option<Row>> {
         let stored = self.contents.get(id, with_vector);
@@ -123,7 +125,7 @@ impl Shown<'_> {
         self.overlay.rows(|row, is_taken| {
             let distance = measure(row.vector);
             if hits.get(k - 1).is_none_or(|last| distance < last.distance)
-                && passes(row, search.filter.as_ref())
+                && self.passes(row, search.filter.as_ref())
                 && is_taken()?
             {
                 // A row that changed after the index was asked is among the hits already.

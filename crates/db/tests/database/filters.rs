@@ -1,5 +1,7 @@
 use crate::{fresh, ids, ids_of, vectors};
-use calicodb::{Filter, Id, Rows, Schema, Search, Value, json};
+use calicodb::{
+    Collection, Database, Filter, Id, IdType, IndexKind, Query, Rows, Schema, Search, Value, json,
+};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 fn matching(condition: Value, k: usize) -> Search {
@@ -75,6 +77,9 @@ fn bad_filters_say_what_is_wrong() {
         (json!([]), "an object"),
         (json!({"a": {"$like": 1}}), "$like"),
         (json!({"$nor": []}), "$nor"),
+        (json!({"a": {"$empty": 1}}), "true or false"),
+        (json!({"$id": [1, 2]}), "compared only"),
+        (json!({"$id": {"$in": [[1]]}}), "compared only"),
         (json!({"a": {"$in": 1}}), "a list"),
         (json!({"a": [1]}), "compared only"),
         (json!({"a": {"$gt": true}}), "a number or a string"),
@@ -93,13 +98,13 @@ fn a_narrow_filter_reads_few_pages_even_beside_a_wide_condition() {
     let (directory, db) = fresh();
     let metadata: Vec<_> =
         (0..200_000).map(|n| json!({"time": n, "user": n % 50_000, "even": n % 2 == 0})).collect();
-    let schema = Schema::new(4).with_index(calicodb::IndexKind::Flat);
+    let schema = Schema::new(4).with_index(IndexKind::Flat);
     db.create_collection("c", schema)
         .unwrap()
         .add(Rows::new(&ids(0..200_000), &vectors(200_000, 4, 1)).metadata(&metadata))
         .unwrap();
     drop(db);
-    let db = calicodb::Database::open(directory.path(), crate::options()).unwrap();
+    let db = Database::open(directory.path(), crate::options()).unwrap();
     for condition in [
         json!({"time": {"$gte": 10}, "user": 6, "even": true}),
         json!({"time": {"$gte": 500, "$lt": 503}}),
@@ -171,13 +176,13 @@ fn a_broad_filter_is_not_looked_up() {
     let (directory, db) = fresh();
     let (metadata, all): (Vec<_>, _) =
         ((0..100_000).map(|n| json!({"time": n})).collect(), vectors(100_000, 4, 1));
-    let schema = Schema::new(4).with_index(calicodb::IndexKind::Ivf);
+    let schema = Schema::new(4).with_index(IndexKind::Ivf);
     db.create_collection("c", schema)
         .unwrap()
         .add(Rows::new(&ids(0..100_000), &all).metadata(&metadata))
         .unwrap();
     drop(db);
-    let db = calicodb::Database::open(directory.path(), crate::options()).unwrap();
+    let db = Database::open(directory.path(), crate::options()).unwrap();
     let collection = db.collection("c").unwrap();
     collection.search(&[0.0; 4], &Search::new(100)).unwrap();
     for bound in [50_000, 0, 90_000] {
@@ -206,15 +211,14 @@ fn a_broad_filter_is_not_looked_up() {
 #[test]
 fn counts_and_listings_follow_random_changes() {
     let (_directory, db) = fresh();
-    let schema = Schema::new(2).with_index(calicodb::IndexKind::Flat);
+    let schema = Schema::new(2).with_index(IndexKind::Flat);
     let (collection, mut rng) =
         (db.create_collection("c", schema).unwrap(), fastrand::Rng::with_seed(1));
     let mut model: std::collections::BTreeMap<u64, u64> = (0..6000).map(|id| (id, id)).collect();
     let metadata: Vec<_> = model.values().map(|n| json!({"n": n})).collect();
     collection.add(Rows::new(&ids(0..6000), &vectors(6000, 2, 1)).metadata(&metadata)).unwrap();
     let cases = [(0..3000, false), (0..3000, true), (5990..6000, false), (10..6000, true)];
-    let check = |collection: &calicodb::Collection,
-                 model: &std::collections::BTreeMap<u64, u64>| {
+    let check = |collection: &Collection, model: &std::collections::BTreeMap<u64, u64>| {
         for (range, negated) in cases.clone() {
             let tests = json!({"$gte": range.start, "$lt": range.end});
             let filter =
@@ -264,4 +268,161 @@ fn counts_and_listings_follow_random_changes() {
         }
     }
     check(&snapshot.collection("c").unwrap(), &before);
+}
+
+/// Every way to ask gives the `expected` ids, which are in order. Each row's text is "word".
+fn assert_passing(collection: &Collection, condition: &Value, expected: &[Id]) {
+    let filter = Filter::new(condition).unwrap();
+    let sorted = |mut ids: Vec<Id>| {
+        ids.sort();
+        ids
+    };
+    let near = ids_of(collection.search(&[0.0], &Search::new(99).filter(filter.clone())).unwrap());
+    assert_eq!(sorted(near), expected, "{condition}");
+    let worded = collection.query(&Query::new().text("word").k(99).filter(filter.clone())).unwrap();
+    assert_eq!(sorted(worded.into_iter().map(|hit| hit.id).collect()), expected, "{condition}");
+    let listed: Vec<_> = collection.rows_where(&filter).map(|row| row.unwrap().id).collect();
+    assert_eq!(listed, expected, "{condition}");
+    assert_eq!(collection.count(&filter).unwrap(), expected.len(), "{condition}");
+}
+
+/// Checks the cases, which give positions among the rows, wherever a row can be: among a transaction's own
+/// writes, in the index beside a free slot, in a reader, and in a snapshot after it was deleted.
+fn assert_everywhere(id_type: IdType, ids: &[Id], metadata: &[Value], cases: &[(Value, &[usize])]) {
+    let check = |collection: &Collection| {
+        for (condition, positions) in cases {
+            let expected: Vec<_> = positions.iter().map(|&at| ids[at].clone()).collect();
+            assert_passing(collection, condition, &expected);
+        }
+    };
+    let (directory, db) = fresh();
+    let collection = db.create_collection("c", Schema::new(1).with_id_type(id_type)).unwrap();
+    let (floats, texts) = (vectors(ids.len(), 1, 1), vec![Some("word"); ids.len()]);
+    let transaction = db.transaction().unwrap();
+    let own = transaction.collection("c").unwrap();
+    own.add(Rows::new(ids, &floats).metadata(metadata).texts(&texts)).unwrap();
+    check(&own);
+    transaction.commit().unwrap();
+
+    let gone = [if id_type == IdType::Int { Id::Int(77) } else { "gone".into() }];
+    collection.add(Rows::new(&gone, &[0.0])).unwrap();
+    collection.delete(&gone).unwrap();
+    check(&collection);
+    let reader = Database::open(directory.path(), crate::options().read_only(true)).unwrap();
+    check(&reader.collection("c").unwrap());
+
+    let snapshot = db.snapshot().unwrap();
+    collection.delete(ids).unwrap();
+    check(&snapshot.collection("c").unwrap());
+    cases.iter().for_each(|(condition, _)| assert_passing(&collection, condition, &[]));
+}
+
+#[test]
+fn only_nothing_null_and_an_empty_string_or_list_are_empty() {
+    let metadata = json!([
+        null, {"w": 1}, {"v": null}, {"v": ""}, {"v": []},
+        {"v": {}}, {"v": {"a": 1}}, {"v": [""]}, {"v": [null]}, {"v": [[]]}, {"v": 0}, {"v": false}, {"v": " "},
+        {"v": {"a": []}}, {"v": [{"a": ""}, {"a": [""]}]}, {"v.a": "", "v": {"a": 1}},
+    ]);
+    let cases: [(Value, &[usize]); 4] = [
+        (json!({"v": {"$empty": true}}), &[0, 1, 2, 3, 4]),
+        (json!({"v": {"$empty": false}}), &[5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]),
+        (json!({"v": {"$empty": true, "$exists": true}}), &[2, 3, 4]),
+        (json!({"v.a": {"$empty": false}}), &[6, 14]),
+    ];
+    assert_everywhere(IdType::Int, &ids(0..16), metadata.as_array().unwrap(), &cases);
+}
+
+#[test]
+fn integer_ids_take_the_tests_of_a_field() {
+    let last = i64::MAX as u64;
+    let metadata = [Value::Null, json!({"v": 1}), json!({"$id": 0}), json!({"v": 1}), Value::Null];
+    let cases: [(Value, &[usize]); 15] = [
+        (json!({"$id": 0}), &[0]),
+        (
+            json!({"$id": {"$in": [2.0, 1.5, -1, "1", null, true, last, u64::MAX, 1e30, 77]}}),
+            &[2, 4],
+        ),
+        (json!({"$id": {"$in": []}}), &[]),
+        (json!({"$id": {"$in": Vec::from_iter(2..20_000)}}), &[2, 3]),
+        (json!({"$id": {"$nin": [1, 2]}}), &[0, 3, 4]),
+        (json!({"$id": {"$gt": 0, "$lte": 256}}), &[1, 2, 3]),
+        (json!({"$id": {"$gt": -0.5, "$lte": 1.5}}), &[0, 1]),
+        (json!({"$id": {"$gt": last - 1, "$lt": 1e30}}), &[4]),
+        (json!({"$id": {"$gte": 5, "$lt": 2}}), &[]),
+        (json!({"$id": {"$lte": -1}}), &[]),
+        (json!({"$or": [{"$id": {"$gte": ""}}, {"$id": {"$contains": ""}}]}), &[]),
+        (json!({"$id": {"$exists": true, "$empty": false}}), &[0, 1, 2, 3, 4]),
+        (json!({"$id": {"$exists": false}}), &[]),
+        (json!({"$id": {"$ne": 1}, "v": 1}), &[3]),
+        (json!({"$or": [{"$id": 0}, {"v": 1}]}), &[0, 1, 3]),
+    ];
+    assert_everywhere(IdType::Int, &[0, 1, 2, 256, last].map(Id::Int), &metadata, &cases);
+}
+
+#[test]
+fn string_ids_take_the_tests_of_a_field() {
+    let long = "b".repeat(1024);
+    let ids = ["", "\0\0\0\0\0\0\0\x01", "a", "a\0", "ab", &long].map(Id::from);
+    let cases: [(Value, &[usize]); 10] = [
+        (json!({"$id": "a"}), &[2]),
+        (json!({"$id": {"$in": [1, "ab", long, "b".repeat(2000)]}}), &[4, 5]),
+        (json!({"$id": {"$gt": "a"}}), &[3, 4, 5]),
+        (json!({"$id": {"$lte": "a"}}), &[0, 1, 2]),
+        (json!({"$id": {"$lt": "b".repeat(2000), "$gte": "ab"}}), &[4, 5]),
+        (json!({"$id": {"$gte": 0}}), &[]),
+        (json!({"$id": {"$prefix": "a"}}), &[2, 3, 4]),
+        (json!({"$id": {"$contains": "b"}}), &[4, 5]),
+        (json!({"$id": {"$not": {"$contains": "a"}}}), &[0, 1, 5]),
+        (json!({"$id": {"$empty": true}}), &[0]),
+    ];
+    assert_everywhere(IdType::Str, &ids, &vec![Value::Null; 6], &cases);
+}
+
+/// In a collection of this size, a broad filter is tested on the hits and a narrow one is looked up.
+#[test]
+fn a_long_list_of_ids_limits_a_search_and_a_delete() {
+    let (_directory, db) = fresh();
+    let schema = Schema::new(1).with_id_type(IdType::Str).with_index(IndexKind::Flat);
+    let collection = db.create_collection("c", schema).unwrap();
+    let names: Vec<_> = (0..24_000).map(|n| Id::Str(format!("row {n}"))).collect();
+    let floats: Vec<_> = (0..24_000).map(|n| n as f32).collect();
+    collection.add(Rows::new(&names, &floats)).unwrap();
+    for step in [3000, 2] {
+        let listed: Vec<_> = names.iter().skip(1).step_by(step).cloned().collect();
+        let values: Vec<_> = listed.iter().cloned().map(Value::from).collect();
+        let condition = json!({"$id": {"$in": values}});
+        assert_eq!(
+            ids_of(collection.search(&[0.0], &matching(condition.clone(), 5)).unwrap()),
+            listed[..5]
+        );
+        if step == 2 {
+            assert_eq!(collection.delete_where(&Filter::new(&condition).unwrap()).unwrap(), 12_000);
+        }
+    }
+    assert_eq!(collection.len().unwrap(), 12_000);
+}
+
+/// The slots of a filter are remembered. One that was found through the id of a row that was being deleted must not stay.
+#[test]
+fn an_id_that_is_deleted_during_a_lookup_is_not_remembered() {
+    let (_directory, db) = fresh();
+    let collection = db.create_collection("c", Schema::new(1).with_index(IndexKind::Flat)).unwrap();
+    // So short a list is looked up afresh after every change.
+    let (filter, id) = (Filter::new(&json!({"$id": 3})).unwrap(), [Id::Int(3)]);
+    let (mut remembered, done) = (0, AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(SeqCst) {
+                collection.count(&filter).unwrap();
+            }
+        });
+        for _ in 0..3000 * crate::scale() {
+            collection.add(Rows::new(&id, &[0.0])).unwrap();
+            collection.delete(&id).unwrap();
+            remembered += collection.count(&filter).unwrap();
+        }
+        done.store(true, SeqCst);
+    });
+    assert_eq!(remembered, 0);
 }

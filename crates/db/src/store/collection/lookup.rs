@@ -1,12 +1,13 @@
 //! Finding the slots that pass a condition, at no more than a given cost. That is counted in keys of the index.
 //!
-//! A free slot passes if a row without metadata would.
+//! A free slot passes if a row without an id and metadata would.
 
 use super::contents::Contents;
 use super::postings::{BITMAP, BLOCK};
 use crate::error::Result;
-use crate::model::{Condition, Wanted};
+use crate::model::{Condition, Id, Wanted, WantedIds};
 use calico_btree::Cursor;
+use calico_pool::View;
 use roaring::RoaringBitmap;
 use serde_json::Value;
 
@@ -16,6 +17,8 @@ const FULL_KEY: u64 = 8;
 const DESCENT: u64 = 8;
 /// The rows that are tested together.
 const TOGETHER: usize = 256;
+/// Stands for a free slot. No row has so high a label.
+const NO_LABEL: u64 = 1 << 63;
 
 /// Says whether there was that much left.
 fn spend(budget: &mut u64, cost: u64) -> bool {
@@ -25,11 +28,20 @@ fn spend(budget: &mut u64, cost: u64) -> bool {
 }
 
 impl Contents {
-    /// Whether the metadata of each of `labels` passes.
+    /// Whether the row of each of `labels` passes.
     pub(super) fn test(&self, labels: &[u64], condition: &Condition) -> Result<Vec<bool>> {
-        let mut verdicts = vec![condition.holds(&Value::Null); labels.len()];
-        self.each_metadata(labels, |at, metadata| verdicts[at] = condition.holds(&metadata))?;
-        Ok(verdicts)
+        let ids =
+            if condition.names_id() { self.ids_of(labels.iter().copied())? } else { Vec::new() };
+        let holds = |at: usize, metadata: &Value| {
+            let id = ids.get(at).and_then(Option::as_ref).filter(|_| labels[at] != NO_LABEL);
+            condition.holds(id, metadata)
+        };
+        let mut verdicts = vec![None; labels.len()];
+        self.each_metadata(labels, |at, metadata| verdicts[at] = Some(holds(at, &metadata)))?;
+        let verdicts = verdicts.into_iter().enumerate();
+        Ok(verdicts
+            .map(|(at, verdict)| verdict.unwrap_or_else(|| holds(at, &Value::Null)))
+            .collect())
     }
 
     /// Those of `slots` whose rows pass.
@@ -44,12 +56,11 @@ impl Contents {
             if some.is_empty() {
                 return Ok(passing);
             }
-            // No row has so high a label.
             let labels: Vec<_> = self
                 .index
                 .labels(&some)?
                 .into_iter()
-                .map(|label| label.unwrap_or(1 << 63))
+                .map(|label| label.unwrap_or(NO_LABEL))
                 .collect();
             let verdicts = self.test(&labels, condition)?;
             passing.extend(
@@ -79,6 +90,7 @@ impl Contents {
                     .then(|| Ok(sure | self.sift(unsure.into_iter(), condition)?))
                     .transpose();
             }
+            Condition::Id(wanted) => return self.scan_ids(wanted, budget),
             Condition::All(conditions) if !conditions.is_empty() => {
                 return self.intersect(conditions, budget);
             }
@@ -128,6 +140,36 @@ impl Contents {
             }
         }
         Ok(slots)
+    }
+
+    /// The slots of the rows that have a wanted id.
+    fn scan_ids(&self, wanted: &WantedIds, budget: &mut u64) -> Result<Option<RoaringBitmap>> {
+        let (id_type, mut slots) = (self.schema.id_type, RoaringBitmap::new());
+        match wanted {
+            WantedIds::Listed(ids) => {
+                if !spend(budget, DESCENT * ids.len() as u64) {
+                    return Ok(None);
+                }
+                for some in ids.chunks(TOGETHER) {
+                    let possible = some.iter().filter(|id| id.check(id_type).is_ok());
+                    let keys: Vec<_> = possible.map(Id::to_key).collect();
+                    self.ids
+                        .get_many(&keys, |_, place| _ = slots.insert(View::from(place).u32(0)))?;
+                }
+            }
+            WantedIds::Within { keys, .. } => {
+                let mut cursor = Cursor::new(WantedIds::keys_of_type(keys, id_type), false);
+                while let Some((key, place)) = cursor.next(&self.ids)? {
+                    if !spend(budget, 1) {
+                        return Ok(None);
+                    }
+                    if wanted.takes(&Id::from_key(key, id_type)) {
+                        slots.insert(View::from(place).u32(0));
+                    }
+                }
+            }
+        }
+        Ok(Some(slots))
     }
 
     /// The slots that have a wanted value, and those that may.

@@ -12,6 +12,18 @@ use std::sync::Arc;
 const FILTERS: usize = 8;
 const BYTES: usize = 4 << 20;
 const CHANGES: usize = 4096;
+/// A filter may list any number of ids. Those before the latest are forgotten once they list more than this.
+const LISTED_IDS: usize = 10_000;
+
+/// Forgets the older entries that would keep too many ids in memory. The latest is first.
+fn limit_listed_ids<T>(entries: &mut VecDeque<T>, filter_of: fn(&T) -> &Filter) {
+    let (mut room, mut is_latest) = (LISTED_IDS, true);
+    entries.retain(|entry| {
+        let left = room.checked_sub(filter_of(entry).0.listed_ids());
+        room = left.unwrap_or(room);
+        std::mem::take(&mut is_latest) || left.is_some()
+    });
+}
 
 pub(super) struct Known {
     pub slots: Arc<RoaringBitmap>,
@@ -64,6 +76,7 @@ impl Cache {
         inner.known.retain(|(other, _)| other != filter);
         inner.known.push_front((filter.clone(), known));
         inner.known.truncate(FILTERS);
+        limit_listed_ids(&mut inner.known, |(filter, _)| filter);
         inner.known.retain(|(_, known)| {
             let size = known.slots.serialized_size();
             let fits = bytes + size <= BYTES;
@@ -83,6 +96,7 @@ impl Cache {
         let allowance = (spent / 2 >= tried || spent == u64::MAX).then_some(spent);
         debts.push_front((filter, spent, allowance.unwrap_or(tried)));
         debts.truncate(4 * FILTERS);
+        limit_listed_ids(debts, |(filter, ..)| filter);
         allowance
     }
 }
