@@ -1,7 +1,8 @@
 """What the adapters for frameworks share."""
 
 import os
-from collections.abc import Sequence
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from ._errors import NotFoundError
@@ -9,23 +10,83 @@ from ._native import Collection, Database, open
 
 Place: TypeAlias = str | os.PathLike[str] | Database | None
 Metric: TypeAlias = Literal["l2", "cosine", "ip"]
+Where: TypeAlias = Mapping[str, Any]
+
+
+def refuse_unknown(call: str, keywords: Iterable[str]) -> None:
+    """The frameworks' methods take any keyword, and an ignored one may be someone's filter."""
+    if unknown := sorted(keywords):
+        raise TypeError(f"Calico's {call} does not take {', '.join(unknown)}")
+
+
+def all_of(*filters: Where | None) -> Where | None:
+    """The filter that passes what all the given ones do."""
+    given = [where for where in filters if where is not None]
+    return {"$and": given} if len(given) > 1 else next(iter(given), None)
+
+
+def with_ids(collection: Collection, ids: Sequence[str] | None) -> Where | None:
+    """The filter for these ids, as the adapters give them out: integers too are strings."""
+    if ids is None:
+        return None
+    if collection.settings["id_type"] == "int":
+        return {"$id": {"$in": [int(one) for one in listed(ids)]}}
+    return {"$id": {"$in": listed(ids)}}
+
+
+def listed(ids: Iterable[str]) -> list[str]:
+    return [ids] if isinstance(ids, str) else list(ids)
+
+
+def id_or_new(given: str | None) -> str:
+    return str(uuid.uuid4()) if given is None or given == "" else given
 
 
 class Store:
-    """A collection with string ids that is created by its first rows, which give its dimension."""
+    """A collection with string ids that is created by its first rows, which give its dimension.
+
+    A `metric` or `language` that is None is the collection's own, or else the default.
+    """
 
     def __init__(
-        self, place: Place, name: str, metric: Metric, language: str | None, options: dict[str, Any]
+        self,
+        place: Place,
+        name: str,
+        metric: Metric | None,
+        language: str | None,
+        options: dict[str, Any],
     ) -> None:
-        self.db = place if isinstance(place, Database) else open(place, **options)
-        self.name, self.metric, self.language = name, metric, language
+        self.name, self.options = name, options
+        self.settings: dict[str, Any] = {"metric": metric, "language": language}
         self._owns_db = not isinstance(place, Database)
+        self.is_temporary = place is None or (self._owns_db and str(place) == ":memory:")
+        self.path: str | None = None
+        if isinstance(place, Database):
+            refuse_unknown("store on an open database", options)
+            self.db = place
+        else:
+            self.db = open(place, **options)
+            if place is not None and not self.is_temporary:
+                self.path = os.path.abspath(os.path.expanduser(place))
+        try:
+            self.find()
+        except BaseException:
+            self.close()
+            raise
 
     def find(self) -> Collection | None:
         try:
-            return self.db.collection(self.name)
+            collection = self.db.collection(self.name)
         except NotFoundError:
             return None
+        stored = collection.settings
+        asked = {name: it for name, it in self.settings.items() if it not in (None, stored[name])}
+        if asked:
+            # This raises unless they are other spellings of the same, such as "en" for "english".
+            kept = {name: stored[name] for name in ("dim", "id_type", "dtype", *self.settings)}
+            self.db.create_collection(self.name, **kept | asked, exist_ok=True)
+            self.settings |= {name: stored[name] for name in asked}
+        return collection
 
     def add(
         self,
@@ -41,12 +102,18 @@ class Store:
             collection = self.db.create_collection(
                 self.name,
                 len(vectors[0]),
-                self.metric,
+                self.settings["metric"] or "cosine",
                 id_type="str",
-                language=self.language,
+                language=self.settings["language"],
                 exist_ok=True,
             )
         collection.add(ids, vectors, metadata, texts)
+
+    def clear(self) -> None:
+        """Drops the collection. The next rows create it again, with its metric and language."""
+        if (collection := self.find()) is not None:
+            self.settings = {setting: collection.settings[setting] for setting in self.settings}
+            self.db.drop_collection(self.name)
 
     def close(self) -> None:
         if self._owns_db:

@@ -1,34 +1,52 @@
 """Calico as a vector store for LangChain. It needs `pip install 'calicodb[langchain]'`."""
 
-import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
-from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores import VectorStore, VectorStoreRetriever
 
 from ._native import Collection, Hit, Row
-from ._store import Metric, Place, Store
+from ._store import Metric, Place, Store, Where, all_of, id_or_new, refuse_unknown, with_ids
 
 __all__ = ["CalicoVectorStore"]
 
-_Filter = Mapping[str, Any] | None
+_Scored = list[tuple[Document, float]]
 
 
 def _document(found: Hit | Row) -> Document:
     return Document(found.text or "", id=str(found.id), metadata=found.metadata or {})
 
 
+def _relevance(hit: Hit) -> float:
+    """LangChain wants it from 0 to 1."""
+    return min(max(hit.score, 0.0), 1.0)
+
+
+def _documents(hits: list[Hit]) -> list[Document]:
+    return [_document(hit) for hit in hits]
+
+
+def _with_distances(hits: list[Hit]) -> _Scored:
+    return [(_document(hit), hit.distance or 0.0) for hit in hits]
+
+
+def _with_relevance(hits: list[Hit]) -> _Scored:
+    return [(_document(hit), _relevance(hit)) for hit in hits]
+
+
 class CalicoVectorStore(VectorStore):
     """Documents in a collection of a Calico database.
 
-    `path` is a directory, an open database, or None for a temporary one. `metric` and `language`
-    apply if the collection is new, and other keywords go to `calicodb.open`.
+    `path` is a directory, an open database, or None for a temporary one. A new collection gets
+    `metric`, by default "cosine", and `language`. One that exists must agree with those that are
+    given. Other keywords go to `calicodb.open`.
 
-    Each search takes a `filter` in Calico's syntax, and `ef` and `radius` as `Collection.query`
-    does. With `weight`, from 0 to 1, the query's words make up that share of the score.
+    Each search takes a `filter` in Calico's syntax, a `score_threshold` for the least relevance,
+    and `ef` and `radius` as `Collection.query` does. With `weight`, from 0 to 1, the query's words
+    make up that share of the score. A keyword that a method does not know is a `TypeError`.
     """
 
     def __init__(
@@ -37,7 +55,7 @@ class CalicoVectorStore(VectorStore):
         embedding: Embeddings,
         collection: str = "docs",
         *,
-        metric: Metric = "cosine",
+        metric: Metric | None = None,
         language: str | None = None,
         **options: Any,
     ) -> None:
@@ -53,10 +71,11 @@ class CalicoVectorStore(VectorStore):
         *,
         ids: list[str] | None = None,
         path: Place = None,
+        batch_size: int | None = None,
         **kwargs: Any,
     ) -> "CalicoVectorStore":
         store = cls(path, embedding, **kwargs)
-        store.add_texts(texts, metadatas, ids=ids)
+        store.add_texts(texts, metadatas, ids=ids, batch_size=batch_size)
         return store
 
     @property
@@ -78,26 +97,55 @@ class CalicoVectorStore(VectorStore):
         metadatas: list[dict[str, Any]] | None = None,
         *,
         ids: Sequence[str | None] | None = None,
+        batch_size: int | None = None,
         **kwargs: Any,
     ) -> list[str]:
-        """Insert documents, or replace those with the same ids. A missing id is made up."""
+        """Insert documents, or replace those with the same ids. An id that is None or "" is new.
+
+        The embedding model gets `batch_size` texts at a time, or all at once.
+        """
+        refuse_unknown("add_texts", kwargs)
+        if isinstance(texts, str) or isinstance(ids, str):
+            raise TypeError("texts and ids are lists of strings, not one string")
+        if batch_size is not None and batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}")
         texts = list(texts)
-        given = [None] * len(texts) if ids is None else ids
-        if len(given) != len(texts):
-            raise ValueError(f"there are {len(given)} ids and {len(texts)} texts")
-        names = [str(uuid.uuid4()) if one is None else one for one in given]
-        vectors = self._embedding.embed_documents(texts) if texts else []
-        self._store.add(names, vectors, metadatas or [{}] * len(texts), texts)
+        names = [id_or_new(one) for one in ([None] * len(texts) if ids is None else ids)]
+        metadatas = metadatas or [{}] * len(texts)
+        for what, column in (("ids", names), ("metadatas", metadatas)):
+            if len(column) != len(texts):
+                raise ValueError(f"there are {len(column)} {what} and {len(texts)} texts")
+        vectors, step = [], batch_size or len(texts) or 1
+        for start in range(0, len(texts), step):
+            vectors.extend(self._embedding.embed_documents(texts[start : start + step]))
+        self._store.add(names, vectors, metadatas, texts)
         return names
 
+    def add_documents(
+        self, documents: list[Document], *, ids: Sequence[str | None] | None = None, **kwargs: Any
+    ) -> list[str]:
+        """As `add_texts`. Without `ids`, the documents keep their own."""
+        documents = list(documents)
+        return self.add_texts(
+            [document.page_content for document in documents],
+            [document.metadata for document in documents],
+            ids=[document.id for document in documents] if ids is None else ids,
+            **kwargs,
+        )
+
     def delete(
-        self, ids: list[str] | None = None, *, filter: _Filter = None, **kwargs: Any
+        self, ids: list[str] | None = None, *, filter: Where | None = None, **kwargs: Any
     ) -> bool:
-        """Delete the documents with these `ids`, or those that pass `filter`."""
-        if (ids is None) == (filter is None):
-            raise ValueError("delete takes either ids or a filter")
-        if (collection := self.collection) is not None:
-            collection.delete(ids, where=filter)
+        """Delete the documents that have one of these `ids` and pass `filter`. Give one or both."""
+        refuse_unknown("delete", kwargs)
+        if ids is None and filter is None:
+            raise ValueError("delete takes ids, a filter or both")
+        if (collection := self.collection) is None:
+            return True
+        if filter is None:
+            collection.delete(ids)
+        else:
+            collection.delete(where=all_of(filter, with_ids(collection, ids)))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
@@ -105,53 +153,95 @@ class CalicoVectorStore(VectorStore):
         rows = [] if collection is None else collection.get_many(ids)
         return [_document(row) for row in rows if row is not None]
 
-    def _hits(
-        self, query: str | list[float], k: int, filter: _Filter = None, **settings: Any
+    def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
+        # The retriever itself drops what it does not know, such as a misplaced `filter`.
+        if unknown := sorted(kwargs.keys() - VectorStoreRetriever.model_fields.keys()):
+            raise TypeError(f"as_retriever does not take {', '.join(unknown)}: use search_kwargs")
+        return super().as_retriever(**kwargs)
+
+    def _search(
+        self,
+        query: str | list[float],
+        k: int,
+        *,
+        filter: Where | None = None,
+        score_threshold: float | None = None,
+        fetch_k: int | None = None,
+        lambda_mult: float = 1.0,
+        weight: float | None = None,
+        ef: int | None = None,
+        radius: float | None = None,
+        **unknown: Any,
     ) -> list[Hit]:
+        refuse_unknown("search", unknown)
+        if weight and not isinstance(query, str):
+            raise ValueError("weight is the share of the query's words, and a vector has none")
+        if not 0 <= lambda_mult <= 1:
+            raise ValueError(f"lambda_mult must be from 0 to 1, not {lambda_mult}")
         collection = self.collection
         if collection is None or k == 0:
             return []
-        # Retrievers pass all their settings to every kind of search.
-        known = ("ef", "radius", "weight", "diversity", "candidates")
-        if unknown := settings.keys() - {*known, "fetch_k", "lambda_mult", "score_threshold"}:
-            raise TypeError(f"a search takes filter, ef, radius and weight, not {unknown.pop()}")
-        settings = {name: settings[name] for name in known if settings.get(name) is not None}
-        if isinstance(query, str):
-            settings["text"] = query if settings.get("weight") else None
-            query = self._embedding.embed_query(query)
-        return collection.query(query, k, where=filter, **settings)
+        hits = collection.query(
+            self._embedding.embed_query(query) if isinstance(query, str) else query,
+            k,
+            text=query if weight and isinstance(query, str) else None,
+            weight=weight or 0.0,
+            where=filter,
+            ef=ef,
+            radius=radius,
+            diversity=1 - lambda_mult,
+            candidates=fetch_k,
+        )
+        if score_threshold is None:
+            return hits
+        return [hit for hit in hits if _relevance(hit) >= score_threshold]
 
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
-        return [_document(hit) for hit in self._hits(query, k, **kwargs)]
+        return _documents(self._search(query, k, **kwargs))
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **kwargs: Any
     ) -> list[Document]:
-        return [_document(hit) for hit in self._hits(embedding, k, **kwargs)]
+        return _documents(self._search(embedding, k, **kwargs))
 
-    def similarity_search_with_score(
-        self, query: str, k: int = 4, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
+    def similarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> _Scored:
         """The best documents with their distances, where lower is better."""
-        return [(_document(hit), hit.distance or 0.0) for hit in self._hits(query, k, **kwargs)]
+        return _with_distances(self._search(query, k, **kwargs))
+
+    def similarity_search_with_score_by_vector(
+        self, embedding: list[float], k: int = 4, **kwargs: Any
+    ) -> _Scored:
+        """The best documents with their distances, where lower is better."""
+        return _with_distances(self._search(embedding, k, **kwargs))
+
+    async def asimilarity_search_with_score_by_vector(
+        self, embedding: list[float], k: int = 4, **kwargs: Any
+    ) -> _Scored:
+        search = self.similarity_search_with_score_by_vector
+        return await run_in_executor(None, search, embedding, k, **kwargs)
+
+    def similarity_search_by_vector_with_relevance_scores(
+        self, embedding: list[float], k: int = 4, **kwargs: Any
+    ) -> _Scored:
+        """The best documents with their relevance, from 0 to 1, where higher is better."""
+        return _with_relevance(self._search(embedding, k, **kwargs))
 
     def _similarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
-        hits = self._hits(query, k, **kwargs)
-        return [(_document(hit), min(max(hit.score, 0.0), 1.0)) for hit in hits]
+    ) -> _Scored:
+        return _with_relevance(self._search(query, k, **kwargs))
 
     async def _asimilarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
+    ) -> _Scored:
         search = self._similarity_search_with_relevance_scores
         return await run_in_executor(None, search, query, k, **kwargs)
 
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
     ) -> list[Document]:
-        hits = self._hits(query, k, diversity=1 - lambda_mult, candidates=fetch_k, **kwargs)
-        return [_document(hit) for hit in hits]
+        hits = self._search(query, k, fetch_k=fetch_k, lambda_mult=lambda_mult, **kwargs)
+        return _documents(hits)
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -161,5 +251,5 @@ class CalicoVectorStore(VectorStore):
         lambda_mult: float = 0.5,
         **kwargs: Any,
     ) -> list[Document]:
-        hits = self._hits(embedding, k, diversity=1 - lambda_mult, candidates=fetch_k, **kwargs)
-        return [_document(hit) for hit in hits]
+        hits = self._search(embedding, k, fetch_k=fetch_k, lambda_mult=lambda_mult, **kwargs)
+        return _documents(hits)
