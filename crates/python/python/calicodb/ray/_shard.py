@@ -68,7 +68,9 @@ class Shard:
                 os.makedirs(os.path.dirname(self._path), exist_ok=True)
                 self._lock = self._lock or _lock_across_hosts(self._path + ".lock", deadline)
                 left = max(0, deadline - time.monotonic())
-                self._db = open(self._path, **{**self._options, "timeout": left})
+                # The lock above keeps out writers on other hosts.
+                options = self._options | {"timeout": left}
+                self._db = open(self._path, exclusive=True, **options)
             return self._db
 
     def _database(self) -> Database:
