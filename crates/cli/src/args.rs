@@ -1,6 +1,7 @@
 //! The arguments, and the options that they stand for.
 
-use calico_formats::{Format, ReadOptions};
+use calico_ingest::Columns;
+use calico_ingest::files::{Format, ReadOptions};
 use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Language, Metric, Options, Schema};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, Parser, Subcommand};
@@ -51,7 +52,7 @@ impl Common {
 pub enum Command {
     /// Index and search vectors in temporary databases, with plenty of memory and with little
     Demo(Demo),
-    /// Add a file's vectors to a collection, creating the database and the collection if need be
+    /// Add the rows of files, or of folders of them, to a collection, creating the database and the collection if need be
     Import(Import),
     /// Find the nearest rows to each vector of a file, or the best for some words
     Search(Search),
@@ -92,15 +93,21 @@ pub enum Command {
 #[derive(Args)]
 #[command(next_help_heading = "Reading the file")]
 pub struct Reading {
-    /// The format, if the extension does not say: npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, csv, tsv, jsonl, json, parquet, hdf5, txt or vec
+    /// The format, if the extension does not say: npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, csv, tsv, jsonl, json, parquet, arrow, npz, safetensors, hdf5, txt or vec
     #[arg(long)]
     format: Option<Format>,
-    /// The column or field of the ids: a name, a position from 1, or -1 for the last [default: id]
+    /// The column or field of the ids: a name, a position from 1, or -1 for the last [default: id or _id]
     #[arg(long, value_name = "COLUMN", allow_negative_numbers = true)]
     id_column: Option<String>,
     /// The column or field of the vector, a dotted path to it, or FIRST:LAST; other columns become metadata
     #[arg(long, value_name = "COLUMNS")]
     vector_columns: Option<String>,
+    /// Columns or fields to leave out, with commas between them
+    #[arg(long, value_name = "COLUMNS", value_delimiter = ',', allow_negative_numbers = true)]
+    skip_columns: Vec<String>,
+    /// Whether quotes enclose a table's cells, or are ordinary characters
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    quotes: Option<bool>,
     /// Whether the first row names the columns
     #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     header: Option<bool>,
@@ -110,21 +117,29 @@ pub struct Reading {
     /// Read 1,234 as a whole number
     #[arg(long, conflicts_with = "decimal_comma")]
     decimal_point: bool,
-    /// The encoding of text that is not UTF-8 or UTF-16, such as windows-1252
+    /// The encoding of text that is not UTF-8 and has no byte-order mark, such as windows-1252
     #[arg(long)]
     encoding: Option<String>,
 }
 
 impl Reading {
     pub fn options(&self) -> ReadOptions {
-        let mut options = ReadOptions::default();
-        (options.format, options.header, options.decimal_comma) =
-            (self.format, self.header, self.decimal_comma);
-        options.decimal_point = self.decimal_point;
-        options.id_column.clone_from(&self.id_column);
-        options.vector_columns.clone_from(&self.vector_columns);
-        options.encoding.clone_from(&self.encoding);
-        options
+        let mut columns = self.skip_columns.iter().fold(Columns::new(), Columns::skip);
+        if let Some(name) = &self.id_column {
+            columns = columns.id(name);
+        }
+        if let Some(name) = &self.vector_columns {
+            columns = columns.vector(name);
+        }
+        ReadOptions {
+            format: self.format,
+            encoding: self.encoding.clone(),
+            columns,
+            header: self.header,
+            quotes: self.quotes,
+            decimal_mark: self.decimal_comma.then_some(',').or(self.decimal_point.then_some('.')),
+            ..ReadOptions::default()
+        }
     }
 }
 
@@ -191,9 +206,10 @@ pub struct Import {
     pub db: PathBuf,
     /// The collection's name
     pub collection: String,
-    /// The vectors, or - for standard input; gzip is detected
-    pub file: PathBuf,
-    /// l2, cosine or ip [default: what an HDF5 file names, or l2]
+    /// Files, folders of them, or - for standard input; gzip is detected
+    #[arg(required = true, value_name = "FILE")]
+    pub files: Vec<PathBuf>,
+    /// l2, cosine or ip [default: what the file names, or l2]
     #[arg(long)]
     pub metric: Option<Metric>,
     #[command(flatten)]
@@ -257,7 +273,7 @@ pub struct Export {
     pub db: PathBuf,
     /// The collection's name
     pub collection: String,
-    /// The file to write, or - for standard output; .jsonl, .parquet, .csv and .tsv keep ids, metadata and texts
+    /// The file to write, or - for standard output; .parquet and .arrow keep everything, and .jsonl, .csv and .tsv all but the settings
     pub file: PathBuf,
     /// The format, if the extension does not say [default for -: jsonl]
     #[arg(long)]

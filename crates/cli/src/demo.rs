@@ -3,10 +3,11 @@
 use crate::args::{Common, Demo};
 use crate::progress;
 use anyhow::{Result, ensure};
-use calico_formats::{Input, Reader};
+use calico_ingest::files::{Input, Reader};
 use calicodb::{Collection, Database, Hit, Id, IndexKind, Options, Rows, Schema, Search};
 use indicatif::{HumanBytes, HumanCount};
 use std::io::Write;
+use std::ops::ControlFlow::{Break, Continue};
 use std::time::Instant;
 
 const QUERIES: usize = 1000;
@@ -63,23 +64,24 @@ impl<'a> Data<'a> {
         mut query: impl FnMut(Vec<f32>),
         mut row: impl FnMut(Id, Vec<f32>) -> Result<()>,
     ) -> Result<()> {
-        let mut reader = self
-            .input
-            .as_ref()
-            .map(|input| Reader::new(input, &self.args.reading.options()))
-            .transpose()?;
-        let (mut generated, mut left) = (generate(), self.rows);
-        for position in 0.. {
-            let vector = match &mut reader {
-                Some(reader) => reader.read()?.map(|row| row.vector().collect()),
-                None => generated.next(),
-            };
-            let Some(vector) = vector.filter(|_| left > 0) else { break };
+        let (mut position, mut left) = (0, self.rows);
+        let mut take = |vector| {
             if position % 10 == 1 && position < 10 * QUERIES as u64 {
                 query(vector);
             } else {
                 row(Id::Int(position), vector)?;
                 left -= 1;
+            }
+            position += 1;
+            anyhow::Ok(if left == 0 { Break(()) } else { Continue(()) })
+        };
+        if let Some(input) = &self.input {
+            let mut reader = Reader::new(input.clone(), &self.args.reading.options())?;
+            return reader.until(|row, _| take(row.vector.clone()));
+        }
+        for vector in generate() {
+            if take(vector)?.is_break() {
+                break;
             }
         }
         Ok(())

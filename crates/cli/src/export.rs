@@ -3,8 +3,9 @@
 use crate::args::{Common, Export};
 use crate::{note, progress};
 use anyhow::{Context, Result};
-use calico_formats::{Format, Outline, RowId, Writer};
-use calicodb::{Id, IdType};
+use calico_ingest::RowId;
+use calico_ingest::files::{Format, Outline, Writer};
+use calicodb::{Id, Schema};
 
 pub fn run(common: &Common, args: &Export) -> Result<()> {
     let piped = "jsonl".parse().ok().filter(|_| args.file.as_os_str() == "-");
@@ -14,7 +15,7 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
     })?;
     let collection = common.read(&args.db)?.snapshot()?.collection(&args.collection)?;
     let (count, schema) = (collection.len()? as u64, collection.schema());
-    let mut outline = Outline::new(count, schema.dim, schema.id_type == IdType::Str);
+    let mut outline = Outline::new(count, schema.dim, schema.exported());
     if format.has_columns() {
         collection
             .rows()
@@ -49,5 +50,19 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
             );
         }
     }
+    let flags = flags_for(schema);
+    if !format.keeps_settings() && !flags.is_empty() {
+        note!(
+            "warning: this format has no room for the settings, as .parquet and .arrow do; import it with{flags}"
+        );
+    }
     Ok(())
+}
+
+/// The flags of `import` without which a copy would give other answers.
+fn flags_for(schema: &Schema) -> String {
+    let (own, usual) = (schema.to_json(), Schema::new(schema.dim).to_json());
+    let differing =
+        ["metric", "language", "dtype"].into_iter().filter(|&name| own[name] != usual[name]);
+    differing.map(|name| format!(" --{name} {}", own[name].as_str().unwrap_or_default())).collect()
 }

@@ -3,7 +3,7 @@
 use crate::args::{Common, Kv, Scan, TableName};
 use crate::note;
 use anyhow::{Context, Result, bail, ensure};
-use calico_formats::Input;
+use calico_ingest::files::Input;
 use calicodb::{Database, Entries, MAX_KEY, MAX_VALUE, Table};
 use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -92,7 +92,7 @@ fn load(common: &Common, at: &TableName, input: &Input) -> Result<()> {
 
 fn for_each_entry(input: &Input, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<u64> {
     let (mut lines, mut line, mut count) =
-        (BufReader::with_capacity(1 << 20, input.bytes()), Vec::new(), 0);
+        (BufReader::with_capacity(1 << 20, input.bytes()?), Vec::new(), 0);
     for number in 1.. {
         line.clear();
         if (&mut lines).take(4 * (MAX_KEY + MAX_VALUE) as u64 + 8).read_until(b'\n', &mut line)?

@@ -49,12 +49,13 @@ fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == BrokenPipe)
         || error
-            .downcast_ref::<calico_formats::Error>()
-            .is_some_and(calico_formats::Error::is_broken_pipe)
+            .downcast_ref::<calico_ingest::files::Error>()
+            .is_some_and(calico_ingest::files::Error::is_broken_pipe)
 }
 
 /// Runs the command, whose own name is the first of `arguments`, and gives its exit status.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    calico_ingest::silence_contained_panics();
     let outcome = run(Cli::parse_from(arguments));
     // Only a program that is written in Rust does this by itself at its end.
     let _ = std::io::stdout().flush();

@@ -3,8 +3,9 @@
 use crate::args::{self, Common};
 use crate::{note, progress, warn};
 use anyhow::{Context, Result};
-use calico_formats::{Input, Part, ReadOptions, Reader};
+use calico_ingest::files::{Input, Part, ReadOptions, Reader};
 use calicodb::{Collection, Hit, Search, Value};
+use std::collections::HashSet;
 use std::io::{BufWriter, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
@@ -12,28 +13,23 @@ use std::time::{Duration, Instant};
 const GROUP: usize = 12 << 20;
 
 pub fn run(common: &Common, args: &args::Search) -> Result<()> {
-    let (db, input) =
-        (common.read(&args.db)?, args.queries.as_deref().map(Input::open).transpose()?);
-    let (collection, mut options) = (db.collection(&args.collection)?, args.reading.options());
-    options.part = Part::Queries;
-    let reader = input.as_ref().map(|input| Reader::new(input, &options)).transpose()?;
+    let db = common.read(&args.db)?;
+    let collection = db.collection(&args.collection)?;
+    let options = ReadOptions { part: Part::Queries, ..args.reading.options() };
+    let open = |path| Reader::new(Input::open(path)?, &options);
+    let reader = args.queries.as_deref().map(open).transpose()?;
     warn(&db);
-    match (input, reader, &args.text) {
-        (Some(input), Some(reader), None) => by_vectors(&collection, &input, reader, args),
-        (_, reader, text) => {
+    match (reader, &args.text) {
+        (Some(reader), None) => by_vectors(&collection, reader, args),
+        (reader, text) => {
             crate::words::run(&collection, text.as_deref().unwrap_or_default(), reader, args)
         }
     }
 }
 
-fn by_vectors(
-    collection: &Collection,
-    input: &Input,
-    mut reader: Reader,
-    args: &args::Search,
-) -> Result<()> {
-    let db = collection.database();
-    let mut truth = args.truth.as_ref().map(|path| Truth::open(path)).transpose()?;
+fn by_vectors(collection: &Collection, mut reader: Reader, args: &args::Search) -> Result<()> {
+    let (db, input) = (collection.database(), reader.input().clone());
+    let mut truth = args.truth.as_ref().map(|path| Truth::read(path, args.k)).transpose()?;
     let search =
         args.ef.into_iter().fold(Search::new(args.k).exact_walk(args.exact_walk), Search::ef);
     let search = args.filter.clone().into_iter().fold(search, Search::filter);
@@ -46,23 +42,12 @@ fn by_vectors(
     };
     let each = 4 * schema.dim + args.k.saturating_mul(size_of::<Hit>()).min(GROUP) + 128;
     let (mut count, mut spent, reads) = (0, Duration::ZERO, db.stats().reads);
-    loop {
-        let mut queries = Vec::new();
-        while queries.len() / schema.dim * each < GROUP
-            && let Some(row) = reader.read()?
-        {
-            let first = queries.len();
-            queries.extend(row.vector());
-            schema.check_query(&queries[first..]).map_err(|error| reader.error(error))?;
-        }
-        if queries.is_empty() {
-            break;
-        }
+    let mut answer = |queries: Vec<f32>| {
         let start = Instant::now();
         let results = collection.search_many(&queries, &search)?;
         spent += start.elapsed();
         for hits in results {
-            truth.as_mut().map(|truth| truth.score(&hits, args.k)).transpose()?;
+            truth.as_mut().map(|truth| truth.score(&hits)).transpose()?;
             if args.json {
                 print_json(&mut out, count, hits)?
             } else {
@@ -71,7 +56,16 @@ fn by_vectors(
             count += 1;
         }
         bar.set_position(input.progress().0);
-    }
+        anyhow::Ok(())
+    };
+    let mut queries = Vec::new();
+    reader.for_each(|row, place| {
+        schema.check_query(&row.vector).map_err(|error| place.error(error))?;
+        queries.extend(&row.vector);
+        let is_full = queries.len() / schema.dim * each >= GROUP;
+        if is_full { answer(std::mem::take(&mut queries)) } else { Ok(()) }
+    })?;
+    answer(queries)?;
     out.flush()?;
     bar.finish_and_clear();
 
@@ -113,39 +107,34 @@ fn print_table(out: &mut impl Write, query: usize, hits: Vec<Hit>) -> Result<()>
 
 struct Truth {
     name: String,
-    reader: Reader,
+    /// The nearest ids of each query that has yet to be scored.
+    nearest: std::vec::IntoIter<Vec<u64>>,
     found: usize,
     wanted: usize,
 }
 
 impl Truth {
-    fn open(path: &std::path::Path) -> Result<Self> {
-        let (input, mut options) = (Input::open(path)?, ReadOptions::default());
-        options.part = Part::Truth;
-        Ok(Self {
-            name: input.name().to_owned(),
-            reader: Reader::new(&input, &options)?,
-            found: 0,
-            wanted: 0,
-        })
+    fn read(path: &std::path::Path, k: usize) -> Result<Self> {
+        let options = ReadOptions { part: Part::Truth, ..ReadOptions::default() };
+        let mut reader = Reader::new(Input::open(path)?, &options)?;
+        let mut nearest = Vec::new();
+        reader.for_each(|row, place| {
+            let ids = row.unrounded.as_deref().and_then(|ids| ids.get(..k));
+            let Some(ids) = ids.filter(|ids| ids.iter().all(|id| id.fract() == 0.0)) else {
+                return Err(place.error(format!("recall@{k} needs {k} integer ids for each query")));
+            };
+            // Negative ids are padding.
+            nearest.push(ids.iter().filter(|&&id| id >= 0.0).map(|&id| id as u64).collect());
+            Ok(())
+        })?;
+        let name = reader.input().name().to_owned();
+        Ok(Self { name, nearest: nearest.into_iter(), found: 0, wanted: 0 })
     }
 
-    /// Negative ids are padding.
-    fn score(&mut self, hits: &[Hit], k: usize) -> Result<()> {
-        let row = self
-            .reader
-            .read()?
-            .with_context(|| format!("{}: it has fewer rows than there are queries", self.name))?;
-        let Some(nearest) =
-            row.values.get(..k).filter(|ids| ids.iter().all(|id| id.fract() == 0.0))
-        else {
-            return Err(self
-                .reader
-                .error(format!("recall@{k} needs {k} integer ids for each query"))
-                .into());
-        };
-        let nearest: std::collections::HashSet<_> =
-            nearest.iter().filter(|&&id| id >= 0.0).map(|&id| (id as u64).to_string()).collect();
+    fn score(&mut self, hits: &[Hit]) -> Result<()> {
+        let too_few = || format!("{}: it has fewer rows than there are queries", self.name);
+        let nearest = self.nearest.next().with_context(too_few)?;
+        let nearest: HashSet<_> = nearest.iter().map(u64::to_string).collect();
         self.found += hits.iter().filter(|hit| nearest.contains(&hit.id.to_string())).count();
         self.wanted += nearest.len();
         Ok(())

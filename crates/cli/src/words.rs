@@ -3,7 +3,7 @@
 use crate::args::Search;
 use crate::kv::escape;
 use anyhow::Result;
-use calico_formats::Reader;
+use calico_ingest::files::Reader;
 use calicodb::{Collection, Match, Query, Value, json};
 use std::io::{BufWriter, Write};
 
@@ -27,12 +27,12 @@ pub fn run(
         print(&mut out, 0, collection.query(&query)?)?;
         return Ok(out.flush()?);
     };
-    while let Some(row) = reader.read()? {
-        let vector: Vec<_> = row.vector().collect();
-        collection.schema().check_query(&vector).map_err(|error| reader.error(error))?;
-        print(&mut out, number, collection.query(&query.clone().vector(&vector))?)?;
+    reader.for_each(|row, place| {
+        collection.schema().check_query(&row.vector).map_err(|error| place.error(error))?;
+        print(&mut out, number, collection.query(&query.clone().vector(&row.vector))?)?;
         number += 1;
-    }
+        anyhow::Ok(())
+    })?;
     Ok(out.flush()?)
 }
 

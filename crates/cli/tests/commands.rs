@@ -271,3 +271,49 @@ fn texts_are_imported_searched_and_exported() {
     shell.fails("calico import db c docs.csv --text-column title", 1, "no column \"title\"");
     shell.fails("calico search db c", 2, "QUERIES");
 }
+
+#[test]
+fn several_files_and_folders_are_one_import() {
+    let shell = Shell::new();
+    shell.out("mkdir -p parts/lang=en; split -l 10 -d -a 3 --additional-suffix .csv base.csv parts/lang=en/");
+    let (code, _, summary) =
+        shell.run("ulimit -n 128; calico import db c parts base.csv --index flat");
+    assert!(code == 0 && summary.contains("301 files: ids: none"), "{summary}");
+    assert_eq!(shell.out("calico export db c - --format csv | grep -c lang"), "3000\n");
+    let twins = shell.json("sed -n 2501p base.csv | calico search db c - -k 2 --json");
+    assert_eq!(twins[0]["ids"], json!([2500, 5500]));
+
+    shell.out("echo 1,2 > parts/z.csv; cp -r db before; mkdir empty");
+    shell.fails("calico import db c parts", 1, "z.csv: line 1 (row 0): the row has 2 dimensions");
+    shell.fails("calico import db new parts", 1, "z.csv");
+    shell.fails("calico import db new empty", 1, "no file of a known format");
+    shell.fails("echo a,1,2 | calico import db new parts/z.csv -", 1, "some files have ids");
+    shell.out("diff -r db before");
+}
+
+#[test]
+fn an_export_keeps_the_settings_or_says_how_to() {
+    let shell = Shell::new();
+    shell.write("docs.csv", "id,body,v0,v1\n1,disks,1,0\n");
+    shell.out("calico import db c docs.csv --text-column body --metric cosine --language english --dtype float16 --m 8");
+    let settings = |db: &str| {
+        let info = shell.json(&format!("calico info {db} --json")).remove(0);
+        ["metric", "language", "dtype", "m"].map(|name| info["collections"][0][name].clone())
+    };
+    for format in ["parquet", "arrow"] {
+        shell.out(&format!(
+            "calico export db c out.{format}; calico import {format} c out.{format}"
+        ));
+        assert_eq!(
+            settings(format),
+            [json!("cosine"), json!("english"), json!("float16"), json!(8)]
+        );
+    }
+    shell.out("calico import other c out.parquet --metric ip");
+    assert_eq!(settings("other")[..2], [json!("ip"), json!("english")]);
+    shell.fails(
+        "calico export db c out.jsonl",
+        0,
+        "--metric cosine --language english --dtype float16",
+    );
+}

@@ -63,7 +63,13 @@ pub use api::{Batches, Columns};
 /// The Arrow crates, at the version that this was built with.
 #[cfg(feature = "arrow")]
 pub mod arrow {
-    pub use calico_arrow::{array, schema};
+    pub use calico_ingest::arrow::{array, schema};
+}
+/// What Calico's own front ends need to add files and frames. It may change in any release.
+#[cfg(feature = "arrow")]
+#[doc(hidden)]
+pub mod ingest {
+    pub use crate::api::{Frame, Lot, id_of};
 }
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
 pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};

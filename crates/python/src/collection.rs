@@ -1,13 +1,12 @@
 //! `Collection`.
 
 use crate::arguments::NewRows;
-use crate::arrow::{self, ArrowStream};
+use crate::arrow::ArrowStream;
 use crate::convert::{self, Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
 use crate::rows::{Answers, Hit, Row, RowIterator};
 use crate::watch::{interruptible, reporter};
-use arrow_array::RecordBatchReader;
 use calicodb::{Columns, ParseError, Query, Schema, Search};
 use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -91,47 +90,35 @@ impl Collection {
 
     /// Add the rows of a pandas or polars frame, or of any Arrow table or stream.
     ///
-    /// `id`, `vector` and `text` name columns, and all others become metadata. By default the ids
-    /// are in "id" or are numbered on, and the vectors are in "vector", "embedding" or the only
-    /// column of lists of floats. A frame or a table is checked whole before any row is stored, and
-    /// a stream 128 MiB at a time.
-    #[pyo3(signature = (frame, id=None, vector=None, text=None))]
+    /// `id`, `vector` and `text` name columns, `skip` those to leave out, and all others become
+    /// metadata. By default the ids are in "id" or "_id" or are numbered on, the vectors are in
+    /// "vector", "embedding" or the only column of lists of numbers, and the texts are in "text" if
+    /// there is also "vector". A frame or a table is checked whole before any row is stored, and a
+    /// stream 128 MiB at a time. Of several rows with one id the last wins, with a warning.
+    #[pyo3(signature = (frame, id=None, vector=None, text=None, *, skip=None))]
     fn add_frame(
-        this: &Bound<'_, Self>,
+        &self,
         frame: &Bound<'_, PyAny>,
         id: Option<&str>,
         vector: Option<&str>,
         text: Option<&str>,
+        skip: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
-        let (py, collection) = (this.py(), this.get().0.get()?);
-        let frames = py.import("calicodb._frames")?;
-        if frames.call_method1("is_pandas", (frame,))?.is_truthy()? {
-            let (own, given) = (this.clone().unbind(), frame.clone().unbind());
-            let function = frames.getattr("add_pandas")?.unbind();
-            let add = |next_id: u64| {
-                Python::attach(|py| function.call1(py, (own, given, id, vector, text, next_id)))
-            };
-            // Numbering makes threads take turns, and a transaction read the whole collection.
-            return match frames.call_method1("has_ids", (frame, id))?.is_truthy()? {
-                true => add(0).map(drop),
-                false => run(py, || collection.with_next_id(add))?.map(drop),
-            };
+        let skipped: Vec<String> = match skip {
+            Some(skip) => skip.extract().map(|name| vec![name]).or_else(|_| skip.extract())?,
+            None => Vec::new(),
+        };
+        let mut columns = skipped.into_iter().fold(Columns::new(), Columns::skip);
+        if let Some(name) = id {
+            columns = columns.id(name);
         }
-        let columns = vector
-            .into_iter()
-            .fold(id.into_iter().fold(Columns::new(), Columns::id), Columns::vector);
-        let (columns, stream) =
-            (text.into_iter().fold(columns, Columns::text), arrow::import(frame)?);
-        if frame.hasattr("__len__")? {
-            let empty = arrow_array::RecordBatch::new_empty(stream.schema());
-            let batches = py
-                .detach(|| [Ok(empty)].into_iter().chain(stream).collect::<Result<Vec<_>, _>>())
-                .map_err(arrow::failed)?;
-            interruptible(py, None, |progress| collection.add_frame(&batches, &columns, progress))?;
-        } else {
-            interruptible(py, None, |progress| collection.add_stream(stream, &columns, progress))?;
+        if let Some(name) = vector {
+            columns = columns.vector(name);
         }
-        warn(py, collection.database())
+        if let Some(name) = text {
+            columns = columns.text(name);
+        }
+        crate::frames::add(&self.0.get()?, frame, &columns)
     }
 
     /// All rows as they are now, as a stream of Arrow record batches.

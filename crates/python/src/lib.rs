@@ -7,6 +7,7 @@ mod collection;
 mod convert;
 mod database;
 mod errors;
+mod frames;
 mod handle;
 mod rows;
 mod snapshot;
@@ -18,7 +19,7 @@ mod _native {
     #[pymodule_export]
     use crate::{
         arguments::check_rows,
-        arrow::ArrowStream,
+        arrow::{ArrowStream, arrow_records},
         batch::Batch,
         collection::Collection,
         database::{Database, open},

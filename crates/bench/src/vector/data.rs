@@ -3,7 +3,8 @@
 use super::systems::Request;
 use crate::measure::Bench;
 use anyhow::{Context, Result};
-use calico_formats::{Input, Outline, ReadOptions, Reader, RowId, Writer};
+use calico_ingest::files::{Input, Outline, Part, ReadOptions, Reader, Writer};
+use calico_ingest::{Row, RowId};
 use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
@@ -25,22 +26,32 @@ pub fn bucket(row: usize) -> usize {
     row * 7919 % 1000
 }
 
-fn read<T>(path: &Path, convert: impl Fn(f64) -> T) -> Result<(Vec<T>, usize)> {
+fn read(path: &Path, part: Part, mut visit: impl FnMut(&Row)) -> Result<()> {
     let input = Input::open(path)
         .context("make the data sets with crates/bench/python/make_dataset.py, or give --quick")?;
-    let (mut reader, mut values, mut dim) =
-        (Reader::new(&input, &ReadOptions::default())?, Vec::new(), 0);
-    while let Some(row) = reader.read()? {
-        values.extend(row.values.iter().map(|&value| convert(value)));
-        dim = row.values.len();
-    }
+    Reader::new(input, &ReadOptions { part, ..ReadOptions::default() })?.for_each(|row, _| {
+        visit(row);
+        Ok(())
+    })
+}
+
+/// The vectors one after another, and their dimension.
+fn read_vectors(path: &Path) -> Result<(Vec<f32>, usize)> {
+    let (mut values, mut dim) = (Vec::new(), 0);
+    read(path, Part::Rows, |row| {
+        values.extend(&row.vector);
+        dim = row.vector.len();
+    })?;
     Ok((values, dim))
 }
 
 fn write(path: &Path, vectors: &[f32], dim: usize) -> Result<()> {
     let format = "npy".parse().map_err(anyhow::Error::msg)?;
-    let mut writer =
-        Writer::create(path, format, &Outline::new((vectors.len() / dim) as u64, dim, false))?;
+    let mut writer = Writer::create(
+        path,
+        format,
+        &Outline::new((vectors.len() / dim) as u64, dim, serde_json::Value::Null),
+    )?;
     vectors.chunks(dim).try_for_each(|vector| {
         writer.write(&RowId::Number(0), vector, &serde_json::Value::Null, None)
     })?;
@@ -48,8 +59,11 @@ fn write(path: &Path, vectors: &[f32], dim: usize) -> Result<()> {
 }
 
 pub fn read_truth(path: &Path) -> Result<Vec<Vec<i64>>> {
-    read(path, |id| id as i64)
-        .map(|(ids, width)| ids.chunks(width).map(|ids| ids[..K].to_vec()).collect())
+    let mut truth = Vec::new();
+    read(path, Part::Truth, |row| {
+        truth.push(row.unrounded.iter().flatten().take(K).map(|&id| id as i64).collect());
+    })?;
+    Ok(truth)
 }
 
 /// Vectors that vary in 16 directions.
@@ -80,10 +94,8 @@ impl Dataset {
                 64,
             )?;
         }
-        let ((base, dim), (queries, _)) = (
-            read(&folder.join("base.npy"), |value| value as f32)?,
-            read(&folder.join("queries.npy"), |value| value as f32)?,
-        );
+        let (base, dim) = read_vectors(&folder.join("base.npy"))?;
+        let (queries, _) = read_vectors(&folder.join("queries.npy"))?;
         let mut data = Self {
             name: name.to_owned(),
             folder,

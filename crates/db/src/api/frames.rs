@@ -1,30 +1,199 @@
 //! Rows from Arrow record batches, and as such.
 
 use super::collection::Collection;
+use super::lot::Lot;
 use super::rows::RowIter;
 use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::model::{Gathered, Id, IdType, MAX_BATCH, Row, Rows};
+use crate::model::{MAX_BATCH, Row, Rows, Schema};
 use crate::store::collection::PIECE;
-pub use calico_arrow::Columns;
-use calico_arrow::array::{RecordBatch, RecordBatchReader};
-use calico_arrow::schema::{ArrowError, SchemaRef};
-use calico_arrow::{Decoder, Encoder, Survey};
+pub use calico_ingest::Columns;
+use calico_ingest::arrow::array::{RecordBatch, RecordBatchReader};
+use calico_ingest::arrow::schema::{ArrowError, SchemaRef};
+use calico_ingest::arrow::{Decoder, Encoder, Survey};
+use calico_ingest::{Origin, contain};
 use serde_json::Value;
+use std::collections::HashSet;
+use std::hash::BuildHasher;
 use std::ops::ControlFlow::{self, Continue};
 
-/// The rows of batches, numbered on from `first`.
-struct Source<'a> {
-    batches: &'a [RecordBatch],
-    decoder: &'a Decoder,
-    first: usize,
-    /// The id of the first, if the batches have none.
-    first_id: u64,
+/// Between the lots of a stream, at most this many ids are remembered, to count those that come again.
+const REMEMBERED: usize = 1 << 20;
+
+type Progress<'a> = &'a mut dyn FnMut(usize) -> ControlFlow<()>;
+
+/// A table in any of the forms that can be added.
+pub enum Frame<'a> {
+    /// As for [`Collection::add_frame`].
+    Batches(&'a [RecordBatch]),
+    /// As for [`Collection::add_stream`].
+    Stream(&'a mut (dyn RecordBatchReader + Send)),
+    /// Rows that have been made already.
+    Rows(&'a [calico_ingest::Row]),
+}
+
+/// Rows that are checked whole before any is stored.
+enum Source<'a> {
+    Batches { batches: &'a [RecordBatch], decoder: &'a Decoder },
+    Rows(&'a [calico_ingest::Row]),
+}
+
+impl Source<'_> {
+    fn has_ids(&self) -> bool {
+        match self {
+            Self::Batches { decoder, .. } => decoder.has_ids(),
+            Self::Rows(rows) => rows.iter().all(|row| row.id.is_some()),
+        }
+    }
+
+    /// Calls `visit` with each row and its number, counting from `first`.
+    fn for_each(
+        &self,
+        first: usize,
+        mut visit: impl FnMut(usize, &mut calico_ingest::Row) -> Result<()>,
+    ) -> Result<()> {
+        match self {
+            Self::Rows(rows) => {
+                (first..).zip(*rows).try_for_each(|(number, row)| visit(number, &mut row.clone()))
+            }
+            Self::Batches { batches, decoder } => {
+                let places =
+                    batches.iter().flat_map(|it| (0..it.num_rows()).map(move |at| (it, at)));
+                let mut row = calico_ingest::Row::default();
+                for (number, (batch, at)) in (first..).zip(places) {
+                    row.clear();
+                    decoder.fill(batch, at, number as u64, &mut row).map_err(in_row(number))?;
+                    visit(number, &mut row)?;
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+fn in_row(number: usize) -> impl Fn(String) -> Error {
+    move |problem| Error::invalid(format!("row {number}: {problem}"))
+}
+
+/// One call that adds a table.
+struct Adding<'a> {
+    collection: &'a Collection,
+    progress: Progress<'a>,
+    /// The rows that have been stored.
+    done: usize,
+    /// The hashes of the ids so far, and how many rows had an id that came before.
+    seen: HashSet<u64, foldhash::fast::RandomState>,
+    repeats: usize,
+}
+
+impl Adding<'_> {
+    fn batches(&mut self, batches: &[RecordBatch], columns: &Columns) -> Result<()> {
+        let Some(first) = batches.first() else { return Ok(()) };
+        let decoder =
+            Decoder::new(first.schema_ref(), Origin::Frame, columns).map_err(Error::invalid)?;
+        self.lot(batches, &decoder, true)
+    }
+
+    fn stream(&mut self, stream: &mut dyn RecordBatchReader, columns: &Columns) -> Result<()> {
+        let decoder =
+            Decoder::new(&stream.schema(), Origin::Frame, columns).map_err(Error::invalid)?;
+        let failed = |problem: String| Error::invalid(format!("the stream failed: {problem}"));
+        let (mut lot, mut bytes) = (Vec::new(), 0);
+        while let Some(batch) = contain(|| stream.next()).map_err(failed)? {
+            let batch = lot.push_mut(batch.map_err(|error| failed(error.to_string()))?);
+            // A slice of a larger array counts only for itself.
+            let sizes =
+                batch.columns().iter().map(|column| column.to_data().get_slice_memory_size());
+            bytes += contain(|| sizes.flatten().sum::<usize>()).map_err(failed)?;
+            if bytes >= MAX_BATCH {
+                self.lot(&std::mem::take(&mut lot), &decoder, false)?;
+                bytes = 0;
+                if self.seen.len() > REMEMBERED {
+                    self.seen.clear();
+                }
+            }
+        }
+        self.lot(&lot, &decoder, true)
+    }
+
+    fn lot(&mut self, batches: &[RecordBatch], decoder: &Decoder, is_last: bool) -> Result<()> {
+        batches.iter().try_for_each(|batch| decoder.check(batch)).map_err(Error::invalid)?;
+        if is_last {
+            let rows = self.done + batches.iter().map(RecordBatch::num_rows).sum::<usize>();
+            decoder.check_len(rows as u64).map_err(Error::invalid)?;
+        }
+        self.source(&Source::Batches { batches, decoder })
+    }
+
+    fn source(&mut self, source: &Source<'_>) -> Result<()> {
+        // Numbering makes threads take turns, and a transaction read the whole collection.
+        match source.has_ids() {
+            true => self.numbered(source, 0),
+            false => self.collection.with_next_id(|next_id| self.numbered(source, next_id))?,
+        }
+    }
+
+    /// Rows without ids get them from `next_id` on.
+    fn numbered(&mut self, source: &Source<'_>, next_id: u64) -> Result<()> {
+        let Self { collection, progress, done, seen, repeats } = self;
+        let first = *done;
+        let mut go_on = |done: usize| match progress(first + done) {
+            Continue(()) => Ok(()),
+            ControlFlow::Break(()) => Err(Error::interrupted()),
+        };
+        // Calls `visit` with pieces of about so many bytes, and `note` with each row.
+        let each_piece = |piece: usize,
+                          note: &mut dyn FnMut(&calico_ingest::Row),
+                          visit: &mut dyn FnMut(Rows<'_>) -> Result<()>| {
+            let mut lot = Lot::new(collection.schema(), first, next_id);
+            source.for_each(first, |number, row| {
+                note(row);
+                lot.push(row).map_err(in_row(number))?;
+                if lot.bytes() >= piece { lot.drain(&mut *visit) } else { Ok(()) }
+            })?;
+            lot.drain(visit)
+        };
+        let (mut count, mut bytes) = (0, 0);
+        let hasher = foldhash::quality::FixedState::default();
+        let mut count_repeats = |row: &calico_ingest::Row| {
+            *repeats +=
+                usize::from(row.id.as_ref().is_some_and(|id| !seen.insert(hasher.hash_one(id))));
+        };
+        each_piece(PIECE, &mut count_repeats, &mut |rows| {
+            count += rows.len();
+            bytes += rows.check(collection.schema())?;
+            go_on(0)
+        })?;
+        *done += count;
+        if bytes <= MAX_BATCH || collection.scope.session.is_some() {
+            return each_piece(usize::MAX, &mut |_| {}, &mut |rows| {
+                collection.add_with_progress(rows, |done| progress(first + done))
+            });
+        }
+        // The last row is reported only with the index.
+        let load = collection.load(count)?;
+        each_piece(PIECE, &mut |_| {}, &mut |rows| {
+            load.add(rows)?;
+            go_on(rows.first - first)
+        })?;
+        load.finish_with_progress(|_| progress(first + count - 1))?;
+        progress(first + count).continue_value().ok_or_else(Error::interrupted)
+    }
+
+    fn warning(&self) -> Option<String> {
+        (self.repeats > 0).then(|| {
+            format!(
+                "{} of {} rows have the id of an earlier one, and the last with each id was kept",
+                self.repeats, self.done
+            )
+        })
+    }
 }
 
 impl Collection {
     /// Adds the rows of a table, as [`add`](Self::add) does: all are checked before any is stored. Without a
-    /// column of ids, they are numbered on from [`next_id`](Self::next_id).
+    /// column of ids, they are numbered on from [`next_id`](Self::next_id). Of several with one id the last wins,
+    /// and a [warning](crate::Database::take_warnings) counts the others.
     ///
     /// Gaps are null, dates and times are ISO text, and durations are seconds. `progress` is as for
     /// [`add_with_progress`](Self::add_with_progress).
@@ -34,9 +203,7 @@ impl Collection {
         columns: &Columns,
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<()> {
-        let Some(first) = batches.first() else { return Ok(()) };
-        let decoder = &Decoder::new(first.schema_ref(), columns).map_err(Error::invalid)?;
-        self.add_batches(batches, decoder, 0, &mut progress)
+        self.warn(self.adding(&mut progress, |adding| adding.batches(batches, columns))?)
     }
 
     /// The same for a table that may not fit in memory. It is checked and stored in lots of
@@ -47,112 +214,40 @@ impl Collection {
         columns: &Columns,
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<()> {
-        let decoder = &Decoder::new(&stream.schema(), columns).map_err(Error::invalid)?;
-        let mut first = 0;
-        loop {
-            let (mut lot, mut bytes) = (Vec::new(), 0);
-            while bytes < MAX_BATCH
-                && let Some(batch) = stream.next()
-            {
-                let batch = lot.push_mut(
-                    batch.map_err(|error| Error::invalid(format!("the stream failed: {error}")))?,
-                );
-                // A slice of a larger array counts only for itself.
-                bytes += batch
-                    .columns()
-                    .iter()
-                    .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
-                    .sum::<usize>();
-            }
-            if lot.is_empty() {
-                return Ok(());
-            }
-            self.add_batches(&lot, decoder, first, &mut |done| progress(first + done))?;
-            first += lot.iter().map(RecordBatch::num_rows).sum::<usize>();
-        }
+        self.warn(self.adding(&mut progress, |adding| adding.stream(&mut stream, columns))?)
     }
 
-    fn add_batches(
+    /// For Calico's own front ends. It gives the warning to the caller.
+    #[doc(hidden)]
+    pub fn add_any_frame(
         &self,
-        batches: &[RecordBatch],
-        decoder: &Decoder,
-        first: usize,
-        progress: &mut dyn FnMut(usize) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let mut add =
-            |first_id| self.add_source(&Source { batches, decoder, first, first_id }, progress);
-        if decoder.has_ids() { add(0) } else { self.with_next_id(add)? }
+        frame: Frame<'_>,
+        columns: &Columns,
+        progress: Progress<'_>,
+    ) -> Result<Option<String>> {
+        self.adding(progress, |adding| match frame {
+            Frame::Batches(batches) => adding.batches(batches, columns),
+            Frame::Stream(stream) => adding.stream(stream, columns),
+            Frame::Rows(rows) => adding.source(&Source::Rows(rows)),
+        })
     }
 
-    /// Calls `visit` with pieces of about so many bytes.
-    fn each_piece(
+    /// Runs `add`, and gives its warning.
+    fn adding(
         &self,
-        source: &Source<'_>,
-        piece: usize,
-        mut visit: impl FnMut(Rows<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let rows = source
-            .batches
-            .iter()
-            .flat_map(|batch| (0..batch.num_rows()).map(move |at| (batch, at)));
-        let (mut rows, dim) = ((source.first..).zip(rows).peekable(), self.schema().dim);
-        while let Some(&(first, _)) = rows.peek() {
-            let (mut gathered, mut bytes) = (Gathered::default(), 0);
-            while bytes < piece
-                && let Some((number, (batch, at))) = rows.next()
-            {
-                let refuse = |problem| Error::invalid(format!("row {number}: {problem}"));
-                let calico_arrow::Row { id, vector, metadata, text } =
-                    source.decoder.row(batch, at).map_err(refuse)?;
-                if vector.len() != dim {
-                    return Err(refuse(format!(
-                        "its vector has {} dimensions, not {dim}",
-                        vector.len()
-                    )));
-                }
-                let id = match id {
-                    Some(Value::String(id)) => Id::Str(id),
-                    id => Id::Int(
-                        id.and_then(|id| id.as_u64())
-                            .unwrap_or(source.first_id + (number - source.first) as u64),
-                    ),
-                };
-                bytes += 1024 + 4 * dim + text.as_ref().map_or(0, String::len);
-                gathered.push(Row { id, vector, metadata, text });
-            }
-            gathered.with_rows(|mut rows| {
-                rows.first = first;
-                visit(rows)
-            })?;
+        progress: Progress<'_>,
+        add: impl FnOnce(&mut Adding<'_>) -> Result<()>,
+    ) -> Result<Option<String>> {
+        let mut adding =
+            Adding { collection: self, progress, done: 0, seen: HashSet::default(), repeats: 0 };
+        add(&mut adding).map(|()| adding.warning())
+    }
+
+    fn warn(&self, warning: Option<String>) -> Result<()> {
+        if let Some(warning) = warning {
+            self.scope.db.engine()?.state.warn(warning);
         }
         Ok(())
-    }
-
-    fn add_source(
-        &self,
-        source: &Source<'_>,
-        progress: &mut dyn FnMut(usize) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let (mut count, mut bytes) = (0, 0);
-        let go_on = |flow: ControlFlow<()>| {
-            if flow == Continue(()) { Ok(()) } else { Err(Error::interrupted()) }
-        };
-        self.each_piece(source, PIECE, |rows| {
-            (count, bytes) = (count + rows.len(), bytes + rows.check(self.schema())?);
-            go_on(progress(0))
-        })?;
-        if bytes <= MAX_BATCH || self.scope.session.is_some() {
-            return self.each_piece(source, usize::MAX, |rows| {
-                self.add_with_progress(rows, &mut *progress)
-            });
-        }
-        // The last row is reported only with the index.
-        let load = self.load(count)?;
-        self.each_piece(source, PIECE, |rows| {
-            load.add(rows).and_then(|()| go_on(progress(rows.first - source.first)))
-        })?;
-        load.finish_with_progress(|_| progress(count - 1))?;
-        go_on(progress(count))
     }
 
     /// All rows as they are now, in the order of their ids, a few megabytes at a time. They are read once
@@ -172,9 +267,21 @@ impl Collection {
             .rows()
             .try_for_each(|row| row.map(|row| survey.note(&row.metadata, row.text.is_some())))?;
         Ok(Batches {
-            encoder: Encoder::new(&survey, schema.dim, schema.id_type == IdType::Str),
+            encoder: Encoder::new(&survey, schema.dim, &schema.exported()),
             rows: Some(moment.rows()),
         })
+    }
+}
+
+impl Schema {
+    /// The settings that an export carries. An index that was left to the database is not named.
+    #[doc(hidden)]
+    pub fn exported(&self) -> Value {
+        let mut settings = self.to_json();
+        if self.is_automatic() {
+            settings["index"] = Value::Null;
+        }
+        settings
     }
 }
 

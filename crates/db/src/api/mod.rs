@@ -6,6 +6,8 @@ mod database;
 #[cfg(feature = "arrow")]
 mod frames;
 mod load;
+#[cfg(feature = "arrow")]
+mod lot;
 mod rewrite;
 mod rows;
 mod scope;
@@ -16,8 +18,10 @@ mod table;
 pub use batch::Batch;
 pub use collection::Collection;
 #[cfg(feature = "arrow")]
-pub use frames::{Batches, Columns};
+pub use frames::{Batches, Columns, Frame};
 pub use load::Load;
+#[cfg(feature = "arrow")]
+pub use lot::{Lot, id_of};
 pub use rows::RowIter;
 pub use scope::Database;
 pub use snapshot::{Snapshot, Transaction};

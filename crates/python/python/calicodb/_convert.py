@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._native import arrow_records
+
 MAX_ID = 2**63 - 1
 
 
@@ -24,8 +26,42 @@ def _as_list(value: Any) -> Any:
     return value
 
 
-def _real(value: Any, what: str) -> NDArray[Any]:
+def _array(value: Any) -> NDArray[Any]:
+    """NumPy lacks bfloat16, so that of PyTorch or ml_dtypes becomes float32, which holds it."""
+    if "torch" in type(value).__module__ and str(value.dtype) == "torch.bfloat16":
+        value = value.float()
+    elif isinstance(value, list | tuple) and value and "torch" in type(value[0]).__module__:
+        value = [_array(item) for item in value]
     array = np.asarray(value)
+    is_bfloat16 = array.dtype.kind == "V" and array.dtype.name == "bfloat16"
+    return array.astype(np.float32) if is_bfloat16 else array
+
+
+def _is_narrow(value: Any) -> bool:
+    """Whether it is an array, a column or a scalar of floats that have under 64 bits."""
+    kind = getattr(value, "dtype", None)
+    name = str(getattr(value, "type", "") if kind is None else kind).lower()
+    return name.removesuffix("[pyarrow]").endswith(("float", "float16", "float32"))
+
+
+def cells(column: Any) -> Any:
+    """As `_as_list`. A float32 0.7 gives 0.7, where widening would give 0.699999988."""
+    if _is_narrow(column):
+        return _array(column).astype(str).astype(float).tolist()
+    return _as_list(column)
+
+
+def vector_cell(value: Any) -> Any:
+    """An array of real numbers as float32. Anything else stays, for the caller to report."""
+    array = _array(value)
+    if array.dtype.kind not in "fiub" or array.ndim != 1:
+        return value
+    with np.errstate(over="ignore", under="ignore"):
+        return np.require(array, np.float32, ["A"])
+
+
+def _real(value: Any, what: str) -> NDArray[Any]:
+    array = _array(value)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{what} real numbers, not {array.dtype}")
     return array
@@ -46,7 +82,7 @@ def _stacked(rows: Any, dim: int) -> NDArray[np.float32]:
 
 def floats(value: Any, dim: int) -> NDArray[np.float32]:
     try:
-        array = np.asarray(value)
+        array = _array(value)
     except ValueError:
         array = np.fromiter(value, object)
     # What overflows becomes infinity, which the database refuses with the row's number.
@@ -66,13 +102,23 @@ def dtype_name(value: Any) -> str:
     return value if isinstance(value, str) else str(np.dtype(value))
 
 
+def _records(frame: Any) -> Any:
+    """A dict for each row of a data frame."""
+    if hasattr(frame, "iloc"):
+        columns = [cells(column) for _, column in frame.items()]
+        rows = zip(*columns, strict=True) if columns else [()] * len(frame)
+        return [dict(zip(frame.columns, row, strict=True)) for row in rows]
+    if "Object" in map(str, getattr(frame, "dtypes", [])):
+        return frame.to_dicts()
+    return arrow_records(frame) if hasattr(frame, "__arrow_c_stream__") else frame
+
+
 def per_row(value: Any, what: str, ordered: bool = True) -> Iterable[Any]:
     """The item for each row, of which one may be given alone."""
     if ordered and isinstance(value, set | frozenset):
         raise TypeError(f"a set has no order, so it cannot give each row its {what}: use a list")
     if hasattr(value, "columns") and what == "metadata":
-        records = value.to_dict("records") if hasattr(value, "iloc") else None
-        value = records or (value.to_dicts() if hasattr(value, "to_dicts") else _as_list(value))
+        value = _records(value)
     value = _as_list(value)
     is_one = isinstance(value, str | bytes) or (isinstance(value, dict) and what != "id")
     return value if isinstance(value, Iterable) and not is_one else [value]
@@ -115,10 +161,23 @@ def string_ids(value: Any, ordered: bool) -> list[str]:
     return [item if isinstance(item, str) else _string_id(row, item) for row, item in ids]
 
 
+def _exact(value: decimal.Decimal) -> int | float:
+    """Rounding would make different decimals equal."""
+    if value.is_finite() and value == value.to_integral() and -(2**63) <= value < 2**64:
+        return int(value)
+    if value.is_finite() and decimal.Decimal(repr(float(value))) != value:
+        raise ValueError(f"{value} has more digits than a number keeps: make it a str or a float")
+    return float(value)
+
+
 def plain(value: Any) -> Any:
     """The nearest thing to `value` that JSON has."""
     if type(value).__name__ in ("NAType", "NaTType"):
         return None
+    if _is_narrow(value) and not hasattr(value, "as_py"):
+        return cells(value)
+    if type(value).__name__ == "Period":
+        return str(value)
     if isinstance(value, np.generic | np.ndarray):
         # In nanoseconds, NumPy would give times as integers.
         if value.dtype.name.endswith(("[ns]", "[ps]")):
@@ -133,7 +192,7 @@ def plain(value: Any) -> Any:
     elif isinstance(value, datetime.timedelta):
         return value.total_seconds()
     elif isinstance(value, decimal.Decimal):
-        return int(value) if value.is_finite() and value == value.to_integral() else float(value)
+        return _exact(value)
     elif isinstance(value, uuid.UUID):
         return str(value)
     elif isinstance(value, os.PathLike):
@@ -143,7 +202,8 @@ def plain(value: Any) -> Any:
     elif isinstance(value, Mapping):
         return dict(value)
     elif hasattr(value, "as_py"):
-        return value.as_py()
+        number = value.as_py()
+        return np.float32(number) if number is not None and _is_narrow(value) else number
     elif isinstance(value, range) and value[1 << 20 :]:
         raise ValueError("the range is too long: use $gte and $lt")
     elif not isinstance(value, bytes | bytearray | memoryview):

@@ -1,10 +1,8 @@
-"""What data frames need of Python. All but pandas go through Arrow, in the native module."""
+"""What data frames need of Python. The native module decides what their columns are for."""
 
-import json
-from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
+from ._convert import cells
 
 
 def as_reader(stream: Any) -> Any:
@@ -15,67 +13,37 @@ def as_reader(stream: Any) -> Any:
     return pyarrow.RecordBatchReader.from_stream(stream)
 
 
-def _vector_column(frame: Any) -> Hashable:
-    def has_floats(name: Hashable) -> bool:
-        first = frame[name].iloc[0]
-        return np.ndim(first) == 1 and np.asarray(first).dtype.kind == "f"
-
-    named = [name for name in ("vector", "embedding") if name in frame.columns]
-    found = named[:1] or list(filter(has_floats, frame.columns))
-    if len(found) != 1:
-        raise ValueError(f"name the column of the vectors: the columns are {list(frame.columns)}")
-    return found[0]
+def _is_polars(frame: Any) -> bool:
+    return type(frame).__module__.startswith("polars.") and hasattr(frame, "get_columns")
 
 
-def _flat(record: dict[Hashable, Any]) -> dict[str, Any] | None:
-    """A record's fields, joined by those of its column "metadata"."""
-    fields = {str(name): value for name, value in record.items()}
-    inner = fields.get("metadata")
-    if isinstance(inner, str) and inner.startswith("{"):
-        try:
-            inner = json.loads(inner)
-        except ValueError:
-            return fields
-    is_gap = inner is None or type(inner).__name__ == "NAType"
-    if isinstance(inner, dict) or is_gap or (isinstance(inner, float) and np.isnan(inner)):
-        fields.pop("metadata", None)
-    return fields | inner if isinstance(inner, dict) else fields or None
-
-
-def is_pandas(frame: Any) -> bool:
-    """Its columns may hold what Arrow cannot."""
-    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        return True
-    if hasattr(frame, "__arrow_c_stream__"):
-        return False
-    raise TypeError(f"add_frame takes a data frame or Arrow data, not {type(frame).__name__}")
-
-
-def has_ids(frame: Any, id: str | None) -> bool:
-    return id is not None or "id" in frame.columns or "id" in frame.index.names
-
-
-def add_pandas(
-    collection: Any, frame: Any, id: str | None, vector: str | None, text: str | None, next_id: int
-) -> None:
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(named) if named else frame
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"two columns are named {twice!r}: rename one")
-    id = "id" if id is None and "id" in frame.columns else id
-    for name in (id, vector, text):
+def object_columns(frame: Any) -> list[tuple[str, list[Any]]] | None:
+    """The names and cells of a frame that may hold what Arrow cannot, and otherwise None."""
+    if _is_polars(frame) and any(str(dtype) == "Object" for dtype in frame.dtypes):
+        return [(column.name, cells(column)) for column in frame.get_columns()]
+    if not (hasattr(frame, "iloc") and hasattr(frame, "columns")):
+        return None
+    columns = [(str(name), cells(column)) for name, column in frame.items()]
+    for level, name in enumerate(frame.index.names):
         if name is not None and name not in frame.columns:
-            raise ValueError(f"there is no column {name!r}: the columns are {list(frame.columns)}")
-    if len(frame) == 0:
-        return
-    vectors = _vector_column(frame) if vector is None else vector
-    rest = frame.drop(columns=list({id, vectors, text} - {None}))
-    ids = range(next_id, next_id + len(frame)) if id is None else frame[id].tolist()
-    collection.add(
-        # A column of integers becomes floats wherever it has had a gap.
-        [int(one) if isinstance(one, float) and one.is_integer() else one for one in ids],
-        frame[vectors],
-        [_flat(record) for record in rest.to_dict("records")] or None,
-        None if text is None else frame[text],
-    )
+            columns.append((str(name), cells(frame.index.get_level_values(level))))
+    return columns
+
+
+def exportable(frame: Any) -> Any:
+    """polars gives its type Null a buffer, which Arrow forbids. This makes it strings."""
+    if not _is_polars(frame):
+        return frame
+    import polars
+
+    def mended(dtype: Any) -> Any:
+        if isinstance(dtype, polars.List):
+            return polars.List(mended(dtype.inner))
+        if isinstance(dtype, polars.Array):
+            return polars.Array(mended(dtype.inner), dtype.size)
+        if isinstance(dtype, polars.Struct):
+            return polars.Struct({field.name: mended(field.dtype) for field in dtype.fields})
+        return polars.String if dtype == polars.Null else dtype
+
+    changes = {name: mended(dtype) for name, dtype in frame.schema.items() if "Null" in str(dtype)}
+    return frame.cast(changes) if changes else frame

@@ -30,6 +30,7 @@ def open(
     exclusive: bool = False,
 ) -> Database: ...
 def run_command(arguments: list[str]) -> int: ...
+def arrow_records(source: Any) -> list[dict[str, Any]]: ...
 def check_rows(
     settings: tuple[int, str, str, str],
     ids: _Ids,
@@ -94,7 +95,13 @@ class Collection:
         progress: _Progress = None,
     ) -> None: ...
     def add_frame(
-        self, frame: Any, id: str | None = None, vector: str | None = None, text: str | None = None
+        self,
+        frame: Any,
+        id: str | None = None,
+        vector: str | None = None,
+        text: str | None = None,
+        *,
+        skip: str | list[str] | tuple[str, ...] | None = None,
     ) -> None: ...
     def to_arrow(self) -> Any: ...
     def update(

@@ -1,0 +1,188 @@
+//! What each column of a table holds, which only the whole file can say.
+
+use super::cells;
+use super::records::Record;
+use crate::files::error::{Problem, refuse};
+use crate::row::excerpt;
+use crate::{Plan, Role, Shape};
+use serde_json::Value;
+use std::collections::HashMap;
+
+/// The decimal marks.
+const MARKS: [char; 2] = ['.', ','];
+/// How many different fractions a column is searched for two spellings of one.
+const MAX_FRACTIONS: usize = 1 << 12;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Truth,
+    /// With that decimal mark.
+    Number(char),
+    Text,
+}
+
+impl Kind {
+    pub fn shape(self) -> Shape {
+        match self {
+            Self::Truth => Shape::Truth,
+            Self::Number(_) => Shape::Number,
+            Self::Text => Shape::Text,
+        }
+    }
+
+    /// Nothing if the value is missing.
+    pub fn value(self, cell: &str) -> Option<Value> {
+        match self {
+            Self::Truth => cells::truth(cell).map(Value::Bool),
+            Self::Number(mark) => cells::quantity(cell, mark).map(Value::Number),
+            Self::Text => Some(cell.into()),
+        }
+    }
+}
+
+/// What the cells of one column have shown.
+#[derive(Default)]
+struct Evidence {
+    any: bool,
+    not_truth: bool,
+    /// For each mark, that a cell is no number with it.
+    not_number: [bool; 2],
+    /// A cell that is another number with each mark, and its line.
+    doubt: Option<(String, u64)>,
+    /// Each fraction's first spelling, by the bits of its value.
+    fractions: HashMap<u64, String>,
+    /// Two spellings have one value, as `3.10` and `3.1` do, or two that differ past the 17th digit.
+    has_versions: bool,
+}
+
+impl Evidence {
+    fn note(&mut self, cell: &str, line: u64) {
+        if cells::is_missing(cell) || self.not_truth && self.not_number == [true; 2] {
+            return;
+        }
+        let numbers = MARKS.map(|mark| cells::quantity(cell, mark));
+        (self.any, self.not_truth) = (true, self.not_truth || cells::truth(cell).is_none());
+        self.not_number = [0, 1].map(|mark| self.not_number[mark] || numbers[mark].is_none());
+        if let [Some(a), Some(b)] = &numbers
+            && a != b
+        {
+            self.doubt.get_or_insert_with(|| (cell.to_owned(), line));
+        }
+        let is_digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
+        let unsigned = cell.trim_start_matches('-').trim_end_matches('0');
+        if let Some((whole, fraction)) = unsigned.split_once('.')
+            && !fraction.is_empty()
+            && is_digits(whole)
+            && is_digits(fraction)
+            && let Ok(value) = cell.parse::<f64>()
+        {
+            match self.fractions.get(&value.to_bits()) {
+                Some(first) => {
+                    let [first, cell] = [first, cell].map(|it| it.trim_start_matches(['-', '0']));
+                    self.has_versions |= first != cell;
+                }
+                None if self.fractions.len() < MAX_FRACTIONS => {
+                    self.fractions.insert(value.to_bits(), cell.to_owned());
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// The mark, if only one fits.
+    fn mark(&self) -> Option<char> {
+        (self.not_number[0] != self.not_number[1]).then(|| MARKS[usize::from(self.not_number[0])])
+    }
+
+    fn kind(&self, name: &str, file_mark: Option<char>) -> Result<Kind, Problem> {
+        let is_version = name.to_lowercase().ends_with("version") && !self.fractions.is_empty();
+        Ok(match (self.mark().or(file_mark), &self.doubt) {
+            _ if self.any && !self.not_truth => Kind::Truth,
+            _ if !self.any || self.not_number == [true; 2] || self.has_versions || is_version => {
+                Kind::Text
+            }
+            (None, Some((cell, line))) if cell.contains(',') => {
+                refuse!(
+                    "line {line}, column {name}: {} could be a fraction or thousands: give --decimal-comma or --decimal-point",
+                    excerpt(cell)
+                )
+            }
+            (mark, _) => Kind::Number(mark.unwrap_or('.')),
+        })
+    }
+}
+
+pub(super) struct Kinds {
+    pub of: Vec<Kind>,
+    /// For each column, whether it is the vector's and has lists.
+    pub has_lists: Vec<bool>,
+    /// The file's decimal mark, if that is known.
+    pub mark: Option<char>,
+    /// The ids are all whole numbers, though some may be spelled as `1.0`.
+    pub has_whole_ids: bool,
+}
+
+/// What the rows have shown so far.
+pub(super) struct Survey {
+    evidence: Vec<Evidence>,
+    has_lists: Vec<bool>,
+    /// The decimal mark that a vector has shown beyond doubt.
+    mark: Option<char>,
+    has_whole_ids: bool,
+    /// The last row's line and label, if it looks like a sum of the others.
+    total: Option<(u64, String)>,
+}
+
+impl Survey {
+    pub fn new(plan: &Plan) -> Self {
+        let is_alone = plan.roles.of.iter().filter(|&&role| role == Role::Vector).count() == 1;
+        let has_lists = |shape: Shape| shape.is_list() || is_alone && shape != Shape::Number;
+        Self {
+            evidence: plan.columns.iter().map(|_| Evidence::default()).collect(),
+            has_lists: plan.columns.iter().map(|column| has_lists(column.shape)).collect(),
+            mark: None,
+            has_whole_ids: true,
+            total: None,
+        }
+    }
+
+    pub fn note(&mut self, record: &Record, plan: &Plan) {
+        for (column, role) in plan.roles.of.iter().enumerate() {
+            match role {
+                Role::Field => self.evidence[column].note(record.cell(column), record.line),
+                Role::Id => self.has_whole_ids &= cells::whole_part(record.cell(column)).is_some(),
+                Role::Vector if self.mark.is_none() => {
+                    let cell = record.raw(column);
+                    let is_fraction = || {
+                        !self.has_lists[column]
+                            && cell.contains(',')
+                            && !cells::could_group_thousands(cell)
+                    };
+                    self.mark =
+                        cell.contains('.').then_some('.').or_else(|| is_fraction().then_some(','));
+                }
+                _ => {}
+            }
+        }
+        let label = record.filled().next().filter(|cell| cells::is_total(cell));
+        self.total = label.map(|label| (record.line, label.to_owned()));
+    }
+
+    /// `given` is the decimal mark that the user named.
+    pub fn finish(self, plan: &Plan, given: Option<char>, delimiter: u8) -> Result<Kinds, Problem> {
+        let Self { evidence, has_lists, mark, has_whole_ids, total } = self;
+        if let Some((line, label)) = total {
+            refuse!(
+                "line {line}: {} looks like a summary of the rows above: remove it, or if it is a row, move it up",
+                excerpt(&label)
+            );
+        }
+        let mark = given
+            .or(mark)
+            .or(evidence.iter().find_map(Evidence::mark))
+            .or((delimiter == b';').then_some(','));
+        let kinds =
+            evidence.iter().zip(&plan.columns).map(|(it, column)| it.kind(&column.name, mark));
+        Ok(Kinds { of: kinds.collect::<Result<_, _>>()?, has_lists, mark, has_whole_ids })
+    }
+}
