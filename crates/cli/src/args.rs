@@ -35,11 +35,15 @@ pub struct Common {
     /// Threads for indexing and searching [default: one for each core]
     #[arg(long, global = true, value_name = "N", value_parser = within(1..=1024))]
     pub threads: Option<usize>,
+    /// Promise that no other host writes to the database, which allows writing on a network file system
+    #[arg(long, global = true)]
+    pub exclusive: bool,
 }
 
 impl Common {
     pub fn options(&self) -> Options {
-        let options = self.memory.into_iter().fold(Options::new(), Options::memory);
+        let options =
+            self.memory.into_iter().fold(Options::new().exclusive(self.exclusive), Options::memory);
         self.threads.into_iter().fold(options, Options::threads)
     }
 

@@ -106,14 +106,15 @@ impl Files<'_> {
 
     /// Gives back the room of what no checkpoint and no follower needs any more.
     pub fn tidy(&self) {
-        self.release_checkpoints(false);
+        self.release_checkpoints(|| false);
         self.remove_dropped(|_| false);
     }
 
-    /// Removes the journals of earlier checkpoints: `all`, or those that no follower needs.
-    pub fn release_checkpoints(&self, all: bool) {
+    /// Removes the journals of earlier checkpoints that no follower needs, or `all`. That is asked at the last moment.
+    pub fn release_checkpoints(&self, all: impl FnOnce() -> bool) {
         let Pager { cache, disk, .. } = self.pager;
         let mut writer = disk.writer.lock();
+        let all = all();
         if cache.epochs.check_not_stopped().is_ok() && !writer.kept.is_empty() {
             writer.kept.release(&*disk.segments.storage, all);
         }

@@ -233,7 +233,7 @@ impl Pool {
     pub fn purge_where(&self, purged: impl Fn(&str) -> bool) {
         if self.check_process().is_ok() {
             let _no_checkpoint = self.parts.last.headers.lock();
-            self.parts.files().release_checkpoints(true);
+            self.parts.files().release_checkpoints(|| true);
             self.parts.files().remove_dropped(purged);
         }
     }
@@ -242,11 +242,13 @@ impl Pool {
     /// directory then has nothing from before the last checkpoint, and followers must advance to that.
     pub fn forget_earlier_checkpoints(&self) -> Result<bool> {
         self.check_process()?;
-        let held = Hold::exists(&*self.parts.pager.disk.segments.storage)?;
-        if !held {
-            self.purge_where(|_| false);
-        }
-        Ok(!held)
+        let (_no_checkpoint, mut held) = (self.parts.last.headers.lock(), Ok(true));
+        self.parts.files().release_checkpoints(|| {
+            held = Hold::exists(&*self.parts.pager.disk.segments.storage);
+            matches!(held, Ok(false))
+        });
+        self.parts.files().remove_dropped(|_| false);
+        Ok(!held?)
     }
 
     /// For a follower: asks the writer not to [forget](Self::forget_earlier_checkpoints) its checkpoint while

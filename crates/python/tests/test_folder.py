@@ -30,6 +30,17 @@ def test_new_files_and_backups_take_the_databases_mode(tmp_path, folder_mode, fi
     assert stat.S_IMODE(copy.stat().st_mode) == folder_mode
 
 
+def test_the_backup_of_a_write_protected_database_can_be_written(tmp_path):
+    path = tmp_path / "db"
+    calicodb.open(path).close()
+    for entry in [*path.iterdir(), path]:
+        entry.chmod(0o500 if entry.is_dir() else 0o400)
+    with calicodb.open(path, read_only=True) as db:
+        db.backup(tmp_path / "copy")
+    assert modes(tmp_path / "copy") == {0o600}
+    path.chmod(0o700)
+
+
 def test_files_are_no_more_open_than_their_folder_or_at_first_the_umask(tmp_path, script):
     for name, mode in [("private", 0o700), ("open", 0o777)]:
         (tmp_path / name).mkdir()

@@ -177,7 +177,7 @@ impl Collection {
         };
         let mut queries =
             Queries::new(queries.chunks(config.dim).collect(), search, &engine.state.options);
-        let mut seen = None;
+        let (mut seen, _hold) = (None, engine.hold()?);
         let outcome = self.read((At::Now, Read::All), |shown| {
             let sight = shown.overlay.sight.map(|sight| sight.floor);
             if seen.replace(sight).is_some_and(|seen| seen != sight) {

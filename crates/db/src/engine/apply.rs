@@ -108,6 +108,8 @@ impl Applier<'_> {
                 value.map_or_else(|| tree.delete(key), |value| tree.replace(key, value))?;
             if was_there {
                 table.identity.set_remnants(true);
+            } else if value.is_none() {
+                self.state.note_remnants_in_log();
             }
             Ok(was_there && value.is_none())
         })
@@ -204,6 +206,8 @@ impl Applier<'_> {
         outcome: &mut Outcome,
     ) -> Result<usize> {
         let (identity, contents, mut removed) = (&object.identity, &*object.current(), 0);
+        // Even the id of a row that is not there.
+        self.state.note_remnants_in_log();
         for some in ids.chunks(REMOVALS_AHEAD) {
             self.guarded(identity, || contents.load_for_removal(some.iter().copied()))?;
             for id in some {
@@ -238,8 +242,7 @@ impl Applier<'_> {
             rows.reverse();
         }
         if rows.len() < given {
-            // The log has the others.
-            identity.set_remnants(true);
+            self.state.note_remnants_in_log();
         }
         let (contents, watch, replaced) = (&*object.current(), self.watch, AtomicUsize::new(0));
         let texts = Mutex::new(Vec::new());

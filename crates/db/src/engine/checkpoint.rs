@@ -103,7 +103,8 @@ impl Writer {
             }
             // Since the cut, an object can only have gained remnants, or a file that the checkpoint lacks.
             let clean = objects.iter().filter(|object| !object.identity().has_remnants());
-            Ok(Note { start, clean: clean.map(|object| object.key_file().0).collect() }.encode())
+            let clean = clean.map(|object| object.key_file().0).collect();
+            Ok(Note { start, is_erasing: self.is_erasing.load(SeqCst), clean }.encode())
         });
         written.map_err(|error| refusal.unwrap_or(error.into()))?;
         self.pace.checkpoint_ended(

@@ -43,7 +43,7 @@ impl Writer {
         let held = self.keeps_logs.load(SeqCst).then(|| self.checkpoints.try_lock()).flatten();
         held.map_or(Ok(()), |_held| self.remove_old_logs(false))?;
         self.prune_versions()?;
-        self.erasure.try_lock().map_or(Ok(()), |mut erasure| self.go_on_erasing(&mut erasure))
+        self.go_on_erasing()
     }
 
     /// A drop is logged, so that readers learn of it, and so that it needs no room for a checkpoint.
@@ -88,6 +88,7 @@ impl Writer {
             state.critical(|| state.catalog.remove(kind, name))?
         };
         state.quarantine.remove(kind, name);
+        state.note_remnants_in_log();
         state.pulse.beat();
         drop((ticket, naming, retired));
         Ok(())

@@ -6,6 +6,7 @@ mod backup;
 mod checkpoint;
 mod commit;
 mod compact;
+mod erase;
 mod follower;
 mod maintenance;
 mod note;

@@ -14,6 +14,7 @@ use crate::order::{ObjectId, Sight};
 use crate::parallel::contain;
 use crate::store::{Identity, Object};
 use crate::view::{Overlay, Pending};
+use calico_pool::Hold;
 use calico_pool::storage::Storage;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -86,10 +87,14 @@ impl Engine {
     }
 
     fn following<R>(follower: &Follower, mut work: impl FnMut(u64, u64) -> Result<R>) -> Result<R> {
-        let mut attempts = 0;
+        let (mut attempts, mut hold) = (0, None);
         loop {
             let starts = follower.fresh_starts.load(SeqCst);
             let outcome = follower.enter().and_then(|_gate| {
+                // A compaction may outdate it again and again.
+                if attempts > 0 && hold.is_none() {
+                    hold = Some(follower.hold()?);
+                }
                 work(follower.moves.load(SeqCst), follower.fresh_starts.load(SeqCst))
             });
             attempts += 1;
@@ -111,13 +116,19 @@ impl Engine {
     }
 
     pub fn open_moment(&self, only: Option<ObjectId>) -> Result<Moment> {
-        self.current(|_, era| {
-            let hold = match &self.role {
-                Role::Writer(_) => None,
-                Role::Follower(follower) => Some(follower.hold()?),
-            };
-            Ok(Moment::open(&self.state, only, era, hold))
-        })
+        self.current(|_, era| Ok(Moment::open(&self.state, only, era, self.hold_now()?)))
+    }
+
+    /// For a call that may take long: keeps a compaction from making a reader process start it again.
+    pub fn hold(&self) -> Result<Option<Arc<Hold>>> {
+        self.current(|_, _| self.hold_now())
+    }
+
+    fn hold_now(&self) -> Result<Option<Arc<Hold>>> {
+        match &self.role {
+            Role::Writer(_) => Ok(None),
+            Role::Follower(follower) => follower.hold().map(Some),
+        }
     }
 
     /// Runs `read` on an object's content and overlay. It is also told what [`Scan::fill`](crate::view::Scan::fill) wants.
@@ -187,6 +198,7 @@ impl Engine {
     }
 
     pub fn check(&self) -> Result<()> {
+        let _hold = self.hold()?;
         self.current(|_, _| {
             contain(|| {
                 self.writer().map_or_else(

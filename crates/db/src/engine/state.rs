@@ -60,6 +60,8 @@ pub(crate) struct State {
     /// Why there are no more writes until reopening.
     pub failure: OnceLock<Error>,
     pub quarantine: Quarantine,
+    /// Whether the log may hold something that was deleted or overwritten, as far as no object's remnants say so.
+    pub log_has_remnants: AtomicBool,
 }
 
 impl State {
@@ -86,7 +88,15 @@ impl State {
             warnings,
             failure,
             quarantine,
+            log_has_remnants: false.into(),
         })
+    }
+
+    #[inline]
+    pub fn note_remnants_in_log(&self) {
+        if !self.log_has_remnants.load(SeqCst) {
+            self.log_has_remnants.store(true, SeqCst);
+        }
     }
 
     pub fn warn(&self, warning: String) {

@@ -25,6 +25,7 @@ impl Writer {
         replace: impl FnOnce() -> Result<Vec<File>>,
     ) -> Result<u64> {
         staged.write()?;
+        self.state.note_remnants_in_log();
         let retired = {
             let _operation = self.state.pool.operation();
             self.state.critical(|| staged.install(&replace()?))?

@@ -14,6 +14,7 @@ use super::state::{Pulse, State, with_formats};
 use crate::error::{Error, ErrorKind, Result};
 use crate::log::{self, Log};
 use crate::options::Options;
+use crate::order::Sight;
 use crate::store::drop_unfinished;
 use calico_pool::Pool;
 use calico_pool::storage::Storage;
@@ -21,15 +22,14 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// What a compaction has had to leave on disk, and for whom.
-#[derive(Clone, Copy, Default)]
-pub(crate) enum Erasure {
-    #[default]
-    Done,
-    /// Snapshots of this process need the versions up to this mark.
-    AwaitsSnapshots(u64),
-    /// Those of a reader process need earlier checkpoints.
-    AwaitsReaders,
+/// The snapshots of this process for which a compaction has had to leave versions.
+pub(crate) struct AwaitedSnapshots {
+    /// Marks the versions that there were.
+    pub mark: u64,
+    /// Those that were open then, and still were at the last look.
+    pub sights: Vec<Arc<Sight>>,
+    /// Whether earlier checkpoints were left for a reader process as well.
+    pub for_readers: bool,
 }
 
 /// Locks are taken in this order: a collection's `rebuilding`, a pause of its commits, `erasure`, `naming`,
@@ -43,7 +43,10 @@ pub(crate) struct Writer {
     pub index_due: AtomicBool,
     /// Old files of the log are kept for readers.
     pub keeps_logs: AtomicBool,
-    pub erasure: Mutex<Erasure>,
+    /// Whether a compaction has had to leave something for a snapshot, in any process. Checkpoints save this.
+    pub is_erasing: AtomicBool,
+    /// Held to erase.
+    pub erasure: Mutex<Option<AwaitedSnapshots>>,
     /// Held to create or drop a table or a collection.
     pub naming: Mutex<()>,
     /// Held to start a file of the log, to remove one, and while the pool takes a checkpoint.
@@ -65,7 +68,7 @@ impl Writer {
         drop_unfinished(&pool)?;
         let state = Arc::new(State::new(storage.clone(), pool, options, pulse)?);
         let (mut replay, mut last) = (Replay::new(&state), None);
-        if let Some(Note { start, clean }) = &note {
+        if let Some(Note { start, clean, .. }) = &note {
             for object in state.catalog.readable() {
                 object.identity().set_remnants(!clean.contains(object.key_file().0));
             }
@@ -85,6 +88,7 @@ impl Writer {
             reserve,
             index_due,
             keeps_logs,
+            is_erasing: note.as_ref().is_some_and(|note| note.is_erasing).into(),
             erasure,
             naming,
             checkpoints,
@@ -129,7 +133,7 @@ impl Writer {
         let state = &self.state;
         state.closing.store(true, SeqCst);
         let _commits = state.order.pause(None);
-        let (erasure, mut checkpoints) = (*self.erasure.lock(), self.checkpoints.lock());
+        let mut checkpoints = self.checkpoints.lock();
         let outcome = match state.check_running() {
             _ if state.closed.load(SeqCst) => return Ok(()),
             // An interrupted batch was left unfinished. The next opening completes it.
@@ -141,10 +145,10 @@ impl Writer {
                 let written = state.versions.drop_before(u64::MAX, 0).and_then(|()| {
                     self.check_room()?;
                     self.checkpoint_holding(&mut checkpoints, Wait::ForAll)?;
-                    match erasure {
-                        Erasure::Done => Ok(()),
-                        _ => self.forget_earlier_checkpoints(&checkpoints).map(drop),
+                    if self.is_erasing.load(SeqCst) {
+                        self.forget_earlier_checkpoints(&checkpoints)?;
                     }
+                    Ok(())
                 });
                 // The log has everything that a full disk leaves out.
                 written

@@ -74,6 +74,13 @@ fn what_a_snapshot_can_see_stays_until_it_ends() {
         fill(&db, IndexKind::Flat);
         let viewer = Database::open(directory.path(), options().read_only(in_reader)).unwrap();
         let snapshot = viewer.snapshot().unwrap();
+        // This one stays open, and needs much that is no secret.
+        let other = db.table("other").unwrap();
+        let put_all = |byte| (0..100u8).for_each(|key| other.put(&[key], &[byte; 600]).unwrap());
+        put_all(1);
+        let mut entries = other.range(.., false);
+        entries.next().unwrap().unwrap();
+        put_all(2);
         delete(&db);
         db.compact().unwrap();
         let row = snapshot.collection("c").unwrap().get(&ids(500..501)[0]).unwrap().unwrap();
@@ -98,4 +105,26 @@ fn with_nothing_deleted_since_the_last_nothing_is_rewritten() {
     let before = files(directory.path());
     db.compact().unwrap();
     assert!(files(directory.path()) == before);
+}
+
+#[test]
+fn the_key_of_a_delete_that_found_nothing_is_erased_too() {
+    let (directory, db) = fresh();
+    db.table("t").unwrap().put(b"k", b"").and_then(|()| db.checkpoint()).unwrap();
+    db.table("t").unwrap().delete(b"small-secret").and_then(|_| db.compact()).unwrap();
+    assert_eq!(remnants(directory.path()), [""; 0]);
+}
+
+#[test]
+fn the_next_writer_erases_what_was_left_for_a_reader() {
+    let (directory, db) = fresh();
+    fill(&db, IndexKind::Flat);
+    let reader = Database::open(directory.path(), options().read_only(true)).unwrap();
+    let snapshot = reader.snapshot().unwrap();
+    delete(&db);
+    db.compact().and_then(|()| db.close()).unwrap();
+    drop(snapshot);
+    assert!(!remnants(directory.path()).is_empty());
+    Database::open(directory.path(), options()).unwrap().close().unwrap();
+    assert_eq!(remnants(directory.path()), [""; 0]);
 }

@@ -20,16 +20,17 @@ impl Permissions {
     pub const PRIVATE: Self =
         Self { folder_mode: 0o700, file_mode: 0o600, owner: None, masked: true };
 
-    /// Files are like `model`, if the folder has one yet, and never more open than the folder.
+    /// Files are like `model`, if the folder has one yet, and never more open than the folder. The owner may
+    /// always write, or a write-protected folder could not be copied.
     pub(super) fn of(folder: &Metadata, model: Option<&rustix::fs::Stat>) -> Self {
-        let folder_mode = folder.mode() & 0o7777;
+        let folder_mode = folder.mode() & 0o7777 | 0o700;
         #[allow(clippy::useless_conversion, reason = "a mode has 16 bits on macOS")]
         let model_mode = model.map_or(0o666, |model| u32::from(model.st_mode));
         let owner =
             model.map_or((folder.uid(), folder.gid()), |model| (model.st_uid, model.st_gid));
         Self {
             folder_mode,
-            file_mode: model_mode & folder_mode & 0o666,
+            file_mode: model_mode & folder_mode & 0o666 | 0o600,
             owner: Some(owner),
             masked: model.is_none(),
         }
