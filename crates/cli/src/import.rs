@@ -223,6 +223,9 @@ fn survey(
         bail!("{name}: it has no rows");
     }
     note!("{name}: {summary}");
+    for warning in summary.warnings() {
+        note!("calico: warning: {warning}");
+    }
     Ok((schema, count))
 }
 

@@ -317,3 +317,18 @@ fn an_export_keeps_the_settings_or_says_how_to() {
         "--metric cosine --language english --dtype float16",
     );
 }
+
+#[test]
+fn columns_that_filters_would_misjudge_are_pointed_out() {
+    let shell = Shell::new();
+    shell.write(
+        "a.csv",
+        "price,day,zip,n,v0,v1\n$5,31/01/2024,007,1,1,2\n$6,01/02/2024,100,2,3,4\n",
+    );
+    shell.write("b.jsonl", r#"{"n": "3", "vector": [5, 6]}"#);
+    let (code, _, errors) = shell.run("calico import db c a.csv b.jsonl");
+    assert_eq!((code, errors.matches("warning").count()), (0, 3), "{errors}");
+    for cause in ["line 2 has \"$5\"", "dates as 2024-01-31", "\"n\" has both numbers and text"] {
+        assert!(errors.contains(cause), "{errors}");
+    }
+}

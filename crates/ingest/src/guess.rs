@@ -25,6 +25,8 @@ pub(crate) fn names_vectors(name: &str) -> bool {
 #[derive(Clone, Debug)]
 pub(crate) struct Roles {
     pub of: Vec<Role>,
+    /// The columns of the vector, in the order of its components.
+    pub vector: Vec<usize>,
     pub nested: Vec<(String, Role)>,
     /// The column of the ids was also named as that of the texts.
     pub text_is_id: bool,
@@ -46,8 +48,12 @@ pub(crate) fn roles(columns: &[Column], origin: Origin, wanted: &Columns) -> Res
             ));
         }
     }
-    let roles =
-        Roles { of: vec![Role::Field; columns.len()], nested: Vec::new(), text_is_id: false };
+    let roles = Roles {
+        of: vec![Role::Field; columns.len()],
+        vector: Vec::new(),
+        nested: Vec::new(),
+        text_is_id: false,
+    };
     let mut guesser = Guesser { columns, origin, roles };
     for name in &wanted.skip {
         guesser.assign(name, Role::Skipped)?;
@@ -130,10 +136,17 @@ impl Guesser<'_> {
         } else if free.is_empty() && role != Role::Skipped {
             return Err(format!("{option} {wanted:?} names no column that is not otherwise used"));
         }
-        for at in free {
+        self.give(free, role);
+        Ok(())
+    }
+
+    fn give(&mut self, columns: Vec<usize>, role: Role) {
+        for &at in &columns {
             self.roles.of[at] = role;
         }
-        Ok(())
+        if role == Role::Vector {
+            self.roles.vector = columns;
+        }
     }
 
     fn guess_id(&mut self) {
@@ -179,14 +192,12 @@ impl Guesser<'_> {
             }
             [(_, at), ..] => vec![at],
             [] if family.is_empty() && self.origin == Origin::Delimited => self.all_numbers(),
-            [] => self.in_order(family)?,
+            [] => family,
         };
         if vector.is_empty() {
             return Err(ask(format!("none has lists of numbers: {}", self.listing())));
         }
-        for at in vector {
-            self.roles.of[at] = Role::Vector;
-        }
+        self.give(vector, Role::Vector);
         Ok(())
     }
 
@@ -211,7 +222,7 @@ impl Guesser<'_> {
         })
     }
 
-    /// The largest family of names such as `v0`, `v1` that has numbers.
+    /// The largest family of names such as `v0`, `v1` that has numbers. It is in the order that the names count in.
     fn family(&self) -> Vec<usize> {
         let mut families: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (at, column) in self.free().filter(|(_, column)| !column.is_unnamed) {
@@ -222,7 +233,10 @@ impl Guesser<'_> {
         let has_numbers = |family: &Vec<usize>| {
             family.len() > 1 && family.iter().any(|&at| self.columns[at].shape == Shape::Number)
         };
-        families.into_values().filter(has_numbers).max_by_key(Vec::len).unwrap_or_default()
+        let largest = families.into_values().filter(has_numbers).max_by_key(Vec::len);
+        let mut family = largest.unwrap_or_default();
+        family.sort_by_key(|&at| numbered(&self.columns[at].name).1);
+        family
     }
 
     /// Every column of numbers. Without a header so is any between them, so that a bad one is reported.
@@ -236,22 +250,6 @@ impl Guesser<'_> {
                 self.free().map(|(at, _)| at).filter(|at| (first..=last).contains(at)).collect()
             }
             _ => numbers,
-        }
-    }
-
-    /// Numbered names that do not ascend, as `v1, v10, v2` do not, may or may not mean their order.
-    fn in_order(&self, family: Vec<usize>) -> Result<Vec<usize>, String> {
-        let names = Vec::from_iter(family.iter().map(|&at| &self.columns[at].name));
-        match names.windows(2).find(|pair| numbered(pair[0]).1 > numbered(pair[1]).1) {
-            Some(pair) => Err(format!(
-                "column {} comes before {}: sort them, or keep their order with {} {}:{}",
-                pair[0],
-                pair[1],
-                self.origin.option(Role::Vector),
-                names[0],
-                names[names.len() - 1]
-            )),
-            None => Ok(family),
         }
     }
 }

@@ -110,11 +110,14 @@ impl Plan {
 
     /// Fills an empty `row`. An error names the column.
     pub fn fill(&self, cells: &mut impl Cells, row: &mut Row) -> Result<(), String> {
+        let about = |at: usize, problem| format!("column {:?}: {problem}", self.columns[at].name);
+        for &at in &self.roles.vector {
+            cells.numbers(at, row).map_err(|problem| about(at, problem))?;
+        }
         let mut fields = Map::new();
         for (at, (column, &role)) in self.columns.iter().zip(&self.roles.of).enumerate() {
             let taken = match role {
-                Role::Skipped => Ok(()),
-                Role::Vector => cells.numbers(at, row),
+                Role::Skipped | Role::Vector => continue,
                 Role::Id | Role::Text => {
                     cells.value(at).and_then(|value| put(row, role, value.unwrap_or_default()))
                 }
@@ -130,7 +133,7 @@ impl Plan {
                     )),
                 },
             };
-            taken.map_err(|problem| format!("column {:?}: {problem}", column.name))?;
+            taken.map_err(|problem| about(at, problem))?;
         }
         for (path, role) in &self.roles.nested {
             let value = take_out(&mut fields, path).unwrap_or_default();

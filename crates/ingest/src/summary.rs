@@ -1,7 +1,7 @@
 //! Telling the user which columns were taken for what, in the same words for every source.
 
 use crate::columns::{METADATA, Role, Shape};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 /// At most this many fields of metadata are listed.
@@ -13,20 +13,42 @@ pub struct Summary {
     columns: Vec<(String, Role, Shape)>,
     positions: HashMap<String, usize>,
     fields: usize,
+    /// For some columns, why filters may not see in them what the user expects.
+    warnings: BTreeMap<String, String>,
 }
 
 impl Summary {
     /// Takes in a column, unless it is known.
     pub(crate) fn note(&mut self, name: &str, role: Role, shape: Shape) {
         if let Some(&at) = self.positions.get(name) {
-            if self.columns[at].2 == Shape::Empty {
-                self.columns[at].2 = shape;
+            let known = &mut self.columns[at].2;
+            match (*known, shape) {
+                (Shape::Empty, _) => *known = shape,
+                (Shape::Number, Shape::Text) | (Shape::Text, Shape::Number)
+                    if role == Role::Field =>
+                {
+                    self.warn(
+                        name,
+                        "has both numbers and text, and a filter sees only one of them",
+                    );
+                }
+                _ => {}
             }
         } else if role != Role::Field || self.fields < MAX_FIELDS {
             self.fields += usize::from(role == Role::Field);
             self.positions.insert(name.to_owned(), self.columns.len());
             self.columns.push((name.to_owned(), role, shape));
         }
+    }
+
+    /// Keeps the first warning about each column.
+    pub fn warn(&mut self, column: &str, warning: &str) {
+        self.warnings.entry(column.to_owned()).or_insert_with(|| warning.to_owned());
+    }
+
+    /// What the user should know about single columns.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.warnings.iter().map(|(column, warning)| format!("column {column:?} {warning}"))
     }
 
     /// Takes in the columns of another.

@@ -100,9 +100,9 @@ fn a_table_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn numbered_columns_out_of_order_are_not_guessed_at() {
+fn numbered_columns_are_in_the_order_of_their_numbers() {
     let text = "v1,v10,v2\n1,3,2\n";
-    assert!(read("f.csv", text).unwrap_err().contains("v10 comes before v2"));
+    assert_eq!(values(read("f.csv", text)), [[1.0, 2.0, 3.0]]);
     let rows = read_with("f.csv", text, |options| options.columns = Columns::new().vector("1:3"));
     assert_eq!(values(rows), [[1.0, 3.0, 2.0]]);
 }
@@ -197,9 +197,14 @@ fn a_stray_quote_never_swallows_rows() {
     );
     assert_eq!(tsv("1\t\"a \"\"b\"\"\nc\"\t1\n", None), Ok(json!([[1, "a \"b\"\nc", 1]])));
 
+    assert_eq!(tsv("1\t\"a, b\"\t1\n2\tc\t2\n", None), Ok(json!([[1, "a, b", 1], [2, "c", 2]])));
+    let bare =
+        read_with("f.tsv", stray, |it| it.columns = Columns::new().id("1").text("2")).unwrap();
+    assert_eq!(Vec::from_iter(bare.iter().map(|row| row.vector[0])), [1.0, 2.0, 3.0]);
+
     // These are well formed whether or not quotes enclose cells.
     let closed = "1\t\"An opening\t1\n2\ta 5\"\t2\n";
-    for rows in [closed, "1\t\"Hi\"\t1\n2\tplain\t2\n"] {
+    for rows in [closed, "1\t\"Oh, hi\"\t1\n2\tyes, no\t2\n", "1\t\"Hi\"\t1\n2\tplain\t2\n"] {
         let message = tsv(rows, None).unwrap_err();
         assert!(message.contains("line 2") && message.contains("--quotes no"), "{message}");
     }

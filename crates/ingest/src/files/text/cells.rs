@@ -157,3 +157,28 @@ pub(super) fn quantity(cell: &str, mark: char) -> Option<Number> {
         format!("{sign}{zero}{}{}", groups.concat(), tail.replacen(mark, ".", 1)).parse().ok()?;
     (!number.is_f64() || !tail.is_empty()).then_some(number)
 }
+
+/// Whether a cell is a number with a short unit or sign beside it, such as `$5` or `2.5 kg`.
+pub(super) fn has_unit(cell: &str) -> bool {
+    let is_mark = |letter: char| !letter.is_alphanumeric();
+    let bare = cell.trim_start_matches(is_mark).trim_end_matches(|it: char| !it.is_ascii_digit());
+    (1..=8).contains(&(cell.len() - bare.len()))
+        && quantity(bare, '.').or(quantity(bare, ',')).is_some()
+}
+
+/// Whether a cell is a date in another form than ISO's, such as `31/01/2024` or `1 Jan 2024`.
+pub(super) fn is_local_date(cell: &str) -> bool {
+    let is_digits = |part: &str, most: usize| {
+        (1..=most).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_digit())
+    };
+    let is_year = |part: &str| part.len() == 4 && is_digits(part, 4);
+    let is_month =
+        |part: &str| is_digits(part, 2) || part.len() == 3 && part.starts_with(char::is_uppercase);
+    match cell.split(['/', '.', '-', ' ']).take(3).collect::<Vec<_>>()[..] {
+        [year, month, day] if is_year(year) => {
+            cell[4..].starts_with('/') && is_month(month) && is_digits(day, 2)
+        }
+        [day, month, year] => is_digits(day, 2) && is_month(month) && is_year(year),
+        _ => false,
+    }
+}

@@ -1,7 +1,7 @@
 //! What each column of a table holds, which only the whole file can say.
 
-use super::cells;
 use super::records::Record;
+use super::{SAMPLE_LINES, cells};
 use crate::files::error::{Problem, refuse};
 use crate::row::excerpt;
 use crate::{Plan, Role, Shape};
@@ -53,14 +53,28 @@ struct Evidence {
     fractions: HashMap<u64, String>,
     /// Two spellings have one value, as `3.10` and `3.1` do, or two that differ past the 17th digit.
     has_versions: bool,
+    /// The first cell that is no number, and its line.
+    first_text: Option<(String, u64)>,
+    /// Of the first cells, how many there are, and how many are numbers with or without a unit.
+    sampled: usize,
+    numeric: usize,
 }
 
 impl Evidence {
     fn note(&mut self, cell: &str, line: u64) {
-        if cells::is_missing(cell) || self.not_truth && self.not_number == [true; 2] {
+        let is_settled =
+            self.not_truth && self.not_number == [true; 2] && self.sampled == SAMPLE_LINES;
+        if is_settled || cells::is_missing(cell) {
             return;
         }
         let numbers = MARKS.map(|mark| cells::quantity(cell, mark));
+        if numbers == [None, None] {
+            self.first_text.get_or_insert_with(|| (cell.to_owned(), line));
+        }
+        if self.sampled < SAMPLE_LINES {
+            self.sampled += 1;
+            self.numeric += usize::from(numbers != [None, None] || cells::has_unit(cell));
+        }
         (self.any, self.not_truth) = (true, self.not_truth || cells::truth(cell).is_none());
         self.not_number = [0, 1].map(|mark| self.not_number[mark] || numbers[mark].is_none());
         if let [Some(a), Some(b)] = &numbers
@@ -89,6 +103,20 @@ impl Evidence {
         }
     }
 
+    /// Why a column of text cannot be filtered by range, if it looks as if it could.
+    fn warning(&self) -> Option<String> {
+        let (cell, line) = self.first_text.as_ref()?;
+        let is_code = cell.bytes().all(|byte| byte.is_ascii_digit());
+        let cure = if cells::is_local_date(cell) {
+            "to filter it by time, write dates as 2024-01-31"
+        } else if 2 * self.numeric > self.sampled && !is_code {
+            "to filter it by number, leave only numbers in it"
+        } else {
+            return None;
+        };
+        Some(format!("is stored as text, since line {line} has {}: {cure}", excerpt(cell)))
+    }
+
     /// The mark, if only one fits.
     fn mark(&self) -> Option<char> {
         (self.not_number[0] != self.not_number[1]).then(|| MARKS[usize::from(self.not_number[0])])
@@ -114,6 +142,7 @@ impl Evidence {
 
 pub(super) struct Kinds {
     pub of: Vec<Kind>,
+    pub warnings: Vec<Option<String>>,
     /// For each column, whether it is the vector's and has lists.
     pub has_lists: Vec<bool>,
     /// The file's decimal mark, if that is known.
@@ -183,6 +212,7 @@ impl Survey {
             .or((delimiter == b';').then_some(','));
         let kinds =
             evidence.iter().zip(&plan.columns).map(|(it, column)| it.kind(&column.name, mark));
-        Ok(Kinds { of: kinds.collect::<Result<_, _>>()?, has_lists, mark, has_whole_ids })
+        let warnings = evidence.iter().map(Evidence::warning).collect();
+        Ok(Kinds { warnings, of: kinds.collect::<Result<_, _>>()?, has_lists, mark, has_whole_ids })
     }
 }

@@ -25,8 +25,22 @@ pub(super) struct Quotes {
     is_guess: bool,
     /// A column that has numbers in every row.
     vector: usize,
-    /// For each column, whether it has text outside quotes, and a cell that is in quotes for no reason.
-    columns: Vec<(bool, Option<(u64, String)>)>,
+    columns: Vec<Usage>,
+    /// Some cell is in quotes because it has to be, so the file's writer does quote.
+    has_needed: bool,
+    /// Some cell outside quotes has a comma or the like, so the writer does not quote for those.
+    has_plain_separator: bool,
+}
+
+/// How a column of a TSV uses quotes.
+#[derive(Clone, Default)]
+struct Usage {
+    /// It has text outside quotes.
+    has_plain: bool,
+    /// The line and the start of a cell that is in quotes for no reason.
+    needless: Option<(u64, String)>,
+    /// The same for one whose only reason is a separator, as in Excel's files.
+    for_separator: Option<(u64, String)>,
 }
 
 /// Refuses a quote that is out of place. Each record must pass this before anything is concluded from it.
@@ -46,10 +60,17 @@ pub(super) fn check_form(record: &Record, dialect: Dialect, is_guess: bool) -> R
 
 impl Quotes {
     pub fn new(dialect: Dialect, is_guess: bool, vector: usize, width: usize) -> Self {
-        Self { dialect, is_guess, vector, columns: vec![(false, None); width] }
+        Self {
+            dialect,
+            is_guess,
+            vector,
+            columns: vec![Usage::default(); width],
+            has_needed: false,
+            has_plain_separator: false,
+        }
     }
 
-    /// Takes in a row of data.
+    /// Takes in the header, or a row of data.
     pub fn check(&mut self, record: &Record) -> Result<(), Doubt> {
         check_form(record, self.dialect, self.is_guess)?;
         if !self.is_guess || !self.dialect.has_quotes {
@@ -65,18 +86,29 @@ impl Quotes {
         if self.dialect.delimiter != b'\t' {
             return Ok(());
         }
-        for (column, (has_plain, needless)) in self.columns.iter_mut().enumerate() {
+        for (column, usage) in self.columns.iter_mut().enumerate() {
             let cell = record.raw(column);
+            let has_separator = || memchr::memchr3(b',', b';', b'|', cell.as_bytes()).is_some();
             if !record.is_quoted(column) {
-                *has_plain = *has_plain || !cells::is_missing(cell.trim());
-            } else if needless.is_none()
-                && !cell.is_empty()
-                && cell.trim() == cell
-                && !cell.contains(['"', '\t', '\n', '\r', ',', ';', '|'])
-            {
-                *needless = Some((record.line, excerpt(cell)));
+                usage.has_plain = usage.has_plain || !cells::is_missing(cell.trim());
+                self.has_plain_separator =
+                    self.has_plain_separator || has_separator() && number(cell).is_none();
+            } else if cell.contains(['"', '\t', '\n', '\r']) {
+                self.has_needed = true;
+            } else if !cell.is_empty() && cell.trim() == cell {
+                let first =
+                    if has_separator() { &mut usage.for_separator } else { &mut usage.needless };
+                first.get_or_insert_with(|| (record.line, excerpt(cell)));
             }
-            if let Some((line, cell)) = needless.as_ref().filter(|_| *has_plain) {
+        }
+        Ok(())
+    }
+
+    /// Refuses a TSV in which the only quotes could as well be a text's own.
+    pub fn finish(self) -> Result<(), Doubt> {
+        for usage in self.columns.into_iter().filter(|usage| usage.has_plain && !self.has_needed) {
+            let for_separator = usage.for_separator.filter(|_| self.has_plain_separator);
+            if let Some((line, cell)) = usage.needless.or(for_separator) {
                 return Err(Doubt::Ambiguous(format!(
                     "line {line}: {cell} is in quotes that it does not need, unlike others in its column: {OPTIONS}"
                 )));

@@ -119,6 +119,9 @@ fn survey(
     let needed = roles.iter().rposition(|role| matches!(role, Role::Id | Role::Vector));
     let is_guess = options.quotes.is_none() && !is_export;
     let mut quotes = Quotes::new(dialect, is_guess, vector, roles.len());
+    if plan.columns.iter().any(|column| !column.is_unnamed) {
+        quotes.check(&sample[skip - 1])?;
+    }
     let mut survey = Survey::new(&plan);
     let mut records = records((input, text), dialect, skip)?;
     while let Some(record) = records.next()? {
@@ -126,6 +129,7 @@ fn survey(
         check_width(record, dialect, roles.len(), needed.unwrap_or(0))?;
         survey.note(record, &plan);
     }
+    quotes.finish()?;
     let kinds = survey.finish(&plan, options.decimal_mark, dialect.delimiter)?;
     for ((column, kind), role) in plan.columns.iter_mut().zip(&kinds.of).zip(&plan.roles.of) {
         if *role == Role::Field && column.shape != Shape::Empty {
@@ -219,5 +223,10 @@ impl Source for Table {
 
     fn describe(&self, summary: &mut Summary) {
         self.plan.describe(summary);
+        for (column, warning) in self.plan.columns.iter().zip(&self.kinds.warnings) {
+            if let Some(warning) = warning {
+                summary.warn(&column.name, warning);
+            }
+        }
     }
 }
