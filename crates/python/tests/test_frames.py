@@ -308,3 +308,16 @@ def test_mangled_frames_are_stored_whole_or_not_at_all(tmp_path):
     with calicodb.open(copy) as db:
         db.check()
         assert contents(db.collection("docs")) == before
+
+
+def test_words_cannot_be_searched_where_no_row_has_a_text(db):
+    docs = db.create_collection("docs", 1)
+    assert docs.query(text="disk") == []
+    docs.add_frame(pa.table({"embedding": [[1.0]], "body": ["disk full"]}))
+    for vector in [None, [1.0]]:
+        with pytest.raises(ValueError, match="no row has a text"):
+            docs.query(vector, text="disk")
+    with db.transaction() as txn:
+        txn.collection("docs").update([0], texts=[""])
+        assert txn.collection("docs").query(text="disk") == []
+    assert docs.query(text="disk") == []

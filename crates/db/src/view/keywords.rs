@@ -3,7 +3,7 @@
 //! The overlay's texts are read one by one: first for the statistics, and again for their scores.
 
 use super::rows::Shown;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{Filter, Id, NewRow};
 use crate::store::collection::Sieve;
 use crate::store::text::{Past, Statistics};
@@ -51,6 +51,12 @@ impl Shown<'_> {
             let past;
             (statistics, heads, past) = contents.texts.statistics_with_past(query)?;
             self.correct(&mut statistics, &past)?;
+        }
+        if statistics.texts == 0 && self.len()? > 0 {
+            return Err(Error::invalid(
+                "no row has a text, so words cannot be searched: add the rows with texts=, or name \
+                 their column with text= in add_frame or --text-column in import",
+            ));
         }
         let (mut scorer, mut sieve) =
             (statistics.into_scorer(), filter.map(|filter| Sieve::new(contents, filter)));

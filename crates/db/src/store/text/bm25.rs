@@ -18,7 +18,7 @@ pub(crate) struct Statistics {
     pub(super) words: Vec<(String, u32)>,
     /// For each word, the texts that have it.
     pub(super) having: Vec<i64>,
-    pub(super) texts: i64,
+    pub texts: i64,
     pub(super) length: i64,
     /// The words of the query in the last text that was read, in order and with repeats.
     met: Vec<u32>,

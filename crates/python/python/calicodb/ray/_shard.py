@@ -53,6 +53,16 @@ def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
     return file
 
 
+def _query(rows: Collection, *args: Any, **keywords: Any) -> list[Hit]:
+    """A shard without texts finds no words. That is no error, since other shards may have texts."""
+    try:
+        return rows.query(*args, **keywords)
+    except ValueError as error:
+        if not str(error).startswith("no row has a text"):
+            raise
+        return []
+
+
 class Shard:
     def __init__(self, path: str, options: dict[str, Any]) -> None:
         self._path, self._options = path, options
@@ -117,6 +127,8 @@ class Shard:
         Path(self._mark).touch()
 
     def call(self, label: Label, method: str, *args: Any, **keywords: Any) -> Any:
+        if method == "query":
+            return _query(self._rows(label), *args, **keywords)
         return getattr(self._rows(label), method)(*args, **keywords)
 
     def write(self, ticket: str, label: Label, method: str, *args: Any) -> Any:
@@ -150,7 +162,7 @@ class Shard:
         with self._database().snapshot() as view:
             rows = view.collection("rows")
             near = rows.query(vector, vectors=vectors, **query) if weight < 1 else []
-            worded = rows.query(text=text, vectors=True, **query) if weight > 0 else []
+            worded = _query(rows, text=text, vectors=True, **query) if weight > 0 else []
         found: Any = (
             distances(metric, np.array([h.vector for h in worded]), vector) if worded else []
         )
