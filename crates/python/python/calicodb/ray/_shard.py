@@ -79,7 +79,7 @@ class Shard:
                 self._lock = self._lock or _lock_across_hosts(self._path + ".lock", deadline)
                 left = max(0, deadline - time.monotonic())
                 # The lock above keeps out writers on other hosts.
-                options = self._options | {"timeout": left}
+                options: dict[str, Any] = self._options | {"timeout": left}
                 self._db = open(self._path, exclusive=True, **options)
             return self._db
 
