@@ -69,6 +69,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         "id,n,embedding\n1,5,1.5 -2 3.25\n2,6,\"tensor([[4., 5.125, 6.]], device='cpu')\"\n",
         " [{\"vector\": [1.5, -2, 3.25]} ,\n{\"vector\":\n[4, 5.125, 6]}]\n",
         "{\n  \"model\": \"m\",\n  \"data\": [\n    {\"embedding\": [1.5, -2, 3.25]},\n    {\"embedding\": [4, 5.125, 6]}\n  ],\n  \"usage\": {}\n}\n",
+        "{\"notes\": [\"x\"], \"result\": {\"points\": [{\"e\": [1.5, -2, 3.25]}, {\"e\": [4, 5.125, 6]}]}}",
         "{\"embeddings\": [[1.5, -2, 3.25], [4, 5.125, 6]]}",
         "{\n\"values\": [1.5, -2, 3.25]\n}\n{\n\"values\": [4, 5.125, 6]\n}\n",
         "{\"v10\": 3.25, \"v1\": 1.5, \"v2\": -2}\r{\"v1\": 4, \"v2\": 5.125, \"v10\": 6}",
@@ -370,9 +371,11 @@ fn errors_name_the_file_the_place_and_the_cause() {
         ("f.json", "{\"ids\": [7], \"embeddings\": [[1, 2]]}".into(), "a list of lists"),
         ("f.npy", npy("|O", "False", "(2,)", b"\x80\x04"), "pickled Python objects"),
         ("f.csv", "id,text,v0,v1\n,,m,m\n1,a,2,3\n".into(), "line 2 has no numbers"),
+        ("f.csv", "x,y\n1,2\nx,y\n3,4\n".into(), "line 3 repeats the header"),
+        ("f.json", "{\"ids\": [\"a\"], \"embeddings\": [[1, 2]]}".into(), "a list of lists"),
         ("f.csv", "x,y,z\nm,s,kg\n1.5,2,3\n".into(), "such as one of units"),
         ("f.csv", "id,a,b,c,v0,v1\n,,,,m,\n1,a,b,c,2,3\n".into(), "such as one of units"),
-        ("f.csv", "1\0,\02\0".into(), "--encoding utf-16le"),
+        ("f.csv", "1\x00,\x002\x00".into(), "--encoding utf-16le"),
         ("f.csv", "a,b\r1,2\r\r\n3,x\r".into(), "line 4 (row 1)"),
     ];
     for (name, bytes, expected) in cases {

@@ -80,7 +80,14 @@ def save_npz(frame, path):
     np.savez_compressed(path, **arrays, model="one value")
 
 
+def save_hdf5(frame, path):
+    with h5py.File(path, "w") as file:
+        for name, column in frame.items():
+            file[name] = column.tolist()
+
+
 WRITERS = {
+    "hdf5": save_hdf5,
     "csv": lambda frame, path: frame.to_csv(path, index=False),
     "tsv": lambda frame, path: frame.to_csv(path, index=False, sep="\t"),
     "jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True),

@@ -176,10 +176,11 @@ def test_narrow_floats_are_the_decimals_that_they_print_as(db, dtype):
     docs, x = db.create_collection("docs", 1), np.array([0.7], dtype)
     for kind in KINDS:
         docs.add_frame(kind({"vector": [[1.0]], "x": x}))
+    docs.add_frame(pd.DataFrame({"vector": [[1.0]], "x": pd.Categorical(np.float32([0.7]))}))
     for metadata in [{"x": x[0]}, {"x": x}, pd.DataFrame({"x": x}), pa.table({"x": x})]:
         docs.add([len(docs)], [[1.0]], metadata)
     for where in [0.7, x[0], {"$gte": 0.7}, {"$lte": 0.7}, {"$in": pd.Series(x)}]:
-        assert docs.count(where={"x": where}) == 8
+        assert docs.count(where={"x": where}) == 9
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -4,7 +4,7 @@ use super::collection::Collection;
 use super::lot::Lot;
 use super::rows::RowIter;
 use super::snapshot::Snapshot;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::model::{MAX_BATCH, Row, Rows, Schema};
 use crate::store::collection::PIECE;
 pub use calico_ingest::Columns;
@@ -164,16 +164,18 @@ impl Adding<'_> {
             bytes += rows.check(collection.schema())?;
             go_on(0)
         })?;
-        *done += count;
         if bytes <= MAX_BATCH || collection.scope.session.is_some() {
-            return each_piece(usize::MAX, &mut |_| {}, &mut |rows| {
+            each_piece(usize::MAX, &mut |_| {}, &mut |rows| {
                 collection.add_with_progress(rows, |done| progress(first + done))
-            });
+            })?;
+            *done += count;
+            return Ok(());
         }
         // The last row is reported only with the index.
         let load = collection.load(count)?;
         each_piece(PIECE, &mut |_| {}, &mut |rows| {
             load.add(rows)?;
+            *done += rows.len();
             go_on(rows.first - first)
         })?;
         load.finish_with_progress(|_| progress(first + count - 1))?;
@@ -240,7 +242,13 @@ impl Collection {
     ) -> Result<Option<String>> {
         let mut adding =
             Adding { collection: self, progress, done: 0, seen: HashSet::default(), repeats: 0 };
-        add(&mut adding).map(|()| adding.warning())
+        match add(&mut adding) {
+            Ok(()) => Ok(adding.warning()),
+            Err(error) if error.kind() == ErrorKind::Invalid && adding.done > 0 => {
+                Err(Error::invalid(format!("{error}. The first {} rows were stored", adding.done)))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn warn(&self, warning: Option<String>) -> Result<()> {

@@ -1,14 +1,17 @@
 //! HDF5, as the data sets of ann-benchmarks have it: matrices named `train`, `test` and `neighbors`.
+//!
+//! An array with one value for each vector is a further column.
 
 use super::MAX_DIM;
 use super::error::{Problem, refuse};
 use super::input::Input;
-use super::source::{Out, ReadOptions, Source};
-use crate::{Column, Origin, Plan, Role, Shape, Summary, contain};
+use super::source::{Out, Part, ReadOptions, Source};
+use crate::arrow::cells;
+use crate::{Cells, Column, Origin, Plan, Role, Row, Shape, Summary, contain};
 use hdf5_reader::messages::HdfMessage;
 use hdf5_reader::messages::layout::{ChunkIndexing, DataLayout};
 use hdf5_reader::{
-    Dataset, Datatype, FileStorage, H5Type, Hdf5File, OpenOptions, SliceInfo, SliceInfoElem,
+    Dataset, Datatype, FileStorage, Hdf5File, OpenOptions, SliceInfo, SliceInfoElem,
 };
 use serde_json::{Value, json};
 use std::ops::Range;
@@ -38,9 +41,6 @@ fn file(input: &Input) -> Result<Hdf5File, Problem> {
 }
 
 pub(super) fn open(input: &Input, options: &ReadOptions) -> Result<Box<dyn Source>, Problem> {
-    if options.columns.id.is_some() || options.columns.text.is_some() {
-        refuse!("only vectors are read from HDF5: for ids and texts, save it as Parquet or .npz");
-    }
     let file = file(input)?;
     let root = decode(|| file.root_group())?;
     let mut arrays = decode(|| root.datasets())?;
@@ -54,22 +54,31 @@ pub(super) fn open(input: &Input, options: &ReadOptions) -> Result<Box<dyn Sourc
         let shape = match (array.shape(), array.dtype()) {
             ([_, _], Datatype::FloatingPoint { .. }) => Shape::Floats,
             ([_, _], _) => Shape::Integers,
+            ([_], Datatype::FloatingPoint { .. } | Datatype::FixedPoint { .. }) => Shape::Number,
+            ([_], _) if contain(|| array.read_strings().is_ok()) == Ok(true) => Shape::Text,
             _ => Shape::Nested,
         };
-        Column::new(name, shape)
+        Column { is_index: name == "ids", ..Column::new(name, shape) }
     };
     let columns = names.iter().zip(&arrays).map(column).collect();
     let mut plan = Plan::new(columns, Origin::File, &options.columns_among(names.iter()))?;
-    let mut chosen = Vec::new();
-    for (role, name) in plan.roles.of.iter_mut().zip(names) {
+    let [vectors] = plan.roles.vector[..] else { refuse!("name one matrix with --vector-columns") };
+    let rows = arrays[vectors].shape().first();
+    for ((role, column), array) in plan.roles.of.iter_mut().zip(&plan.columns).zip(&arrays) {
+        let fits =
+            matches!(column.shape, Shape::Number | Shape::Text) && array.shape().first() == rows;
         match role {
-            Role::Vector => chosen.push(name),
-            _ => *role = Role::Skipped,
+            Role::Vector | Role::Skipped => {}
+            _ if fits => {}
+            // The other arrays belong to the rows that are added, and not to the queries.
+            _ if *role == Role::Field || options.part != Part::Rows => *role = Role::Skipped,
+            _ => refuse!(
+                "{:?} is not a number or a string for each vector: leave it out with --skip-columns",
+                column.name
+            ),
         }
     }
-    let Ok([name]) = <[String; 1]>::try_from(chosen) else {
-        refuse!("name one matrix with --vector-columns")
-    };
+    let name = names.swap_remove(vectors);
     let distance = decode(|| root.attribute("distance")?.read_string()).ok();
     let metric = distance.map(|distance| match &*distance.to_lowercase() {
         "angular" => "cosine".to_owned(),
@@ -98,29 +107,111 @@ fn has_misplaced_chunks(file: &Hdf5File, matrix: &Dataset) -> Result<bool, Probl
     }))
 }
 
-fn numbers(matrix: &Dataset, rows: Range<u64>, dim: u64) -> Result<Vec<f64>, Problem> {
-    fn read<T: H5Type + Copy>(
-        (matrix, slice): (&Dataset, &SliceInfo),
-        widen: fn(T) -> f64,
-    ) -> Result<Vec<f64>, Problem> {
-        Ok(decode(|| matrix.read_slice::<T>(slice))?.iter().copied().map(widen).collect())
+/// The numbers of a slice, each converted from the widest type of its kind.
+fn read<T>(
+    array: &Dataset,
+    axes: &[Range<u64>],
+    convert: impl Fn(Number) -> T + Copy,
+) -> Result<Vec<T>, Problem> {
+    let axis = |&Range { start, end }| SliceInfoElem::Slice { start, end, step: 1 };
+    let slice = SliceInfo { selections: axes.iter().map(axis).collect() };
+    macro_rules! read {
+        ($stored:ty, $kind:ident) => {{
+            let numbers = decode(|| array.read_slice::<$stored>(&slice))?;
+            Ok(numbers.iter().map(|&number| convert(Number::$kind(number.into()))).collect())
+        }};
     }
-    let axis = |Range { start, end }| SliceInfoElem::Slice { start, end, step: 1 };
-    let slice = (matrix, &SliceInfo { selections: vec![axis(rows), axis(0..dim)] });
-    match *matrix.dtype() {
-        Datatype::FloatingPoint { size: 4, .. } => read::<f32>(slice, f64::from),
-        Datatype::FloatingPoint { size: 8, .. } => read::<f64>(slice, f64::from),
+    match *array.dtype() {
+        Datatype::FloatingPoint { size: 4, .. } => read!(f32, Single),
+        Datatype::FloatingPoint { size: 8, .. } => read!(f64, Double),
         Datatype::FixedPoint { size: size @ (1 | 2 | 4 | 8), signed, .. } => match (size, signed) {
-            (1, false) => read::<u8>(slice, f64::from),
-            (1, true) => read::<i8>(slice, f64::from),
-            (2, false) => read::<u16>(slice, f64::from),
-            (2, true) => read::<i16>(slice, f64::from),
-            (4, false) => read::<u32>(slice, f64::from),
-            (4, true) => read::<i32>(slice, f64::from),
-            (_, false) => read::<u64>(slice, |number| number as f64),
-            (_, true) => read::<i64>(slice, |number| number as f64),
+            (1, false) => read!(u8, Unsigned),
+            (1, true) => read!(i8, Signed),
+            (2, false) => read!(u16, Unsigned),
+            (2, true) => read!(i16, Signed),
+            (4, false) => read!(u32, Unsigned),
+            (4, true) => read!(i32, Signed),
+            (_, false) => read!(u64, Unsigned),
+            (_, true) => read!(i64, Signed),
         },
-        _ => refuse!("{:?} holds no integers, and no floats of 32 or 64 bits", matrix.name()),
+        _ => refuse!(
+            "{:?} holds no integers, and no floats of 32 or 64 bits: convert it",
+            array.name()
+        ),
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Number {
+    Single(f32),
+    Double(f64),
+    Signed(i64),
+    Unsigned(u64),
+}
+
+impl Number {
+    fn to_f64(self) -> f64 {
+        match self {
+            Self::Single(number) => number.into(),
+            Self::Double(number) => number,
+            Self::Signed(number) => number as f64,
+            Self::Unsigned(number) => number as f64,
+        }
+    }
+
+    fn to_json(self) -> Result<Value, String> {
+        match self {
+            Self::Single(number) => cells::single(number),
+            Self::Double(number) => cells::float(number),
+            Self::Signed(number) => Ok(number.into()),
+            Self::Unsigned(number) => Ok(number.into()),
+        }
+    }
+}
+
+/// The cells of a column that have been read and not yet given.
+type Pending = std::vec::IntoIter<Result<Value, String>>;
+
+struct Hdf5Row<'a> {
+    vector: &'a [f64],
+    others: &'a mut [Pending],
+}
+
+impl Cells for Hdf5Row<'_> {
+    fn value(&mut self, column: usize) -> Result<Option<Value>, String> {
+        self.others[column].next().transpose()
+    }
+
+    fn numbers(&mut self, _: usize, row: &mut Row) -> Result<(), String> {
+        row.extend(self.vector.iter().copied());
+        Ok(())
+    }
+}
+
+impl Hdf5 {
+    /// Reads these `rows` of the columns beside the vectors. The decoder reads strings only all at once.
+    fn refill(
+        &self,
+        file: &Hdf5File,
+        rows: Range<u64>,
+        others: &mut [Pending],
+    ) -> Result<(), Problem> {
+        for ((column, role), pending) in
+            self.plan.columns.iter().zip(&self.plan.roles.of).zip(others)
+        {
+            if !matches!(role, Role::Vector | Role::Skipped) && pending.len() == 0 {
+                let array = decode(|| file.dataset(&column.name))?;
+                let cells = match column.shape {
+                    Shape::Text => decode(|| array.read_strings())?
+                        .into_iter()
+                        .map(|it| Ok(it.into()))
+                        .collect(),
+                    _ => read(&array, std::slice::from_ref(&rows), Number::to_json)?,
+                };
+                *pending = cells.into_iter();
+            }
+        }
+        Ok(())
     }
 }
 
@@ -140,13 +231,13 @@ impl Source for Hdf5 {
             );
         }
         let step = TOGETHER / dim;
+        let mut others = vec![Pending::default(); self.plan.columns.len()];
         for start in (0..rows).step_by(step as usize) {
-            let numbers = numbers(&matrix, start..rows.min(start + step), dim)?;
-            for vector in numbers.chunks(dim as usize) {
-                out.give(None, |row| {
-                    row.extend(vector.iter().copied());
-                    Ok(())
-                })?;
+            let rows = start..rows.min(start + step);
+            self.refill(&file, rows.clone(), &mut others)?;
+            for vector in read(&matrix, &[rows, 0..dim], Number::to_f64)?.chunks(dim as usize) {
+                let mut cells = Hdf5Row { vector, others: &mut others };
+                out.give(None, |row| self.plan.fill(&mut cells, row))?;
             }
         }
         Ok(())

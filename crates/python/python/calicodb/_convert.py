@@ -40,6 +40,7 @@ def _array(value: Any) -> NDArray[Any]:
 def _is_narrow(value: Any) -> bool:
     """Whether it is an array, a column or a scalar of floats that have under 64 bits."""
     kind = getattr(value, "dtype", None)
+    kind = getattr(getattr(kind, "categories", None), "dtype", kind)
     name = str(getattr(value, "type", "") if kind is None else kind).lower()
     return name.removesuffix("[pyarrow]").endswith(("float", "float16", "float32"))
 

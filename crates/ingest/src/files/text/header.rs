@@ -88,8 +88,8 @@ fn check_no_units(above: &[Record], last: &Record) -> Result<(), Problem> {
     };
     match above.iter().rfind(is_names) {
         Some(names) => refuse!(
-            "line {} has no numbers, and line {} already names the columns: remove the extra row, \
-             such as one of units, which starts with {}",
+            "line {} has no numbers, and line {} already names the columns: give it its vector, or remove it \
+             if it is an extra row such as one of units. It starts with {}",
             last.line,
             names.line,
             excerpt(last.filled().next().unwrap_or_default())

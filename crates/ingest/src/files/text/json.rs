@@ -1,21 +1,21 @@
-//! JSON records: one after another, all in an array, or in an array inside one object. Each record is an array of
+//! JSON records: one after another, all in an array, or in an array inside one
+//! object. Each record is an array of
 //! numbers, or an object whose fields are its columns.
 
+use super::json_stream::{Form, Items};
 use super::lines::{BUFFER, MAX_RECORD, Text, for_each_line};
 use super::python_json::PythonJson;
 use crate::files::error::{Problem, refuse};
 use crate::files::input::Input;
 use crate::files::matrix::describe_plain;
 use crate::files::source::{Out, ReadOptions, Source};
-use crate::guess::names_ids;
 use crate::numbers::numbered;
 use crate::row::excerpt;
 use crate::{Cells, Column, Columns, Origin, Plan, Role, Row, Shape, Summary};
-use serde::de::{self, Deserialize, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, IgnoredAny};
 use serde_json::error::Category;
 use serde_json::{Deserializer, Value};
 use std::cell::Cell;
-use std::fmt;
 use std::io::{self, BufReader, Read};
 
 /// Where the records are.
@@ -24,9 +24,8 @@ enum Framing {
     Lines,
     /// One after another, each on several lines.
     Indented,
-    Array,
-    /// In the array under this key.
-    Wrapped(String),
+    /// In the array that these keys lead to.
+    Array(Vec<String>),
 }
 
 struct Json {
@@ -65,6 +64,12 @@ fn advice(error: &serde_json::Error, near: &str) -> &'static str {
         _ if message.starts_with("invalid unicode") => {
             ": it is not UTF-8, so name its encoding, as in --encoding windows-1252"
         }
+        _ if message.contains("surrogate") || message.contains("hex escape") => {
+            ": a \\u escape is half of a character, so complete it or remove it"
+        }
+        _ if message.starts_with("control character") => {
+            ": write a tab or the like in a string as an escape"
+        }
         _ if near.starts_with(['/', '#']) => ": JSON has no comments, so remove it",
         _ if near.starts_with("Infinity") => ": JSON cannot hold infinity, so make it null",
         _ if near.starts_with('\'') => ": JSON's strings are in double quotes",
@@ -89,90 +94,22 @@ pub(super) fn open(
     let wanted = options.columns.clone();
     let first = start.trim_start().split(['\n', '\r']).next().unwrap_or_default();
     let framing = if is_array_of_records(start) {
-        Framing::Array
+        Framing::Array(Vec::new())
     } else {
         // A first line that is cut off by the sample is one line all the same.
         let is_open = serde_json::from_reader::<_, IgnoredAny>(PythonJson::new(first.as_bytes()))
             .is_err_and(|error| error.is_eof() && first.len() < start.trim().len());
         let mut values = Deserializer::from_reader(bytes(input, text)?).into_iter::<Form>();
-        let wrapper = values.next().and_then(Result::ok).and_then(|form| form.wrapper(&wanted));
+        let wrapper =
+            values.next().and_then(Result::ok).and_then(|form| form.path_to_records(&wanted));
         match wrapper {
-            Some(key) if values.next().is_none() => Framing::Wrapped(key),
+            Some(path) if values.next().is_none() => Framing::Array(path),
             _ if is_open => Framing::Indented,
             _ => Framing::Lines,
         }
     };
     let records = Records { wanted, ..Records::default() };
     Ok(Box::new(Json { text, framing, records }))
-}
-
-/// A value's outline: an object's fields, and an array's first item. It is small however long the arrays are.
-enum Form {
-    Plain,
-    Object(Vec<(String, Form)>),
-    Array(Option<Box<Form>>),
-}
-
-impl Form {
-    /// The key of the records, if this is an object that only wraps them and is no record itself.
-    fn wrapper(self, wanted: &Columns) -> Option<String> {
-        let Self::Object(fields) = self else { return None };
-        let mut arrays = fields.iter().filter_map(|(key, form)| match form {
-            Self::Array(Some(first)) => Some((key, first)),
-            _ => None,
-        });
-        let (key, first) = arrays.next().filter(|_| arrays.next().is_none())?;
-        let path_start = wanted.vector.as_ref().and_then(|path| path.split_once('.'));
-        let is_record = match &**first {
-            _ if path_start.is_some_and(|(outer, _)| fields.iter().any(|it| it.0 == outer)) => true,
-            Self::Object(_) => false,
-            Self::Array(_) => fields.iter().any(|(name, _)| names_ids(name)),
-            Self::Plain => true,
-        };
-        (!is_record).then(|| key.clone())
-    }
-}
-
-impl<'de> Deserialize<'de> for Form {
-    fn deserialize<D: de::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self::Plain)
-    }
-}
-
-macro_rules! visit_plain {
-    ($($method:ident($($kind:ty)?)),*) => {$(
-        fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> {
-            Ok(Self::Plain)
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Form {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    visit_plain!(
-        visit_unit(),
-        visit_bool(bool),
-        visit_i64(i64),
-        visit_u64(u64),
-        visit_f64(f64),
-        visit_str(&str)
-    );
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        let first = items.next_element()?;
-        while items.next_element::<IgnoredAny>()?.is_some() {}
-        Ok(Self::Array(first))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self, A::Error> {
-        let entries = std::iter::from_fn(|| fields.next_entry().transpose());
-        entries.collect::<Result<_, _>>().map(Self::Object)
-    }
 }
 
 /// Makes rows of records, whose fields may differ from one to the next.
@@ -255,7 +192,7 @@ impl Records {
     fn finish(&self) -> Result<(), Problem> {
         let Columns { text, skip, .. } = &self.wanted;
         if let Some(name) = skip.iter().chain(text).find(|name| !self.found.contains(name)) {
-            refuse!("there is no column {name:?} in any row: they have {}", self.summary);
+            refuse!("there is no column {name:?} in any row ({})", self.summary);
         } else if let Some(path) = text.as_ref().filter(|it| it.contains('.') && !self.has_texts) {
             refuse!("no row has a text in the field {path:?}");
         }
@@ -273,48 +210,6 @@ impl<R: Read> Read for Limited<'_, R> {
             || io::Error::other(format!("a row is longer than the limit of {MAX_RECORD} bytes"));
         self.1.set(self.1.get().checked_sub(count).ok_or_else(too_long)?);
         Ok(count)
-    }
-}
-
-/// Streams an array's items to `take`, which says whether to go on. With a `key`, the array is inside an object.
-struct Items<'a> {
-    key: Option<&'a str>,
-    take: &'a mut dyn FnMut(Value) -> bool,
-}
-
-impl<'de> DeserializeSeed<'de> for Items<'_> {
-    type Value = ();
-
-    fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        deserializer.deserialize_any(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Items<'_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an array of rows")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        while let Some(item) = items.next_element()? {
-            if !(self.take)(item) {
-                return Err(de::Error::custom("reading was stopped"));
-            }
-        }
-        Ok(())
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<(), A::Error> {
-        while let Some(key) = fields.next_key::<String>()? {
-            if Some(&*key) == self.key {
-                fields.next_value_seed(Items { key: None, take: &mut *self.take })?;
-            } else {
-                fields.next_value::<IgnoredAny>()?;
-            }
-        }
-        Ok(())
     }
 }
 
@@ -338,19 +233,15 @@ impl Json {
             left.set(MAX_RECORD);
             out.give(None, |row| self.records.fill(record, row))
         };
-        let key = match &self.framing {
-            Framing::Wrapped(key) => Some(&**key),
-            Framing::Array => None,
-            _ => {
-                return document.into_iter().try_for_each(|record| give(record.map_err(not_json)?));
-            }
+        let Framing::Array(path) = &self.framing else {
+            return document.into_iter().try_for_each(|record| give(record.map_err(not_json)?));
         };
         let mut outcome = Ok(());
         let mut take = |record| {
             outcome = give(record);
             outcome.is_ok()
         };
-        let parsed = Items { key, take: &mut take }.deserialize(&mut document);
+        let parsed = Items { path, take: &mut take }.deserialize(&mut document);
         outcome?;
         parsed.and_then(|()| document.end()).map_err(not_json)
     }

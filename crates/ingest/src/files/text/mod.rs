@@ -4,6 +4,7 @@
 mod cells;
 mod lines;
 
+mod json_stream;
 mod python_json;
 mod records;
 

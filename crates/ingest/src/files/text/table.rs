@@ -119,12 +119,19 @@ fn survey(
     let needed = roles.iter().rposition(|role| matches!(role, Role::Id | Role::Vector));
     let is_guess = options.quotes.is_none() && !is_export;
     let mut quotes = Quotes::new(dialect, is_guess, vector, roles.len());
-    if plan.columns.iter().any(|column| !column.is_unnamed) {
-        quotes.check(&sample[skip - 1])?;
+    let has_names = plan.columns.iter().any(|column| !column.is_unnamed);
+    let header = has_names.then(|| &sample[skip - 1]);
+    if let Some(header) = header {
+        quotes.check(header)?;
     }
     let mut survey = Survey::new(&plan);
     let mut records = records((input, text), dialect, skip)?;
     while let Some(record) = records.next()? {
+        if header.is_some_and(|header| header.filled().eq(record.filled()) && !header.has_numbers())
+        {
+            let cure = "remove it, or import the files that were joined by their own names";
+            return Err(format!("line {} repeats the header: {cure}", record.line).into());
+        }
         quotes.check(record)?;
         check_width(record, dialect, roles.len(), needed.unwrap_or(0))?;
         survey.note(record, &plan);
