@@ -1,4 +1,4 @@
-"""How long a put to one table waits during long work on other objects, and what an idle compact costs."""
+"""How long a put waits during long work on other objects, and what an idle compact costs."""
 
 import argparse
 import statistics

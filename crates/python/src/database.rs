@@ -145,6 +145,12 @@ impl Database {
         Ok(Table(self.0.related(self.call(py, |db| db.table(name))?)))
     }
 
+    /// Whether the database ends when it is closed.
+    #[getter]
+    fn is_temporary(&self) -> PyResult<bool> {
+        Ok(self.0.get()?.is_temporary())
+    }
+
     /// The names of the collections.
     fn collections(&self, py: Python<'_>) -> PyResult<Vec<String>> {
         self.call(py, |db| db.collection_names())

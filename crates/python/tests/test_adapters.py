@@ -351,6 +351,8 @@ def test_a_llama_index_store_is_saved_or_refuses(tmp_path, llama):
     kind = calicodb.llama_index.CalicoVectorStore
     with pytest.raises(ValueError, match="temporary"):
         StorageContext.from_defaults(vector_store=llama).persist(tmp_path / "index")
+    with calicodb.open() as handed_in, pytest.raises(ValueError, match="temporary"):
+        kind(handed_in).persist()
     assert found(kind.from_dict(llama.to_dict())) == found(llama)
 
     store = kind(tmp_path / "db", "notes", metric="l2", memory="16MiB")

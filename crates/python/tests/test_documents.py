@@ -168,6 +168,7 @@ def test_a_folder_that_cannot_be_written_says_so(script):
     printed = script("""
         import shutil, tempfile
         folder = tempfile.mkdtemp()
+        os.chmod(folder, 0o755)
         calicodb.open(folder).close()
         os.chmod(folder, 0o555)
         user = os.geteuid()

@@ -260,7 +260,8 @@ def test_a_delete_that_is_repeated_counts_its_rows(cluster, tmp_path):
         assert (docs.delete([0]), len(docs)) == (0, 3)
 
 
-def test_the_manual(cluster, capsys):
-    page = (Path(__file__).parents[3] / "docs/ray.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("folder", ["docs", "tests/released-manual"])
+def test_the_manual(cluster, capsys, folder):
+    page = (Path(__file__).parents[3] / folder / "ray.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
     assert "10000" in capsys.readouterr().out

@@ -57,6 +57,11 @@ impl Database {
         Ok(Self(Arc::new(Share::temporary(options.sync(false))?)))
     }
 
+    /// Whether it is a [temporary](Self::temporary) database.
+    pub fn is_temporary(&self) -> bool {
+        self.0.is_temporary
+    }
+
     fn scope(&self) -> Scope {
         Scope { db: self.clone(), session: None }
     }

@@ -70,7 +70,7 @@ pub(crate) struct Share {
     pub engine: Arc<Engine>,
     place: Arc<Place>,
     closed: AtomicBool,
-    is_temporary: bool,
+    pub is_temporary: bool,
 }
 
 impl Share {

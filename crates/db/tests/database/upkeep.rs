@@ -25,7 +25,10 @@ fn while_stuck(
             scope.spawn(|| work().unwrap());
         }
         std::thread::sleep(Duration::from_millis(200));
-        scope.spawn(move || done.send(quick()));
+        scope.spawn(move || {
+            quick();
+            done.send(())
+        });
         let outcome = is_done.recv_timeout(FOR_EVER);
         drop(closed);
         outcome.unwrap();

@@ -59,14 +59,13 @@ class Store:
         self.name, self.options = name, options
         self.settings: dict[str, Any] = {"metric": metric, "language": language}
         self._owns_db = not isinstance(place, Database)
-        self.is_temporary = place is None or (self._owns_db and str(place) == ":memory:")
         self.path: str | None = None
         if isinstance(place, Database):
             refuse_unknown("store on an open database", options)
             self.db = place
         else:
             self.db = open(place, **options)
-            if place is not None and not self.is_temporary:
+            if place is not None and not self.db.is_temporary:
                 self.path = os.path.abspath(os.path.expanduser(place))
         try:
             self.find()

@@ -99,7 +99,7 @@ class CalicoVectorStore(BasePydanticVectorStore):
 
     def persist(self, persist_path: str | None = None, fs: Any = None) -> None:
         """Every write is in the database's own folder already, so nothing is written here."""
-        if self._store.is_temporary:
+        if self._store.db.is_temporary:
             raise ValueError(
                 "a temporary CalicoVectorStore cannot be persisted: create it with a path,"
                 " or copy it to one with store.client.backup(path)"
@@ -126,9 +126,7 @@ class CalicoVectorStore(BasePydanticVectorStore):
             return cls(**arguments)
         if (original := _PATHLESS.get(name)) is None:
             raise NotFoundError(f"the store's database is not here: {path or 'it had no path'}")
-        store = cls(original.db, **arguments)
-        store._store.is_temporary = original.is_temporary
-        return store
+        return cls(original.db, **arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # LlamaIndex's own pickling would take the database out of both the copy and the original.
