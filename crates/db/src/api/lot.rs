@@ -10,12 +10,10 @@ fn footprint(value: &Value) -> usize {
         + match value {
             Value::String(text) => text.len(),
             Value::Array(items) => items.iter().map(footprint).sum(),
-            Value::Object(fields) => {
-                512 + fields
-                    .iter()
-                    .map(|(name, field)| name.len() + footprint(field))
-                    .sum::<usize>()
-            }
+            Value::Object(fields) => fields
+                .iter()
+                .map(|(name, field)| size_of::<String>() + name.len() + footprint(field))
+                .sum::<usize>(),
             _ => 0,
         }
 }

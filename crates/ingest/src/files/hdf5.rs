@@ -224,6 +224,11 @@ impl Source for Hdf5 {
         };
         if !(1..=MAX_DIM as u64).contains(&dim) {
             refuse!("{name:?} has {dim} dimensions, and the limits are 1 and {MAX_DIM}");
+        } else if matrix
+            .max_dims()
+            .is_some_and(|most| most.iter().zip([rows, dim]).any(|(&most, len)| len > most))
+        {
+            refuse!("{name:?} is damaged: its shape ({rows}, {dim}) is beyond its own maximum");
         } else if has_misplaced_chunks(&file, &matrix)? {
             refuse!(
                 "{name:?} has a maxshape that is wider than its shape, which cannot be read in HDF5's \

@@ -141,7 +141,10 @@ impl<'a> Out<'a> {
         let vector = &self.row.vector;
         let (dim, has_id) = (vector.len(), self.row.id.is_some());
         let first = *self.first.get_or_insert((dim, has_id));
-        Err(match vector.iter().position(|value| !value.is_finite()) {
+        // A test that cannot end early is done many numbers at a time.
+        let is_finite = vector.iter().fold(true, |all, value| all & value.is_finite());
+        let bad = if is_finite { None } else { vector.iter().position(|value| !value.is_finite()) };
+        Err(match bad {
             Some(at) => {
                 format!("component {at} is {}, which is not a finite 32-bit float", vector[at])
             }

@@ -4,7 +4,7 @@
 
 use super::json_stream::{Form, Items};
 use super::lines::{BUFFER, MAX_RECORD, Text, for_each_line};
-use super::python_json::PythonJson;
+use super::python_json::{self, PythonJson};
 use crate::files::error::{Problem, refuse};
 use crate::files::input::Input;
 use crate::files::matrix::describe_plain;
@@ -71,7 +71,7 @@ fn advice(error: &serde_json::Error, near: &str) -> &'static str {
             ": write a tab or the like in a string as an escape"
         }
         _ if near.starts_with(['/', '#']) => ": JSON has no comments, so remove it",
-        _ if near.starts_with("Infinity") => ": JSON cannot hold infinity, so make it null",
+        _ if near.contains("nfinity") => ": JSON cannot hold infinity, so make it null",
         _ if near.starts_with('\'') => ": JSON's strings are in double quotes",
         _ if near == "," => ": remove the comma at the end of the line",
         _ => "",
@@ -216,7 +216,7 @@ impl<R: Read> Read for Limited<'_, R> {
 impl Json {
     fn scan_lines(&mut self, input: impl io::BufRead, out: &mut Out<'_>) -> Result<(), Problem> {
         for_each_line(input, |line, number| {
-            let record = serde_json::from_str(line).or_else(|error| {
+            let record = python_json::parse(line).or_else(|error| {
                 let column = error.column();
                 let near = line.get(column.saturating_sub(1)..).unwrap_or_default();
                 let (advice, near) = (advice(&error, near), excerpt(near));
@@ -249,10 +249,11 @@ impl Json {
 
 impl Source for Json {
     fn scan(&mut self, input: &Input, out: &mut Out<'_>) -> Result<(), Problem> {
-        let bytes = bytes(input, self.text)?;
         match self.framing {
-            Framing::Lines => self.scan_lines(bytes, out)?,
-            _ => self.scan_document(bytes, out)?,
+            Framing::Lines => {
+                self.scan_lines(BufReader::with_capacity(BUFFER, self.text.bytes(input)?), out)?
+            }
+            _ => self.scan_document(bytes(input, self.text)?, out)?,
         }
         if out.count == 0 { Ok(()) } else { self.records.finish() }
     }

@@ -2,12 +2,34 @@
 //!
 //! `NaN` becomes `null`. An integer beyond 64 bits becomes a string, since rounding would make different ones equal.
 
+use serde_json::Value;
 use std::io::{self, BufRead, Read};
 
 /// Every integer with fewer characters fits in 64 bits.
 const LONG: usize = 19;
 /// A longer word is passed on as it is.
 const MAX_WORD: usize = 4096;
+
+/// Parses one value. Few need converting, so that is left for those that fail or may have been rounded.
+pub(super) fn parse(text: &str) -> serde_json::Result<Value> {
+    fn may_be_rounded(value: &Value) -> bool {
+        match value {
+            Value::Number(number) => {
+                number.is_f64()
+                    && number.as_f64().is_some_and(|float| float.abs() >= i64::MAX as f64)
+            }
+            Value::Array(items) => items.iter().any(may_be_rounded),
+            Value::Object(fields) => fields.values().any(may_be_rounded),
+            _ => false,
+        }
+    }
+    if let Some(value) = serde_json::from_str(text).ok().filter(|value| !may_be_rounded(value)) {
+        return Ok(value);
+    }
+    let mut converted = Vec::new();
+    PythonJson::new(text.as_bytes()).read_to_end(&mut converted).map_err(serde_json::Error::io)?;
+    serde_json::from_slice(&converted)
+}
 
 pub(super) struct PythonJson<R> {
     input: R,
