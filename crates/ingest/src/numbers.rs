@@ -53,6 +53,7 @@ pub(crate) fn bare_list(cell: &str) -> Option<Vec<&str>> {
         .filter(|items| items.len() > 1 && items.iter().all(|item| number(item).is_some()))
 }
 
+#[cfg(feature = "files")]
 pub(crate) fn is_list(cell: &str) -> bool {
     list(cell).is_some_and(|items| items.first().is_some_and(|first| number(first).is_some()))
 }
