@@ -87,6 +87,13 @@ def test_it_answers_as_one_collection_does(cluster, tmp_path, db, rng):
         node = lambda: ray.get_runtime_context().get_node_id()  # noqa: E731
         assert len({inside(actor, node) for actor in many.actors}) > 1
         for docs in (one, many):
+            assert docs.query(text="word0") == []
+            docs.add(rows[0][:2], vectors[:2])
+            for vector in (None, queries[0]):
+                with pytest.raises(ValueError, match="no row has a text"):
+                    docs.query(vector, text="word0")
+            docs.add(rows[0][:20], vectors[:20], texts=["word0"] + [None] * 19)
+            assert [hit.id for hit in docs.query(text="word0")] == ["row 0"]
             docs.add(*rows)
             assert docs.delete(["row 1", "row 2", "none"]) == 2
             assert docs.delete(where={"n": {"$gte": 890}}) == 10

@@ -1,6 +1,6 @@
 """Making one answer of the shards' answers, by the rules of a single collection."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from .._native import Hit
 
 Answer = tuple[NDArray[Any], NDArray[np.float32]]
+# A shard's hits, or its refusal to search words because it has no texts. None if it has no rows.
+Found = list[Hit] | ValueError | None
 
 
 def changed(hit: Hit, **changes: Any) -> Hit:
@@ -31,8 +33,12 @@ def nearest(answers: Sequence[Answer], k: int) -> Answer:
     return np.take_along_axis(ids, order, -1), np.take_along_axis(found, order, -1)
 
 
-def best(lists: Iterable[list[Hit]], count: int, by_meaning: bool) -> list[Hit]:
+def best(found: Sequence[Found], count: int, by_meaning: bool) -> list[Hit]:
     """Different distances can round to one score, so those go by distance."""
+    lists = [some for some in found if isinstance(some, list)]
+    refusals = [some for some in found if isinstance(some, ValueError)]
+    if refusals and not lists:
+        raise refusals[0]
     hits = [hit for some in lists for hit in some]
     hits.sort(key=lambda hit: (hit.distance if by_meaning else -hit.score, hit.id))
     return hits[:count]

@@ -20,7 +20,7 @@ import numpy as np
 
 from .._errors import ExistsError, LockedError, NotFoundError
 from .._native import Collection, Database, Hit, open
-from ._merging import changed, distances
+from ._merging import Found, changed, distances
 from ._tickets import Tickets
 
 Label = dict[str, Any]
@@ -53,14 +53,14 @@ def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
     return file
 
 
-def _query(rows: Collection, *args: Any, **keywords: Any) -> list[Hit]:
-    """A shard without texts finds no words. That is no error, since other shards may have texts."""
+def _query(rows: Collection, *args: Any, **keywords: Any) -> Found:
     try:
-        return rows.query(*args, **keywords)
+        hits = rows.query(*args, **keywords)
     except ValueError as error:
         if not str(error).startswith("no row has a text"):
             raise
-        return []
+        return error
+    return hits if hits or len(rows) else None
 
 
 class Shard:
@@ -156,16 +156,16 @@ class Shard:
 
     def both_sides(
         self, label: Label, vector: Any, text: str, weight: float, vectors: bool, **query: Any
-    ) -> tuple[list[Hit], list[Hit]]:
+    ) -> tuple[list[Hit], Found]:
         """The candidates by meaning and by words, of one moment, and all with their distances."""
         metric = self._rows(label).metric
         with self._database().snapshot() as view:
             rows = view.collection("rows")
             near = rows.query(vector, vectors=vectors, **query) if weight < 1 else []
             worded = _query(rows, text=text, vectors=True, **query) if weight > 0 else []
-        found: Any = (
-            distances(metric, np.array([h.vector for h in worded]), vector) if worded else []
-        )
+        if not worded or isinstance(worded, ValueError):
+            return near, worded
+        found = distances(metric, np.array([hit.vector for hit in worded]), vector)
         return near, [
             changed(hit, distance=float(distance), vector=hit.vector if vectors else None)
             for hit, distance in zip(worded, found, strict=True)
