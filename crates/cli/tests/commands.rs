@@ -204,10 +204,12 @@ fn the_demo_searches_in_memory_and_from_disk() {
 }
 
 #[test]
-fn the_example_in_the_manual_runs() {
-    let manual = std::fs::read_to_string("../../docs/command-line.md").unwrap();
-    let script = manual.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
-    assert!(Shell::new().out(script).contains(r#"{"query":0,"ids":[2],"distances":[20.0]}"#));
+fn the_examples_in_this_manual_and_the_released_one_run() {
+    for folder in ["docs", "tests/released-manual"] {
+        let manual = std::fs::read_to_string(format!("../../{folder}/command-line.md")).unwrap();
+        let script = manual.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
+        assert!(Shell::new().out(script).contains(r#"{"query":0,"ids":[2],"distances":[20.0]}"#));
+    }
 }
 
 #[test]

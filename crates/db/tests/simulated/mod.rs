@@ -214,6 +214,24 @@ fn drops_beside_a_commit_that_never_ends_survive_a_crash_at_any_call() {
     assert!(db.stats().checkpoints >= 6);
 }
 
+/// Replay takes 4 MiB at a time, so here it meets the first row before it knows of the drop.
+#[test]
+fn a_row_whose_collection_is_dropped_much_later_in_the_log_is_passed_over() {
+    let disk = SimDisk::new();
+    let db = open(&disk, true).unwrap();
+    let _long = db.writer().unwrap().state.order.enter(&[]);
+    let add = |dim| {
+        let rows = db.create_collection("c", Schema::new(dim)).unwrap();
+        rows.add(Rows::new(&[Id::Int(dim as u64)], &vec![1.0; dim])).unwrap();
+    };
+    add(2);
+    db.table("t").unwrap().put(b"long", &vec![0; 4 << 20]).unwrap();
+    db.drop_collection("c").unwrap();
+    add(5);
+    db.drop_table("t").unwrap();
+    verify(&disk.after_kill(), &[Model::of(&db).unwrap()]).unwrap();
+}
+
 /// Each batch writes one value to the same key of two tables. If the log's order were not the order
 /// of applying, recovery would give another value than readers had.
 #[test]
