@@ -122,6 +122,17 @@ def test_shards_whose_ids_are_ranges(calico, tmp_path):
     assert [row["id"] for row in exported(calico)] == list(range(100, 106))
 
 
+def test_a_folder_of_shards_with_texts_is_imported_and_searched(calico, tmp_path):
+    (tmp_path / "shards").mkdir()
+    for shard, text in enumerate(["The disks are full", "A full moon", "Rain"]):
+        rows = {"id": [f"doc{shard}"], "embedding": [[float(shard), 1.0]], "body": [text]}
+        pq.write_table(pa.table(rows), tmp_path / "shards" / f"part-{shard}.parquet")
+    (tmp_path / "query.csv").write_text("2,1")
+    calico("import", "db", "c", "shards", "--text-column", "body", "--language", "english")
+    for query, expected in [(["--text", "disk"], "doc0"), (["query.csv", "-k", "1"], "doc2")]:
+        assert json.loads(calico("search", "db", "c", *query, "--json").stdout)["ids"] == [expected]
+
+
 def test_partitions_are_fields(calico, tmp_path):
     rows = {"id": [1, 2, 3], "e": [[1.0]] * 3, "year": [2023, 2024, 2024], "s": ["a/b", "7", None]}
     pq.write_to_dataset(pa.table(rows), tmp_path / "set", partition_cols=["year", "s"])
