@@ -13,10 +13,11 @@ fn remnants(directory: &Path) -> Vec<&'static str> {
         ["meta500x", "text500x", "value500x", "overwritten", "small-secret", "dropped-name"];
     let secrets =
         words.map(|word| (word, word.as_bytes())).into_iter().chain([("vector", &vector[..])]);
-    // The background may remove a file meanwhile.
-    let read =
-        |entry: std::io::Result<std::fs::DirEntry>| std::fs::read(entry.unwrap().path()).ok();
-    let contents: Vec<_> = directory.read_dir().unwrap().filter_map(read).collect();
+    // Wine lists a removed file for as long as a reader has it open. The background may remove a file meanwhile.
+    let contents: Vec<_> = (directory.read_dir().unwrap().map(Result::unwrap))
+        .filter(|entry| !entry.file_name().to_string_lossy().starts_with("calico.removed."))
+        .filter_map(|entry| std::fs::read(entry.path()).ok())
+        .collect();
     let is_left =
         |secret: &[u8]| contents.iter().any(|file| memchr::memmem::find(file, secret).is_some());
     secrets.filter(|(_, secret)| is_left(secret)).map(|(name, _)| name).collect()
