@@ -26,13 +26,8 @@
 #![forbid(unsafe_code)]
 
 // Each of these uses only those that come before it.
-mod error;
-
-mod parallel;
-
 mod options;
-
-mod model;
+mod warnings;
 
 mod log;
 mod order;
@@ -71,12 +66,13 @@ pub mod arrow {
 pub mod ingest {
     pub use crate::api::{Frame, Lot, id_of};
 }
+pub use self::log::MAX_BATCH;
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
-pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
-pub use error::{Error, ErrorKind, Result};
-pub use model::{
-    Filter, Hit, Id, IdType, Language, MAX_BATCH, MAX_TEXT, Match, Query, Row, Rows, Schema,
-    Search, Update,
+pub use calico_request::{
+    Error, ErrorKind, Estimates, Explanation, Filter, FilterStep, Hit, Id, IdType, Language,
+    MAX_TEXT, MAX_VECTORS, Match, Plan, Query, Result, Row, Rows, Schema, Search, SourceStep,
+    UNNAMED, Update, VectorSchema, Vectors,
 };
+pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
 pub use options::{Options, parse_memory};
 pub use serde_json::{Value, json};

@@ -1,7 +1,9 @@
 //! How to open a database.
 
-use crate::error::{Error, ErrorKind, Result};
+use calico_request::{Error, ErrorKind, Result};
+use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 const DEFAULT_MEMORY: usize = 256 << 20;
@@ -25,6 +27,16 @@ pub struct Options {
     pub(crate) timeout: Duration,
     /// Whether `memory` and `threads` were given.
     given: (bool, bool),
+    on_upgrade: Option<UpgradeProgress>,
+}
+
+#[derive(Clone)]
+struct UpgradeProgress(Arc<dyn Fn(u64, u64) -> ControlFlow<()> + Send + Sync>);
+
+impl std::fmt::Debug for UpgradeProgress {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("..")
+    }
 }
 
 impl Default for Options {
@@ -39,6 +51,7 @@ impl Default for Options {
             threads: std::thread::available_parallelism().map_or(1, usize::from),
             timeout: Duration::ZERO,
             given: (false, false),
+            on_upgrade: None,
         }
     }
 }
@@ -90,6 +103,25 @@ impl Options {
         Self { timeout, ..self }
     }
 
+    /// Has `progress` called now and then while opening migrates the collections of an earlier format, with the rows
+    /// that are done and the number of all. If it breaks, opening gives [`Interrupted`](ErrorKind::Interrupted) and the
+    /// database keeps its format.
+    pub fn on_upgrade(
+        self,
+        progress: impl Fn(u64, u64) -> ControlFlow<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self { on_upgrade: Some(UpgradeProgress(Arc::new(progress))), ..self }
+    }
+
+    pub(crate) fn report_upgrade(&self, done: u64, all: u64) -> Result<()> {
+        match &self.on_upgrade {
+            Some(UpgradeProgress(progress)) if progress(done, all).is_break() => {
+                Err(Error::interrupted())
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Checks that these ask for nothing else than a database that is `open` already has.
     pub(crate) fn check_against(&self, open: &Self) -> Result<()> {
         let differences = [
@@ -120,7 +152,7 @@ impl Options {
     }
 
     pub(crate) fn pool(&self) -> Result<calico_pool::Options> {
-        crate::parallel::check_threads(self.threads)?;
+        calico_request::check_threads(self.threads)?;
         if self.memory < MIN_MEMORY {
             return Err(Error::invalid(format!(
                 "the memory budget must be at least 1 MiB, not {} bytes",

@@ -250,12 +250,14 @@ pub struct Search {
     pub ef: usize,
     /// What HNSW measures.
     pub walk: Walk,
+    /// Whether to go through all the vectors that pass the filter, in place of the graph or the nearest lists.
+    pub scan: bool,
 }
 
 impl Search {
     /// A search for `k` hits with an `ef` of 64.
     pub fn new(k: usize) -> Self {
-        Self { k, ef: 64, walk: Walk::default() }
+        Self { k, ef: 64, walk: Walk::default(), scan: false }
     }
 
     pub(crate) fn width(&self) -> usize {

@@ -1,14 +1,15 @@
 //! The index as its users see it.
 
-use crate::config::{BadVector, Config, Kind, Search, Walk};
+use crate::config::{BadVector, Config, Kind, Metric, Search, Walk};
 use crate::crew::Crew;
+use crate::filter::Filter;
 use crate::hnsw::{self, Graph, Route};
 use crate::ivf::{Finalists, Lists};
 use crate::meta::{Meta, Stage};
 use crate::node::Layout;
 use crate::part::Part;
 use crate::renumbering::Renumbering;
-use crate::row::{Header, State};
+use crate::row::{self, Header, State};
 use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
 use crate::shortlist::{Hit, Shortlist};
 use crate::store::{META, Ready, Store};
@@ -57,6 +58,26 @@ impl<P: Pages> Lead<'_, P> {
     }
 }
 
+/// What a search found, and how.
+#[derive(Clone, Debug)]
+pub struct Found<T> {
+    /// Nearest first.
+    pub hits: Vec<T>,
+    /// Whether it went through all the vectors that pass the filter.
+    pub scanned: bool,
+}
+
+/// A vector whose distance is known from its code alone.
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    /// Its slot.
+    pub slot: u32,
+    /// About its distance.
+    pub distance: f32,
+    /// The standard deviation of that.
+    pub deviation: f32,
+}
+
 /// A vector index. Any number of threads may insert, remove and search at once.
 ///
 /// Each insert or removal leaves the pages consistent when it succeeds. After one fails for any
@@ -69,7 +90,7 @@ pub struct Index<P> {
 /// A search whose candidates are changed under it is tried this often.
 const ATTEMPTS: usize = 8;
 /// Lists are of no use in finding the nearest of so few rows.
-const FEW_ROWS: usize = 32;
+pub(crate) const FEW_ROWS: usize = 32;
 
 impl<P: Pages> Index<P> {
     /// Creates an index on the empty sets of pages that `parts` provides.
@@ -144,19 +165,6 @@ impl<P: Pages> Index<P> {
         self.config().kind == Kind::Ivf && self.store.stage == Stage::Coded
     }
 
-    /// The memory that searches would want of an index of that `kind`, with `more` vectors added.
-    /// Lists make do with any.
-    pub fn appetite(&self, kind: Kind, more: usize) -> u64 {
-        let (store, slots) =
-            (&self.store, (self.len().saturating_add(more)).min(i32::MAX as usize) as u32);
-        let links = u64::from(slots) * 8 * self.config().m as u64;
-        match kind {
-            Kind::Hnsw => store.rows.bytes_for(slots) + store.sketches.bytes_for(slots) + links,
-            Kind::Flat => store.codes.bytes_for(slots),
-            Kind::Ivf => 0,
-        }
-    }
-
     /// Counts vectors that were added while the index was too large for its budget, and gives how
     /// many there have been. `None` resets the count.
     pub fn count_overgrowth(&self, added: Option<usize>) -> Result<usize> {
@@ -184,12 +192,12 @@ impl<P: Pages> Index<P> {
         self.store.slots()
     }
 
-    fn count(&self, filter: Option<&RoaringBitmap>) -> usize {
-        filter.map_or(self.len(), |filter| self.len().min(filter.len() as usize))
+    fn count(&self, filter: Option<&dyn Filter>) -> usize {
+        filter.map_or(self.len(), |filter| self.len().min(filter.count()))
     }
 
     /// `search` with the walk that it will take among the slots in `filter`. A batch is [routed](Self::route) by that.
-    pub fn suited(&self, mut search: Search, filter: Option<&RoaringBitmap>) -> Search {
+    pub fn suited(&self, mut search: Search, filter: Option<&dyn Filter>) -> Search {
         if let Structure::Hnsw(graph) = &self.structure
             && search.walk == Walk::Edges
             && !graph.on(&self.store).edges_pay(&search, self.count(filter))
@@ -280,23 +288,6 @@ impl<P: Pages> Index<P> {
         Ok(header.state.is_stored().then_some((header.label, vector)))
     }
 
-    /// The label in each of `slots`, unless that is free.
-    pub fn labels(&self, slots: &[u32]) -> Result<Vec<Option<u64>>> {
-        let mut labels = Vec::with_capacity(slots.len());
-        self.store.rows.visit(slots, Header::read, |_, header| {
-            labels.push(header.state.is_stored().then_some(header.label))
-        })?;
-        Ok(labels)
-    }
-
-    /// Measures vectors that are not stored, as their bytes, exactly as a search for `query` would.
-    pub fn measurer(&self, query: &[f32]) -> impl Fn(&[u8]) -> f32 + use<P> {
-        let origin =
-            Origin { metric: self.config().metric, vector: query, prepared: &[], rotated: &[] };
-        let ruler = ExactRuler::new(origin);
-        move |floats| ruler.distance(floats.into())
-    }
-
     /// Starts reading the vectors in `slots`, which are about to be asked for.
     pub fn load(&self, slots: impl Iterator<Item = u32>) {
         self.store.rows.load(slots);
@@ -312,7 +303,8 @@ impl<P: Pages> Index<P> {
         search: &Search,
         filter: Option<&RoaringBitmap>,
     ) -> Result<Vec<Hit>> {
-        self.search_on(Lead::default(), query, search, filter)
+        let filter = filter.map(|slots| slots as &dyn Filter);
+        Ok(self.search_on(Lead::default(), query, search, filter)?.hits)
     }
 
     /// As [`search`](Self::search), going on from what this index has done for the same query and settings.
@@ -321,13 +313,13 @@ impl<P: Pages> Index<P> {
         mut lead: Lead<'_, P>,
         query: &[f32],
         search: &Search,
-        filter: Option<&RoaringBitmap>,
-    ) -> Result<Vec<Hit>> {
+        filter: Option<&dyn Filter>,
+    ) -> Result<Found<Hit>> {
         self.accept(query)?;
         search.validate()?;
         let (matches, search) = (self.count(filter), &self.suited(*search, filter));
         if matches == 0 {
-            return Ok(Vec::new());
+            return Ok(Found { hits: Vec::new(), scanned: true });
         }
         let ready = self.ready(query, search);
         let origin = ready.origin();
@@ -335,8 +327,9 @@ impl<P: Pages> Index<P> {
         let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
         let mut attempts = 0;
         loop {
+            let mut scanned = false;
             let indexed = match &self.structure {
-                Structure::Hnsw(graph) => graph.on(&self.store).search(
+                Structure::Hnsw(graph) if !search.scan => graph.on(&self.store).search(
                     origin,
                     std::mem::take(&mut lead.walk),
                     search,
@@ -348,6 +341,7 @@ impl<P: Pages> Index<P> {
                         lists.search(&self.store, origin.prepared, search, (filter, matches), crowd)
                     };
                     let finalists = lead.finalists.take().map_or_else(|| find(false), Ok)?;
+                    scanned = finalists.scanned;
                     shortlist.decide(&finalists.rows, finalists.crowded)? || {
                         let finalists = find(true)?;
                         shortlist.decide(&finalists.rows, finalists.crowded)?
@@ -360,16 +354,59 @@ impl<P: Pages> Index<P> {
             }
             let hits = shortlist.finish()?;
             attempts += 1;
-            if !indexed && !shortlist.disturbed {
-                return Ok(hits);
-            } else if !indexed {
-                return shortlist.rescan(&CodeRuler::new(origin));
-            } else if !shortlist.disturbed || attempts >= ATTEMPTS {
-                let is_whole = hits.len() >= search.k.min(matches);
-                return if is_whole { Ok(hits) } else { shortlist.rescan(&CodeRuler::new(origin)) };
+            if indexed && shortlist.disturbed && attempts < ATTEMPTS {
+                shortlist.clear();
+                continue;
             }
-            shortlist.clear();
+            let is_whole =
+                if indexed { hits.len() >= search.k.min(matches) } else { !shortlist.disturbed };
+            return Ok(match is_whole {
+                true => Found { hits, scanned: scanned || !indexed },
+                false => Found { hits: shortlist.rescan(&CodeRuler::new(origin))?, scanned: true },
+            });
         }
+    }
+
+    /// About the `k` nearest, without reading an exact vector. It is `None` where [`search_on`](Self::search_on)
+    /// would cost no more, or must decide.
+    pub fn estimate(
+        &self,
+        query: &[f32],
+        search: &Search,
+        filter: Option<&dyn Filter>,
+    ) -> Result<Option<Found<Estimate>>> {
+        self.accept(query)?;
+        let (store, matches, mut most) = (&self.store, self.count(filter), 0);
+        let Structure::Ivf(lists) = &self.structure else { return Ok(None) };
+        if matches <= search.k.max(FEW_ROWS) || !lists.reads_exact_vectors(store, search) {
+            return Ok(None);
+        }
+        let prepared = store.ready(query, false).prepared;
+        let (candidates, scanned) =
+            lists.candidates(store, &prepared, search, (filter, matches), &mut most)?;
+        if !(search.k..most).contains(&candidates.len()) {
+            return Ok(None);
+        }
+        let mut hits = Vec::from_iter(candidates.iter().map(|found| Estimate {
+            slot: found.slot,
+            distance: found.estimate.distance,
+            deviation: found.estimate.deviation,
+        }));
+        hits.sort_unstable_by(|a, b| a.distance.total_cmp(&b.distance));
+        hits.truncate(search.k);
+        Ok(Some(Found { hits, scanned }))
+    }
+
+    /// The exact distance of the vector in each of `slots`, unless that is free. They are read in one round.
+    pub fn distances(&self, query: &[f32], slots: &[u32]) -> Result<Vec<Option<f32>>> {
+        let (ruler, rows) = (exact_ruler(self.config().metric, query), &self.store.rows);
+        let (_loaded, mut distances) = (rows.load_once(slots.iter().copied()), Vec::new());
+        rows.visit(
+            slots,
+            |row| row::state(row).is_stored().then(|| ruler.distance(row::components(row))),
+            |_, distance| distances.push(distance),
+        )?;
+        Ok(distances)
     }
 
     /// The first part of a search, by which a batch is sorted.
@@ -468,6 +505,16 @@ impl<P: Pages> Index<P> {
             Structure::Flat => Ok(()),
         }
     }
+}
+
+fn exact_ruler(metric: Metric, query: &[f32]) -> ExactRuler {
+    ExactRuler::new(Origin { metric, vector: query, prepared: &[], rotated: &[] })
+}
+
+/// Measures vectors that are not stored, as their bytes, exactly as a search for `query` would.
+pub fn measurer(metric: Metric, query: &[f32]) -> impl Fn(&[u8]) -> f32 + use<> {
+    let ruler = exact_ruler(metric, query);
+    move |floats| ruler.distance(floats.into())
 }
 
 fn refused(problem: BadVector) -> Error {

@@ -3,13 +3,13 @@
 //! Each candidate comes with an interval for its distance. One whose interval starts beyond the
 //! ends of `k` others is never read.
 
+use crate::filter::Filter;
 use crate::meta::Stage;
 use crate::records::Records;
 use crate::row::{self, Header, NONE, State};
-use crate::ruler::{CodeRuler, ExactRuler, Ruler};
+use crate::ruler::{CodeRuler, ExactRuler, Measure, Ruler};
 use crate::store::Store;
 use calico_pool::{Pages, Result, View};
-use roaring::RoaringBitmap;
 
 /// At this many waiting candidates they are settled, which bounds memory.
 const MAX_WAITING: usize = 4096;
@@ -29,7 +29,7 @@ pub struct Hit {
 pub(crate) struct Shortlist<'a, P> {
     store: &'a Store<P>,
     exact: &'a ExactRuler,
-    pub filter: Option<&'a RoaringBitmap>,
+    pub filter: Option<&'a dyn Filter>,
     pub k: usize,
     /// The low end, high end and slot of each candidate.
     waiting: Vec<(f32, f32, u32)>,
@@ -41,6 +41,8 @@ pub(crate) struct Shortlist<'a, P> {
     pub disturbed: bool,
     /// Only a candidate whose exact vector has been read keeps others out. So one that goes does no harm.
     cautious: bool,
+    /// Whether the pages of exact vectors are retired after their use.
+    pub reads_once: bool,
 }
 
 impl<'a, P: Pages> Shortlist<'a, P> {
@@ -48,7 +50,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
         store: &'a Store<P>,
         exact: &'a ExactRuler,
         k: usize,
-        filter: Option<&'a RoaringBitmap>,
+        filter: Option<&'a dyn Filter>,
     ) -> Self {
         let waiting = Vec::with_capacity(64);
         Self {
@@ -62,6 +64,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             hits: Vec::with_capacity(32),
             disturbed: false,
             cautious: false,
+            reads_once: false,
         }
     }
 
@@ -131,6 +134,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
                 .iter()
                 .map(|&(low, high, _)| high + 4.0 * (high - low) + high.abs() * 1e-4 + 1e-6)
                 .fold(f32::MIN, f32::max);
+            let _loaded = self.reads_once.then(|| self.store.rows.load_once(slots.iter().copied()));
             self.measure(&slots, std::iter::repeat(plausible))?;
         }
         Ok(())
@@ -178,7 +182,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     fn measure_all(&mut self) -> Result<()> {
         let (rows, slots) = (&self.store.rows, self.store.slots());
         let mut passing: Box<dyn Iterator<Item = u32>> = match self.filter {
-            Some(filter) => Box::new(filter.range(..slots)),
+            Some(filter) => Box::new(filter.slots()?.range(..slots)),
             None => Box::new(0..slots),
         };
         loop {
@@ -248,18 +252,29 @@ impl<'a, P: Pages> Shortlist<'a, P> {
                 },
             );
         };
-        let (mut passing, mut group, mut near) =
-            (filter.range(..slots), Vec::with_capacity(256), Vec::new());
+        self.offer_codes(codes, filter.slots()?.range(..slots), measure, Ok)
+    }
+
+    /// Offers the vectors that have these `records` among `codes`. `measure` gives a code's distance and its error.
+    pub fn offer_codes(
+        &mut self,
+        codes: &Records<P>,
+        mut records: impl Iterator<Item = u32>,
+        measure: impl Fn(View<'_>) -> (Measure, f32),
+        slot_of: impl Fn(u32) -> Result<u32>,
+    ) -> Result<()> {
+        let (mut group, mut near) = (Vec::with_capacity(256), Vec::new());
         loop {
             group.clear();
-            group.extend(passing.by_ref().take(256));
-            codes.visit(&group, measure, |slot, (measure, error)| {
+            group.extend(records.by_ref().take(256));
+            codes.visit(&group, &measure, |record, (measure, error)| {
                 if measure.distance - error <= self.bound && measure.state.is_stored() {
-                    near.push((slot, measure.distance, error));
+                    near.push((record, measure.distance, error));
                 }
             })?;
-            near.drain(..)
-                .try_for_each(|(slot, distance, error)| self.offer(slot, distance, error))?;
+            for (record, distance, error) in near.drain(..) {
+                self.offer(slot_of(record)?, distance, error)?;
+            }
             if group.is_empty() {
                 return Ok(());
             }

@@ -3,10 +3,11 @@
 use super::collection::Collection;
 use super::scope::{Database, Scope};
 use super::table::Table;
-use crate::error::{Error, Result};
-use crate::model::{Id, Op, Rows};
+use crate::log::Op;
 use crate::store::Identity;
 use crate::view::Changes;
+use calico_request::{Error, Result};
+use calico_request::{Id, Rows};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -29,10 +30,7 @@ impl Batch {
     fn check_handle(&self, scope: &Scope, object: &Identity) -> Result<()> {
         match Arc::ptr_eq(&scope.db.0.engine, &self.db.0.engine) {
             true => scope.check_plain("a batch"),
-            false => Err(Error::invalid(format!(
-                "{} {:?} belongs to another database",
-                object.kind, object.name
-            ))),
+            false => Err(Error::invalid(format!("{object} belongs to another database"))),
         }
     }
 
@@ -54,7 +52,7 @@ impl Batch {
     pub fn add(&mut self, collection: &Collection, rows: Rows<'_>) -> Result<&mut Self> {
         rows.check(collection.schema())?;
         self.check_handle(&collection.scope, &collection.object.identity)?;
-        self.changes.add(&collection.object, &rows, 0..rows.len()).map(|()| self)
+        self.changes.add(&collection.object, &rows).map(|()| self)
     }
 
     /// Deletes the rows with these ids, as far as they are there.

@@ -1,13 +1,13 @@
-//! Collections of vectors with ids, metadata and texts.
+//! Reading and searching a collection.
 
 use super::scope::{Database, Scope};
 use crate::engine::At;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Filter, Hit, Id, Match, Query, Row, Schema, Search};
-use crate::parallel::{contain, watched};
 use crate::store::StoredCollection;
-use crate::store::collection::READ_AHEAD;
-use crate::view::{Queries, Read, Shown};
+use crate::view::{CollectionView, Queries, Read};
+use calico_collection::parallel::contain;
+use calico_collection::{READ_AHEAD, Searches};
+use calico_request::{Error, ErrorKind, Result};
+use calico_request::{Explanation, Filter, Hit, Id, Match, Query, Row, Schema, Search};
 use calico_vector::Lead;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 /// How often a search reports its progress.
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
-/// Vectors of one dimension, each with an id and optional metadata and text, indexed for search.
+/// Rows, each with an id and any of vectors, metadata and a text, indexed for search.
 #[derive(Clone)]
 pub struct Collection {
     pub(crate) scope: Scope,
@@ -26,22 +26,25 @@ pub struct Collection {
 impl Collection {
     /// The collection's name.
     pub fn name(&self) -> &str {
-        &self.object.identity.name
+        self.object.identity.name()
     }
 
-    /// Its settings, with the kind of index that it has now.
+    /// Its settings, with the vectors and the kinds of index that it has now.
     pub fn schema(&self) -> &Schema {
+        if let Ok(engine) = self.scope.db.engine() {
+            engine.keep_up();
+        }
         self.object.schema()
     }
 
     pub(super) fn read<R>(
         &self,
         how: (At<'_>, Read<'_>),
-        mut read: impl FnMut(&Shown<'_>) -> Result<R>,
+        mut read: impl FnMut(&CollectionView<'_>) -> Result<R>,
     ) -> Result<R> {
         contain(|| {
             self.scope.read(&self.object, how, |contents, overlay, _| {
-                read(&Shown { object: &self.object, contents, overlay })
+                read(&CollectionView { object: &self.object, contents, overlay })
             })
         })
     }
@@ -53,7 +56,7 @@ impl Collection {
 
     /// The number of rows.
     pub fn len(&self) -> Result<usize> {
-        self.read((At::Now, Read::All), |shown| shown.len())
+        self.read((At::Now, Read::All), |view| view.len())
     }
 
     /// Whether there are no rows.
@@ -64,7 +67,7 @@ impl Collection {
     /// One more than the highest integer id that was ever added, or 0. It also counts rows that a snapshot
     /// does not see.
     pub fn next_id(&self) -> Result<u64> {
-        self.read((At::Now, Read::All), |shown| shown.next_id())
+        self.read((At::Now, Read::All), |view| view.next_id())
     }
 
     /// Calls `add` with the [`next_id`](Self::next_id). Threads that do this take turns, so each can number new rows
@@ -75,32 +78,12 @@ impl Collection {
         self.next_id().map(add)
     }
 
-    /// Builds the index anew, with the `index`, `m` and `ef_construction` of `schema`. Its other
-    /// settings must be the collection's. Reads go on meanwhile, and so do its writes if the new index is
-    /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, it has the old index or the new one.
-    pub fn reindex(&self, schema: Schema) -> Result<()> {
-        self.reindex_with_progress(schema, |_| ControlFlow::Continue(()))
-    }
-
-    /// As [`reindex`](Self::reindex), calling `progress` now and then with the share that is done, from
-    /// 0 to 1. If it breaks, this returns [`Interrupted`](crate::ErrorKind::Interrupted).
-    pub fn reindex_with_progress(
-        &self,
-        schema: Schema,
-        mut progress: impl FnMut(f32) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let writer = self.scope.check_plain("reindexing").and_then(|()| self.scope.db.writer())?;
-        watched(&mut progress, |progress| writer.reindex(&self.object, &schema, progress))?;
-        let _ = progress(1.0);
-        Ok(())
-    }
-
     /// The row with that id.
     pub fn get(&self, id: &Id) -> Result<Option<Row>> {
         id.check(self.schema().id_type)
             .map_err(|problem| Error::invalid(format!("the row to get {problem}")))?;
         let key = id.to_key();
-        self.read((At::Once, Read::Key(&key)), |shown| shown.get(&key, true))
+        self.read((At::Once, Read::Key(&key)), |view| view.rows().get(&key, true))
     }
 
     /// The row with each of these ids, all as they were at one moment.
@@ -113,11 +96,12 @@ impl Collection {
         };
         let keys = ids.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
         self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
-        self.read((At::Once, Read::Later), |shown| {
+        self.read((At::Once, Read::Later), |view| {
             let mut rows = Vec::with_capacity(keys.len());
             for some in keys.chunks(READ_AHEAD) {
-                shown.contents.load(some, true)?;
-                some.iter().try_for_each(|key| shown.get(key, true).map(|row| rows.push(row)))?;
+                view.contents.load(some, true)?;
+                some.iter()
+                    .try_for_each(|key| view.rows().get(key, true).map(|row| rows.push(row)))?;
             }
             Ok(rows)
         })
@@ -125,22 +109,35 @@ impl Collection {
 
     /// The number of rows that pass `filter`.
     pub fn count(&self, filter: &Filter) -> Result<usize> {
-        self.read((At::Once, Read::All), |shown| shown.count(filter))
+        self.read((At::Once, Read::All), |view| view.rows().count(filter))
     }
 
     /// The best rows by meaning, by words or by both, best first, with their texts and metadata.
     pub fn query(&self, query: &Query<'_>) -> Result<Vec<Match>> {
         query.validate(self.schema())?;
-        self.read((At::Once, Read::All), |shown| shown.query(query))
+        self.read((At::Once, Read::All), |view| view.rows().query(query))
+    }
+
+    /// Answers `query`, and says how that was done and what it read.
+    pub fn explain(&self, query: &Query<'_>) -> Result<Explanation> {
+        query.validate(self.schema())?;
+        let pool = &self.scope.db.engine()?.state.pool;
+        let (reads, begun) = (pool.stats().reads, Instant::now());
+        let mut explanation =
+            self.read((At::Once, Read::All), |view| view.rows().explain(query))?;
+        explanation.seconds = begun.elapsed().as_secs_f64();
+        explanation.pages = pool.stats().reads - reads;
+        Ok(explanation)
     }
 
     /// The nearest rows to `query`, nearest first: `k` of them, or all that pass the filter if
     /// those are fewer. The distances are exact.
     pub fn search(&self, query: &[f32], search: &Search) -> Result<Vec<Hit>> {
-        self.schema().check_query(query)?;
+        let (_, settings) = self.schema().resolve(search.query.using.as_deref())?;
+        settings.check_query(query)?;
         search.validate()?;
-        self.read((At::Once, Read::All), |shown| {
-            shown.search(query, Lead::default(), search, shown.matches(search, 1)?.as_deref())
+        self.read((At::Once, Read::All), |view| {
+            Searches::new(view.rows(), &search.query, settings, 1)?.find(query, Lead::default())
         })
     }
 
@@ -159,13 +156,14 @@ impl Collection {
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<Vec<Vec<Hit>>> {
         search.validate()?;
-        let config = self.schema().config();
+        let (_, settings) = self.schema().resolve(search.query.using.as_deref())?;
+        let config = settings.config();
         queries.chunks(config.dim).enumerate().try_for_each(|(at, query)| {
             config
                 .check_vector(query)
                 .map_err(|problem| Error::invalid(format!("query {at} {problem}")))
         })?;
-        self.check_room_for(queries.len() / config.dim, search.plan.k)?;
+        self.check_room_for(queries.len() / config.dim, search.query.wanted())?;
         let (engine, mut last, mut stopped) = (self.scope.db.engine()?, Instant::now(), false);
         // A transaction is locked meanwhile, so nothing that might use it is called.
         let silent = self.scope.session.as_ref().is_some_and(|session| session.pending.is_some());
@@ -175,15 +173,19 @@ impl Collection {
             }
             if stopped { Err(Error::interrupted()) } else { self.scope.db.engine().map(drop) }
         };
-        let mut queries =
-            Queries::new(queries.chunks(config.dim).collect(), search, &engine.state.options);
+        let mut queries = Queries::new(
+            queries.chunks(config.dim).collect(),
+            search,
+            settings,
+            &engine.state.options,
+        );
         let (mut seen, _hold) = (None, engine.hold()?);
-        let outcome = self.read((At::Now, Read::All), |shown| {
-            let sight = shown.overlay.sight.map(|sight| sight.floor);
+        let outcome = self.read((At::Now, Read::All), |view| {
+            let sight = view.overlay.sight.map(|sight| sight.floor);
             if seen.replace(sight).is_some_and(|seen| seen != sight) {
                 queries.clear();
             }
-            queries.answer(shown, &engine.state.executor, &mut watch)
+            queries.answer(view, &engine.state.executor, &mut watch)
         });
         // Once the database is closed, another may have changed its files.
         self.scope.db.engine().and(outcome).map(|()| queries.into_answers())
@@ -194,7 +196,7 @@ impl Collection {
         let hits = queries.saturating_mul(k);
         let hits = if hits < 1 << 20 { 0 } else { queries.saturating_mul(k.min(self.len()?)) };
         // A string id takes about as much again.
-        let each = if self.schema().id_type == crate::model::IdType::Str { 2 } else { 1 };
+        let each = if self.schema().id_type == calico_request::IdType::Str { 2 } else { 1 };
         let mut room = Vec::<Hit>::new();
         let reserved = room.try_reserve_exact(hits.saturating_mul(each));
         drop(std::hint::black_box(room));

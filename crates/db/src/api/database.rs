@@ -6,12 +6,13 @@ use super::scope::{Database, Scope};
 use super::snapshot::{self, Snapshot, Transaction};
 use super::stats::Stats;
 use super::table::Table;
-use crate::engine::Share;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{ObjectKind, Op, Schema, check_name};
+use crate::engine::{Share, name_is_taken};
+use crate::log::{ObjectKind, Op};
 use crate::options::Options;
 use crate::view::Changes;
 use calico_pool::storage::Directory;
+use calico_request::{Error, ErrorKind, Result};
+use calico_request::{Schema, check_name};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -76,22 +77,21 @@ impl Database {
         check_name(name.as_bytes()).and(schema.validate())?;
         let writer = self.writer()?;
         let _naming = writer.naming.lock();
-        if writer.state.catalog.collections.contains(name) {
-            return Err(Error::new(
-                ErrorKind::Exists,
-                format!("there is already a collection named {name:?}"),
-            ));
+        if writer.state.catalog.collections.named(name).is_ok() {
+            return Err(name_is_taken(name));
         }
-        self.commit(
-            Changes::alone(Op::Create { name: name.as_bytes(), schema: &schema.encode() })?,
-            None,
-            None,
-        )?;
+        let (key, schema) = (writer.state.catalog.unused_key(name), schema.encode());
+        let mut ops = vec![Op::Create { key: key.as_bytes(), schema: &schema }];
+        if key != name {
+            ops.push(Op::Name { key: key.as_bytes(), name: name.as_bytes() });
+        }
+        self.commit(Changes::alone(&ops)?, None, None)?;
         self.collection(name)
     }
 
     /// The collection of that name, which is created if there is none. If there is, it is an error for its settings to
-    /// differ from `schema`. Those of the index count only where `schema` departs from the defaults.
+    /// differ from `schema`. Those of an index count only where `schema` departs from the defaults, and it may
+    /// have more vectors.
     pub fn collection_or_create(&self, name: &str, schema: Schema) -> Result<Collection> {
         check_name(name.as_bytes()).and(schema.validate())?;
         let found = match self.collection(name) {
@@ -137,6 +137,13 @@ impl Database {
     /// Removes a collection and gives its space back.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         self.writer()?.drop_object(ObjectKind::Collection, name)
+    }
+
+    /// Gives a collection another name. If one has that name, it is an error, or with `replace` that one is dropped in
+    /// the same step. Handles of the renamed collection go on working.
+    pub fn rename_collection(&self, from: &str, to: &str, replace: bool) -> Result<()> {
+        check_name(to.as_bytes())?;
+        self.writer()?.rename_collection(from, to, replace)
     }
 
     /// An empty batch.
@@ -200,10 +207,7 @@ impl Database {
     /// Advice that has come up since the last call, such as that an index has outgrown its memory.
     /// Each is given once, and also goes to the [`log`](::log) crate as a warning.
     pub fn take_warnings(&self) -> Vec<String> {
-        self.0.check_process().map_or_else(
-            |_| Vec::new(),
-            |()| std::mem::take(&mut *self.0.engine.state.warnings.lock()),
-        )
+        self.0.check_process().map_or_else(|_| Vec::new(), |()| self.0.engine.state.warnings.take())
     }
 
     /// The database's figures.

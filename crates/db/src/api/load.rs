@@ -2,11 +2,13 @@
 
 use super::collection::Collection;
 use super::scope::Progress;
-use crate::error::{Error, Result};
-use crate::model::{MAX_BATCH, Rows};
-use crate::parallel::{self, check_threads, watched};
-use crate::store::collection::{BULK_ROWS, Contents, PIECE, STORING};
+use crate::log::MAX_BATCH;
 use crate::view::Changes;
+use calico_collection::parallel::{self, watched};
+use calico_collection::{BULK_ROWS, Dense, PIECE, STORING};
+use calico_request::Rows;
+use calico_request::check_threads;
+use calico_request::{Error, Result};
 use std::ops::ControlFlow::{self, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,8 +24,8 @@ const FEW_ROWS: usize = 32;
 pub struct Load<'a> {
     collection: &'a Collection,
     threads: usize,
-    /// The contents, if they wait for their index.
-    unlisted: Option<Arc<Contents>>,
+    /// The vectors that wait for their index.
+    unlisted: Vec<Arc<Dense>>,
 }
 
 impl Collection {
@@ -49,32 +51,54 @@ impl Collection {
     /// starts with the right kind of index, and may build it for all of them at the end, which is
     /// several times faster. Until then a search scans every row.
     pub fn load(&self, rows: usize) -> Result<Load<'_>> {
-        self.begin_load(rows, self.scope.db.engine()?.state.options.threads, &mut |_| Continue(()))
+        let counts: Vec<_> = self.schema().vectors().map(|(_, it)| (it.number(), rows)).collect();
+        self.begin_load(&counts, self.scope.db.engine()?.state.options.threads, &mut |_| {
+            Continue(())
+        })
     }
 
+    /// `counts` has the number of each vector, and how many of it are to come.
     fn begin_load(
         &self,
-        rows: usize,
+        counts: &[(u32, usize)],
         threads: usize,
         progress: parallel::Progress<'_>,
     ) -> Result<Load<'_>> {
-        let (writer, object) = (
-            self.scope.check_plain("a load").and_then(|()| self.scope.db.writer())?,
-            &*self.object,
-        );
+        self.scope.check_plain("a load")?;
+        let (writer, object) = (self.scope.db.writer()?, &*self.object);
         writer.check_writable().and(object.identity.check_exists())?;
-        if object.current().prospect(rows, writer.state.options.memory).changes {
-            watched(progress, |progress| writer.expect_rows(object, rows, threads, progress))?;
+        let mut load = Load { collection: self, threads, unlisted: Vec::new() };
+        for &(number, count) in counts {
+            if !object.current().has_room_for(count, 0) {
+                writer.leave_small(object)?;
+            }
+            let dense = || object.current().dense(number).cloned();
+            match dense().map(|dense| dense.prospect(count)).filter(|prospect| prospect.changes) {
+                // Putting the index off is quick, and whoever stops an `add` expects its first batch to be stored.
+                Some(prospect) if prospect.bulk => writer.expect_vectors(
+                    object,
+                    (number, count),
+                    threads,
+                    &mut |_| Continue(()),
+                )?,
+                Some(_) => watched(progress, |it| {
+                    writer.expect_vectors(object, (number, count), threads, it)
+                })?,
+                None => {}
+            }
+            if let Some(dense) =
+                dense().filter(|dense| dense.index.is_unlisted() && count >= BULK_ROWS)
+            {
+                dense.growth.loads.fetch_add(1, SeqCst);
+                load.unlisted.push(dense);
+            }
         }
-        let unlisted = Some(object.current())
-            .filter(|contents| contents.index.is_unlisted() && rows >= BULK_ROWS);
-        unlisted.as_ref().map(|contents| contents.growth.loads.fetch_add(1, SeqCst));
-        Ok(Load { collection: self, threads, unlisted })
+        Ok(load)
     }
 
     fn add_as_load(&self, rows: Rows<'_>, progress: Progress<'_>) -> Result<()> {
         if self.scope.defer(&self.object, |changes| {
-            rows.check(self.schema()).and_then(|_| changes.add(&self.object, &rows, 0..rows.len()))
+            rows.check(self.schema()).and_then(|_| changes.add(&self.object, &rows))
         })? {
             return Ok(());
         }
@@ -86,17 +110,13 @@ impl Collection {
             .state
             .options;
         let threads = rows.threads.map_or(Ok(options.threads), check_threads)?;
-        let bytes = rows.check(self.schema())?;
+        let (bytes, counts) = (rows.check(self.schema())?, rows.counts(self.schema())?);
         let Some(progress) = progress else {
-            let load = self.begin_load(rows.len(), threads, &mut |_| Continue(()))?;
+            let load = self.begin_load(&counts, threads, &mut |_| Continue(()))?;
             return load.add_checked(rows, bytes, None).and_then(|()| load.finish());
         };
-        // Putting the index off is quick, and whoever stops an `add` expects its first batch to be stored.
-        let quick = self.object.current().prospect(rows.len(), options.memory).bulk;
-        let load = self.begin_load(rows.len(), threads, &mut |_| {
-            if quick { Continue(()) } else { progress(0) }
-        })?;
-        let stored = if load.unlisted.is_some() {
+        let load = self.begin_load(&counts, threads, &mut |_| progress(0))?;
+        let stored = if !load.unlisted.is_empty() {
             (rows.len() as f32 * STORING) as usize
         } else {
             rows.len()
@@ -124,12 +144,8 @@ impl Load<'_> {
         let piece = if bytes + 1024 <= MAX_BATCH { usize::MAX } else { PIECE };
         let mut first = 0;
         while first < rows.len() {
-            let (Collection { scope, object }, mut changes, mut end) =
-                (self.collection, Changes::default(), first);
-            while end < rows.len() && changes.record.len() < piece {
-                changes.add(object, &rows, end..end + 1)?;
-                end += 1;
-            }
+            let (Collection { scope, object }, mut changes) = (self.collection, Changes::default());
+            let end = changes.add_some(object, &rows, first, piece)?;
             match progress.as_mut().filter(|_| rows.len() > FEW_ROWS) {
                 Some(progress) => {
                     scope.db.commit(changes, threads, Some(&mut |done| progress(first + done)))?
@@ -155,9 +171,12 @@ impl Load<'_> {
         self,
         mut progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
-        if self.unlisted.is_some() {
+        if !self.unlisted.is_empty() {
             let (writer, object) = (self.collection.scope.db.writer()?, &*self.collection.object);
-            watched(&mut progress, |progress| writer.index_rows(object, self.threads, progress))?;
+            let waits = |dense: &Dense| dense.index.is_unlisted();
+            watched(&mut progress, |progress| {
+                writer.index_if(object, waits, self.threads, progress)
+            })?;
             let _ = progress(1.0);
         }
         Ok(())
@@ -166,16 +185,13 @@ impl Load<'_> {
 
 impl Drop for Load<'_> {
     fn drop(&mut self) {
-        if let Some(contents) = &self.unlisted {
+        for dense in &self.unlisted {
             // If the load did not get as far as its index, the background builds that.
-            contents.growth.left_over.store(true, SeqCst);
-            contents.growth.loads.fetch_sub(1, SeqCst);
-            let _ = self
-                .collection
-                .scope
-                .db
-                .writer()
-                .map(|writer| writer.index_due.store(true, SeqCst));
+            dense.growth.left_over.store(true, SeqCst);
+            dense.growth.loads.fetch_sub(1, SeqCst);
+            if let Ok(writer) = self.collection.scope.db.writer() {
+                writer.state.catalog.index_due.store(true, SeqCst);
+            }
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The handles that users hold.
 
+mod alter;
 mod batch;
 mod collection;
 mod database;

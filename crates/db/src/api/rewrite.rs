@@ -2,10 +2,10 @@
 
 use super::collection::Collection;
 use crate::engine::{At, Watch};
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Filter, Gathered, Id, Row, Update};
 use crate::order::Claim;
-use crate::view::{Changes, Read, Shown};
+use crate::view::{Changes, CollectionView, Read};
+use calico_request::{Error, ErrorKind, Result};
+use calico_request::{Filter, Gathered, Id, Row, Update};
 use std::collections::{BTreeSet, HashMap};
 
 impl Collection {
@@ -18,8 +18,9 @@ impl Collection {
                 .and_then(|()| self.scope.db.commit(changes, None, None));
         }
         let keys: BTreeSet<_> = ids.iter().map(Id::to_key).collect();
-        let count =
-            |shown: &Shown<'_>| keys.iter().map(|key| shown.contains(key).map(usize::from)).sum();
+        let count = |view: &CollectionView<'_>| {
+            keys.iter().map(|key| view.rows().contains(key).map(usize::from)).sum()
+        };
         let there = self.read((At::Now, Read::Later), count)?;
         self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
         self.scope.defer(&self.object, |changes| changes.remove(&self.object, ids)).map(|_| there)
@@ -53,17 +54,16 @@ impl Collection {
     /// Deletes the rows that pass `filter` in one batch, and returns how many there were. A filter that names no
     /// field is refused, since it is likely a mistake.
     pub fn delete_where(&self, filter: &Filter) -> Result<usize> {
-        if filter.0.is_blank() {
+        if filter.condition().is_blank() {
             return Err(Error::invalid(
                 "the filter is empty: to delete every row, drop the collection",
             ));
         }
         let id_type = self.schema().id_type;
-        let find = |shown: &Shown<'_>| {
+        let find = |view: &CollectionView<'_>| {
             let mut ids = Vec::new();
-            shown.each_passing(filter, |keys| {
-                ids.extend(keys.iter().map(|key| Id::from_key(key, id_type)));
-                Ok(())
+            view.rows().each_passing(filter, |keys| {
+                ids.extend(keys.iter().map(|key| Id::from_key(key, id_type)))
             })?;
             Ok(ids)
         };
@@ -77,11 +77,10 @@ impl Collection {
 
     /// Changes parts of rows, in one batch. If any of them is not there, nothing is changed.
     pub fn update(&self, update: Update<'_>) -> Result<()> {
-        update.check(self.schema().dim)?;
+        let (ids, apply) = (update.ids(), update.prepare(self.schema())?);
         let changed = || {
             let (mut rows, mut latest) = (Vec::<Row>::new(), HashMap::new());
-            for (at, (id, stored)) in update.ids.iter().zip(self.get_many(update.ids)?).enumerate()
-            {
+            for (at, (id, stored)) in ids.iter().zip(self.get_many(ids)?).enumerate() {
                 let earlier = latest.insert(id, at).map(|earlier| rows[earlier].clone());
                 let missing = || {
                     Error::new(
@@ -92,7 +91,7 @@ impl Collection {
                         ),
                     )
                 };
-                update.apply(at, rows.push_mut(earlier.or(stored).ok_or_else(missing)?));
+                apply(at, rows.push_mut(earlier.or(stored).ok_or_else(missing)?));
             }
             let mut gathered = Gathered::default();
             rows.into_iter().for_each(|row| gathered.push(row));
@@ -100,10 +99,9 @@ impl Collection {
         };
         let write = |changes: &mut Changes, gathered: &Gathered| {
             gathered.with_rows(|rows| {
-                rows.check(self.schema())
-                    .and_then(|_| changes.add(&self.object, &rows, 0..rows.len()))
+                rows.check(self.schema()).and_then(|_| changes.add(&self.object, &rows))
             })
         };
-        self.rewrite(Some(update.ids), changed, write).map(drop)
+        self.rewrite(Some(ids), changed, write).map(drop)
     }
 }

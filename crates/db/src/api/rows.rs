@@ -2,12 +2,11 @@
 
 use super::collection::Collection;
 use super::scope::Scanning;
-use crate::error::Result;
-use crate::model::{Filter, Keys, Row};
-use crate::parallel::contain;
-use crate::store::collection::Contents;
-use crate::view::{Passing, Read, Scan};
-use calico_pool::View;
+use crate::view::{Read, Scan};
+use calico_collection::parallel::contain;
+use calico_collection::{Contents, Listing, ROW_KEYS_END};
+use calico_request::Result;
+use calico_request::{Filter, Keys, Row};
 
 /// The rows that pass a filter are read this many ahead.
 const AHEAD: usize = 32;
@@ -16,7 +15,7 @@ impl Collection {
     /// All rows in the order of their ids. It shows them as they were when the first was asked for.
     pub fn rows(&self) -> RowIter {
         RowIter {
-            scanning: Scanning::new(&self.scope, Keys::default(), false),
+            scanning: Scanning::new(&self.scope, Keys::new(..ROW_KEYS_END), false),
             collection: self.clone(),
             filtered: None,
         }
@@ -24,7 +23,10 @@ impl Collection {
 
     /// The same, but only those that pass `filter`.
     pub fn rows_where(&self, filter: &Filter) -> RowIter {
-        RowIter { filtered: Some((Passing::new(filter), Vec::new().into_iter())), ..self.rows() }
+        RowIter {
+            filtered: Some((Listing::new(Some(filter)), Vec::new().into_iter())),
+            ..self.rows()
+        }
     }
 }
 
@@ -34,7 +36,7 @@ pub struct RowIter {
     scanning: Scanning,
     collection: Collection,
     /// With a filter: how far the listing has come, and its ids that are in hand.
-    filtered: Option<(Passing, std::vec::IntoIter<Vec<u8>>)>,
+    filtered: Option<(Listing, std::vec::IntoIter<Vec<u8>>)>,
 }
 
 impl RowIter {
@@ -42,30 +44,29 @@ impl RowIter {
     fn next_id(&mut self, wanted: bool) -> Result<Option<Vec<u8>>> {
         let (collection, scanning) = (&self.collection, &mut self.scanning);
         let Some((listing, ids)) = &mut self.filtered else {
+            // A page that cannot be read gives its error with its row.
             let load = |contents: &Contents, scan: &Scan| {
-                contents.index.load(
-                    scan.ahead()
-                        .filter(|(_, place)| !place.is_empty())
-                        .map(|(_, place)| View::from(place).u32(0)),
-                );
+                let _ = contents.load(&Vec::from_iter(scan.ahead().map(|(id, _)| id)), true);
             };
             let filled: fn(&Contents, &Scan) = if wanted { load } else { |_, _| {} };
             scanning.prepare(
                 (&collection.scope, &collection.object),
-                |contents| &contents.ids,
+                Contents::ids,
                 Some(filled),
             )?;
             return Ok(scanning.scan.next().map(|(id, _)| id.to_vec()));
         };
         scanning.begin(&collection.scope, &collection.object.identity)?;
         while ids.len() == 0 && !listing.has_ended() {
-            let (more, next) =
-                collection.read((scanning.at(), Read::All), |shown| shown.passing(listing))?;
+            let (more, next) = collection.read((scanning.at(), Read::All), |view| {
+                let mut next = listing.clone();
+                view.rows().next_ids(&mut next).map(|ids| (ids, next))
+            })?;
             (*ids, *listing) = (more.into_iter(), next);
         }
         if wanted && ids.len() > 0 && ids.len().is_multiple_of(AHEAD) {
-            collection.read((scanning.at(), Read::Later), |shown| {
-                shown.contents.load(&ids.as_slice()[..AHEAD], true)
+            collection.read((scanning.at(), Read::Later), |view| {
+                view.contents.load(&ids.as_slice()[..AHEAD], true)
             })?;
         }
         Ok(ids.next())
@@ -80,12 +81,12 @@ impl RowIter {
         while let Some(id) = self.next_id(true)? {
             let row = self
                 .collection
-                .read((self.scanning.at(), Read::Later), |shown| shown.get(&id, true))?;
+                .read((self.scanning.at(), Read::Later), |view| view.rows().get(&id, true))?;
             // A transaction may have deleted or changed it meanwhile.
             let passes = |row: &Row| {
-                self.filtered
-                    .as_ref()
-                    .is_none_or(|(listing, _)| listing.filter.0.holds(Some(&row.id), &row.metadata))
+                let filter =
+                    self.filtered.as_ref().and_then(|(listing, _)| listing.filter.as_ref());
+                filter.is_none_or(|filter| filter.condition().holds(Some(&row.id), &row.metadata))
             };
             if let Some(row) = row.filter(passes) {
                 return Ok(Some(row));

@@ -1,10 +1,10 @@
 //! What every handle starts from: a database, and perhaps a snapshot or a transaction in it.
 
 use crate::engine::{At, Engine, Moment, Session, Share, Watch, Writer};
-use crate::error::{Error, Result};
-use crate::model::Keys;
 use crate::store::{Identity, Object, Tree};
 use crate::view::{Changes, Overlay, Read, Scan};
+use calico_request::Keys;
+use calico_request::{Error, Result};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 

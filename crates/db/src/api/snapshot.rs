@@ -4,9 +4,11 @@ use super::collection::Collection;
 use super::scope::{Database, Scope};
 use super::table::Table;
 use crate::engine::Session;
-use crate::error::Result;
-use crate::model::{Op, check_name};
+use crate::log::Op;
 use crate::view::Changes;
+use calico_collection::parallel::contain;
+use calico_request::Result;
+use calico_request::check_name;
 use std::sync::Arc;
 
 /// With `create`, a writer makes the table if there is none.
@@ -14,11 +16,11 @@ pub(super) fn table(scope: Scope, name: &str, create: bool) -> Result<Table> {
     check_name(name.as_bytes())?;
     scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
     let engine = scope.db.engine()?;
-    let find = || engine.current(|_, _| engine.state.catalog.tables.get(name));
+    let find = || engine.current(|_, _| engine.state.catalog.table(name));
     let object = match find() {
         Err(_) if create && let Ok(writer) = engine.writer() => {
             let _naming = writer.naming.lock();
-            scope.db.commit(Changes::alone(Op::Table(name.as_bytes()))?, None, None)?;
+            scope.db.commit(Changes::alone(&[Op::Table(name.as_bytes())])?, None, None)?;
             find()
         }
         found => found,
@@ -29,7 +31,10 @@ pub(super) fn table(scope: Scope, name: &str, create: bool) -> Result<Table> {
 pub(super) fn collection(scope: Scope, name: &str) -> Result<Collection> {
     scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
     let engine = scope.db.engine()?;
-    let object = engine.current(|_, _| engine.state.catalog.collections.get(name))?;
+    let catalog = &engine.state.catalog;
+    let find = || catalog.collection(&catalog.collections.named(name)?.key);
+    // It may be replaced between finding its key and opening it.
+    let object = contain(|| engine.current(|_, _| find().or_else(|_| find())))?;
     Ok(Collection { scope, object })
 }
 

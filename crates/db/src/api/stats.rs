@@ -1,7 +1,7 @@
 //! A database's figures.
 
 use crate::engine::Engine;
-use crate::store::is_versions;
+use crate::store::is_transient;
 use calico_pool::Pages;
 use std::time::Duration;
 
@@ -52,7 +52,7 @@ impl Stats {
         let log = engine.writer().ok().map(|writer| &writer.log);
         let versions = engine.state.versions.needed_pages(engine.state.order.floor());
         let others: u64 =
-            files.iter().filter(|file| !is_versions(file)).map(Pages::page_count).sum();
+            files.iter().filter(|file| !is_transient(file)).map(Pages::page_count).sum();
         let stored = others + if log.is_some() { versions } else { 0 };
         Self {
             stored_bytes: stored * pool.page_size as u64,

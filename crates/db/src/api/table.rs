@@ -2,11 +2,12 @@
 
 use super::scope::{Scanning, Scope};
 use crate::engine::At;
-use crate::error::Result;
-use crate::model::{Keys, Op};
+use crate::log::Op;
 use crate::order::Claim;
 use crate::store::StoredTable;
 use crate::view::Read;
+use calico_request::Keys;
+use calico_request::Result;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
@@ -33,7 +34,7 @@ pub struct Table {
 impl Table {
     /// The table's name.
     pub fn name(&self) -> &str {
-        &self.object.identity.name
+        &self.object.identity.key
     }
 
     /// The value of `key`.

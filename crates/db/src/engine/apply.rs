@@ -2,15 +2,17 @@
 
 use super::pace::Pace;
 use super::state::State;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{NewRow, Op, Schema, malformed, text};
+use crate::log::{Op, text};
 use crate::order::ObjectId;
-use crate::parallel::contain;
-use crate::store::collection::Contents;
-use crate::store::{Identity, Keeper, StoredCollection, StoredTable, Target};
-use parking_lot::Mutex;
+use crate::store::{Identity, Keeper, Object, StagedFiles, StoredCollection, StoredTable, Target};
+use calico_collection::Contents;
+use calico_collection::parallel::contain;
+use calico_request::{EncodedRow, Schema, UNNAMED, malformed};
+use calico_request::{Error, ErrorKind, Result};
+use parking_lot::{Mutex, MutexGuard};
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
@@ -68,13 +70,12 @@ impl Applier<'_> {
     /// all writing.
     #[inline]
     fn guarded<T>(&self, object: &Identity, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let State { quarantine, catalog, .. } = self.state;
         if self.pace.is_none() {
             return contain(work);
         }
         self.state.critical(|| match object.check_exists().and_then(|()| work()) {
             Err(error) if error.kind() == ErrorKind::Damaged => {
-                Err(quarantine.add(catalog, object.kind, &object.name, &error))
+                Err(self.state.quarantine.add(object, &error))
             }
             outcome => outcome,
         })
@@ -124,7 +125,7 @@ impl Applier<'_> {
         adding: bool,
     ) -> Result<()> {
         let Some(keeper) = &self.keeper else { return Ok(()) };
-        let old = contents.logged(id)?;
+        let old = contents.encoded(id)?;
         if old.is_some() || adding {
             keeper.keep(&object.identity, id, old.as_deref(), true)?;
         }
@@ -138,7 +139,7 @@ impl Applier<'_> {
         let known = |name: &[u8], is_table: bool| {
             let same = |target: &&Target| {
                 matches!(target, Target::Table(_)) == is_table
-                    && target.identity().name.as_bytes() == name
+                    && target.identity().key.as_bytes() == name
             };
             targets.iter().find(same).map(Cow::Borrowed)
         };
@@ -154,28 +155,36 @@ impl Applier<'_> {
                 }
                 (Op::Table(name), _) => {
                     let create = || {
-                        self.create(|| catalog.create_table(text(name)?, None))
+                        self.create(|| catalog.create_table(text(name)?, 0))
                             .map(Target::Table)
                             .map(Cow::Owned)
                     };
                     selected = Some(known(name, true).map_or_else(create, Ok)?);
                 }
                 (Op::Collection(name), _) => {
-                    let find = || {
-                        catalog.collections.get(text(name)?).map(Target::Collection).map(Cow::Owned)
-                    };
+                    let find =
+                        || catalog.collection(text(name)?).map(Target::Collection).map(Cow::Owned);
                     selected = Some(known(name, false).map_or_else(find, Ok)?);
                 }
-                (Op::Create { name, schema }, _) => {
+                (Op::Create { key, schema }, _) => {
                     let schema = Schema::decode(schema).ok_or_else(malformed)?;
-                    self.create(|| catalog.create_collection(text(name)?, &schema, None))?;
+                    self.create(|| catalog.create_collection(text(key)?, &schema, 0))?;
+                }
+                (Op::Alter { key, schema }, _) => {
+                    let schema = Schema::decode(schema).ok_or_else(malformed)?;
+                    let object = catalog.collection(text(key)?)?;
+                    drop(self.create(|| catalog.alter_collection(&object, &schema))?);
+                    self.state.note_remnants_in_log();
+                }
+                (Op::Name { key, name }, _) => {
+                    catalog.rename_collection(text(key)?, text(name)?)?
                 }
                 (first @ (Op::Add(_) | Op::Remove { .. }), Some(Target::Collection(object))) => {
                     let start = Instant::now();
                     let is_alike = |op: &Result<Op<'_>>| match (op, first) {
                         (Ok(Op::Add(_)), Op::Add(_))
                         | (Ok(Op::Remove { .. }), Op::Remove { .. }) => true,
-                        (Ok(Op::Collection(name)), _) => *name == object.identity.name.as_bytes(),
+                        (Ok(Op::Collection(name)), _) => *name == object.identity.key.as_bytes(),
                         _ => false,
                     };
                     let run = std::iter::once(first)
@@ -199,17 +208,39 @@ impl Applier<'_> {
         Ok(outcome)
     }
 
+    /// The contents, which have room for so many more rows and bytes. While those are small, the caller has them alone.
+    fn contents<'o>(
+        &self,
+        object: &'o StoredCollection,
+        rows: usize,
+        bytes: usize,
+    ) -> Result<(Arc<Contents>, Option<MutexGuard<'o, ()>>)> {
+        let alone = object.current().is_small().then(|| object.small.lock());
+        if !object.current().has_room_for(rows, bytes) {
+            drop(self.operation(&object.identity, || {
+                let (old, staged) =
+                    (object.current(), StagedFiles::new(&self.state.pool, &object.identity));
+                object.replace(old.with_indexes(&staged)?);
+                staged.install(old.files(), &object.files())
+            })?);
+        }
+        let contents = object.current();
+        let alone = alone.filter(|_| contents.is_small());
+        Ok((contents, alone))
+    }
+
     fn remove_rows(
         &self,
         object: &StoredCollection,
         ids: &[&[u8]],
         outcome: &mut Outcome,
     ) -> Result<usize> {
-        let (identity, contents, mut removed) = (&object.identity, &*object.current(), 0);
+        let (contents, _alone) = self.contents(object, 0, 0)?;
+        let (identity, contents, mut removed) = (&object.identity, &*contents, 0);
         // Even the id of a row that is not there.
         self.state.note_remnants_in_log();
         for some in ids.chunks(REMOVALS_AHEAD) {
-            self.guarded(identity, || contents.load_for_removal(some.iter().copied()))?;
+            self.guarded(identity, || contents.load_for_change(some))?;
             for id in some {
                 self.operation(identity, || {
                     self.keep_row(object, contents, id, false)?;
@@ -231,7 +262,7 @@ impl Applier<'_> {
     fn add_rows(
         &self,
         object: &StoredCollection,
-        mut rows: Vec<NewRow<'_>>,
+        mut rows: Vec<EncodedRow<'_>>,
         outcome: &mut Outcome,
     ) -> Result<usize> {
         let (identity, given) = (&object.identity, rows.len());
@@ -244,20 +275,22 @@ impl Applier<'_> {
         if rows.len() < given {
             self.state.note_remnants_in_log();
         }
-        let (contents, watch, replaced) = (&*object.current(), self.watch, AtomicUsize::new(0));
+        let bytes = rows.iter().map(|&row| Op::Add(row).size()).sum();
+        let (contents, _alone) = self.contents(object, rows.len(), bytes)?;
+        let (contents, watch, replaced) = (&*contents, self.watch, AtomicUsize::new(0));
         let texts = Mutex::new(Vec::new());
         self.operation(identity, || contents.prepare_for(&rows))?;
-        // Rows that are only stored keep their order, and gain nothing from threads.
-        let threads = if contents.index.is_unlisted() { 1 } else { self.threads };
-        for some in rows.chunks(contents.rows_between_tending()) {
-            self.guarded(identity, || contents.load_for_removal(some.iter().map(|row| row.id)))?;
+        let threads = if contents.gains_from_threads() { self.threads } else { 1 };
+        for some in rows.chunks(contents.changes_between_tending()) {
+            let ids: Vec<_> = some.iter().map(|row| row.id).collect();
+            self.guarded(identity, || contents.load_for_change(&ids))?;
             self.state.executor.for_each(some.len(), threads, |at| {
                 if watch.abandoned.load(SeqCst) && self.state.closing.load(SeqCst) {
                     return Err(Error::interrupted());
                 }
                 let text = self.operation(identity, || {
                     self.keep_row(object, contents, some[at].id, true)?;
-                    let added = contents.add(some[at])?;
+                    let added = contents.put(some[at])?;
                     if added.replaced {
                         identity.set_remnants(true);
                         replaced.fetch_add(1, SeqCst);
@@ -270,21 +303,33 @@ impl Applier<'_> {
             })?;
             self.tend(identity, contents)?;
         }
-        contents.add_texts(texts.into_inner(), |step| self.operation(identity, step))?;
+        contents.index_texts(texts.into_inner(), |step| self.operation(identity, step))?;
         outcome.growth.push((object.identity.id, (rows.len() - replaced.into_inner()) as i64));
         if self.pace.is_some() && !watch.abandoned.load(SeqCst) {
-            let warning = self.operation(identity, || {
-                contents.note_growth(&object.identity.name, rows.len(), self.state.options.memory)
-            })?;
-            warning.into_iter().for_each(|warning| self.state.warn(warning));
-            outcome.index_due |= contents.growth.is_due(true);
+            for dense in contents.vectors() {
+                let number = dense.settings.number();
+                let added = rows.iter().filter(|row| row.vector(number).is_some()).count();
+                if added > 0
+                    && let Some(news) = self.operation(identity, || dense.note_growth(added))?
+                {
+                    self.state.warn(match contents.schema.numbered(number) {
+                        Some((name, _)) if name != UNNAMED => {
+                            format!("vector {name:?} of {identity} {news}")
+                        }
+                        _ => format!("{identity} {news}"),
+                    });
+                }
+                outcome.index_due |= dense.growth.is_due(true);
+            }
         }
         Ok(rows.len())
     }
 
     /// Does what changes have left for lists to do. A checkpoint may come between any two steps.
     fn tend(&self, object: &Identity, contents: &Contents) -> Result<()> {
-        while self.operation(object, || Ok(contents.index.tend()?))? {}
+        for dense in contents.vectors() {
+            while self.operation(object, || Ok(dense.index.tend()?))? {}
+        }
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::checkpoint::Wait;
 use super::writer::Writer;
-use crate::error::Result;
+use calico_request::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
@@ -27,7 +27,7 @@ pub(crate) fn start(writer: &Arc<Writer>, threads: &mut Vec<JoinHandle<()>>) -> 
         }
     })?);
     threads.push(every(writer, TICK, |writer| {
-        if writer.index_due.swap(false, SeqCst) {
+        if writer.state.catalog.index_due.swap(false, SeqCst) {
             writer.build_due_indexes(false);
         }
         Ok(())

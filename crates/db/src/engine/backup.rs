@@ -2,12 +2,12 @@
 
 use super::note::log_start;
 use super::state::with_formats;
-use crate::error::{Error, ErrorKind, Result};
 use crate::log::{self, Reader};
-use crate::model::{Op, text};
+use crate::log::{Op, text};
 use crate::store::{is_unfinished, owner_of};
 use calico_pool::storage::Storage;
 use calico_pool::{File, Pool};
+use calico_request::{Error, ErrorKind, Result};
 use std::collections::HashSet;
 use std::sync::Arc;
 

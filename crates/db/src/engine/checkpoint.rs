@@ -8,9 +8,9 @@
 
 use super::note::{Note, log_start};
 use super::writer::Writer;
-use crate::error::Result;
 use crate::log::Start;
 use calico_pool::Pages;
+use calico_request::Result;
 use parking_lot::MutexGuard;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -95,16 +95,15 @@ impl Writer {
     pub fn save(&self, start: Start) -> Result<()> {
         self.check_writable()?;
         self.pace.reset();
-        let (pool, objects) = (&self.state.pool, self.state.catalog.readable());
+        let (pool, objects) = (&self.state.pool, self.state.catalog.identities());
         let (begun, mut refusal) = (Instant::now(), None);
         let written = pool.checkpoint_with(|| {
+            // A name in the note must be in the log before that is synced.
+            let note = Note::new(start, self.is_erasing.load(SeqCst), &objects);
             if let Err(error) = self.state.check_running().and_then(|()| self.log.flush()) {
                 return Err(calico_pool::Error::Invalid(refusal.insert(error).to_string()));
             }
-            // Since the cut, an object can only have gained remnants, or a file that the checkpoint lacks.
-            let clean = objects.iter().filter(|object| !object.identity().has_remnants());
-            let clean = clean.map(|object| object.key_file().0).collect();
-            Ok(Note { start, is_erasing: self.is_erasing.load(SeqCst), clean }.encode())
+            Ok(note.encode())
         });
         written.map_err(|error| refusal.unwrap_or(error.into()))?;
         self.pace.checkpoint_ended(

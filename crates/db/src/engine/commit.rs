@@ -2,19 +2,22 @@
 
 use super::apply::{Applier, Outcome, Watch};
 use super::writer::Writer;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Mark, Op, Record};
+use crate::log::{Mark, Op, Record};
 use crate::order::{Claim, Ticket, Weight};
-use crate::store::{Identity, Object, StoredTable, Target, Undo};
+use crate::store::{Deletion, Identity, Object, StoredCollection, StoredTable, Target, Undo};
 use crate::view::Changes;
+use calico_collection::parallel::contain;
+use calico_request::{Error, ErrorKind, Result};
 use std::cell::Cell;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const REPORT_EVERY: Duration = Duration::from_millis(50);
+/// How long a large deletion waits for the reads that began before it, so that it need keep no rows for them.
+const PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 100 });
 /// A thread keeps its buffer for single changes up to this size.
 const KEPT_BUFFER: usize = 16 << 10;
 
@@ -27,6 +30,8 @@ struct Commit<'a, W> {
     /// Finds one of its tables by name.
     tables: &'a dyn Fn(&[u8]) -> Option<&'a StoredTable>,
     grows: bool,
+    /// The collection, if it is a [large deletion](Deletion).
+    deletes_from: Option<&'a StoredCollection>,
     weight: Weight,
     threads: usize,
     watch: &'a Watch,
@@ -82,6 +87,8 @@ impl Writer {
 
         let disturbs = *weight != Weight::Single || ticket.keeps_for.is_some();
         written().filter(|_| disturbs).for_each(|object| object.activity.begin());
+        let hiding =
+            commit.deletes_from.filter(|object| self.publish(&mut ticket, object, commit.record));
         let outcome = state.critical(|| {
             // If this fails, so will the change that it was for, and that knows which table it concerns.
             let undo = || Undo::read(ticket.number, commit.record, commit.tables).ok().flatten();
@@ -110,20 +117,50 @@ impl Writer {
                     "it has only a part of a batch until the database is reopened, since {error}"
                 );
                 for object in written() {
-                    let message =
-                        format!("{} {:?} cannot be read: {message}", object.kind, object.name);
+                    let message = format!("{object} cannot be read: {message}");
                     object.withdraw(Error::new(ErrorKind::Stopped, message));
                 }
             }
         })?;
+        if let Some(object) = hiding {
+            object.identity.set_deletion(None);
+        }
         ticket.growth = growth;
         drop(ticket);
         written().filter(|_| disturbs).for_each(|object| object.activity.end());
         state.pulse.beat();
         if index_due {
-            self.index_due.store(true, SeqCst);
+            state.catalog.index_due.store(true, SeqCst);
         }
         damage.map_or(Ok(deleted), Err)
+    }
+
+    /// Makes a large deletion visible before it is applied, and says whether it has. If its rows cannot be found,
+    /// applying it gives the error.
+    fn publish(&self, ticket: &mut Ticket<'_>, object: &StoredCollection, record: &Record) -> bool {
+        let (contents, id) = (object.current(), object.identity.id);
+        let ids = Op::decode(record).filter_map(|op| op.ok()?.key());
+        let deletion = contain(|| Deletion::new(ticket.number, &contents, ids));
+        let Some(deletion) = deletion.ok().filter(|_| !contents.is_small()) else { return false };
+        let rows = deletion.rows.len() as i64;
+        object.identity.set_deletion(Some(deletion));
+        ticket.publish(id, -rows);
+        let begun = Instant::now();
+        while self
+            .state
+            .order
+            .sights()
+            .0
+            .iter()
+            .any(|it| it.is_good_for(id) && !it.sees(ticket.number))
+        {
+            if begun.elapsed() >= PATIENCE {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        ticket.keeps_for = None;
+        true
     }
 
     /// Gives the number of keys and rows that were deleted.
@@ -145,13 +182,12 @@ impl Writer {
             written,
             tables: &|name| {
                 targets.iter().find_map(|target| match target {
-                    Target::Table(table) if table.identity.name.as_bytes() == name => {
-                        Some(&**table)
-                    }
+                    Target::Table(table) if table.identity.key.as_bytes() == name => Some(&**table),
                     _ => None,
                 })
             },
             grows: *grows,
+            deletes_from: changes.large_deletion(),
             weight: changes.weight(),
             threads,
             watch,
@@ -179,13 +215,14 @@ impl Writer {
         )?;
         claim.writes.add(key);
         let (claims, written, watch) =
-            (&[claim], || std::iter::once(&table.identity), &Watch::default());
+            (&[claim], || std::iter::once(&*table.identity), &Watch::default());
         let commit = Commit {
             record: &record,
             claims,
             written,
             tables: &|_| Some(table),
             grows: value.is_some(),
+            deletes_from: None,
             weight: Weight::Single,
             threads: 1,
             watch,

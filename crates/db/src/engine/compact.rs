@@ -5,11 +5,13 @@
 
 use super::checkpoint::Wait;
 use super::writer::Writer;
-use crate::error::{ErrorKind, Result};
-use crate::parallel::{Workers, contain};
 use crate::store::{StagedFiles, StoredCollection, StoredTable, Target, table_file};
 use calico_btree::{Cursor, Loader};
+use calico_collection::Successor;
+use calico_collection::parallel::{Workers, contain};
 use calico_pool::Pages;
+use calico_request::{ErrorKind, Result};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Replaced files are given back by a checkpoint once they have so many pages. Small objects thus share one.
 const RETIRED_PAGES: u64 = 4096;
@@ -50,7 +52,7 @@ impl Writer {
         if old.pages().page_count() == 1 && !identity.has_remnants() {
             return Ok(());
         }
-        let mut loader = Loader::new(staged.file(&table_file(&identity.name))?)?;
+        let mut loader = Loader::new(staged.file(&table_file(&identity.key))?)?;
         let mut cursor = Cursor::new(.., false);
         while let Some((key, value)) = cursor.next(old)? {
             self.check_may_go_on()?;
@@ -75,16 +77,16 @@ impl Writer {
         };
         // The pause comes first, so that a delete that is under way counts.
         let (pause, old) = (self.pause(identity)?, object.current());
-        if identity.has_remnants() || old.has_slack() || old.index.is_unlisted() {
+        if identity.has_remnants() || old.has_slack() || identity.lacks_index.load(SeqCst) {
             let staged = StagedFiles::new(&state.pool, identity);
-            let heir = old.copy(&old.schema, &staged, &mut workers())?;
-            self.retire(self.swap_collection(object, heir, staged, &pause)?, retired)?;
+            let copy = old.copy(&staged, &mut workers())?;
+            self.retire(self.swap_collection(object, copy, staged, &pause)?, retired)?;
         }
         let old = object.current();
-        if old.is_scattered() {
+        for dense in old.vectors().iter().filter(|dense| dense.is_scattered()) {
             let staged = StagedFiles::new(&state.pool, identity);
-            let heir = old.renumber(&staged, &mut workers())?;
-            self.retire(self.swap_collection(object, heir, staged, &pause)?, retired)?;
+            let successor = Successor::from(old.renumber(dense, &staged, &mut workers())?);
+            self.retire(self.swap_vector(object, successor, staged, &pause)?, retired)?;
         }
         Ok(())
     }

@@ -8,8 +8,8 @@
 
 use super::checkpoint::Wait;
 use super::writer::{AwaitedSnapshots, Writer};
-use crate::error::Result;
 use crate::order::Sight;
+use calico_request::Result;
 use parking_lot::MutexGuard;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;

@@ -6,19 +6,20 @@
 //! 4. It moves to a newer checkpoint between calls, once every open snapshot sees all that that may hold.
 //! 5. If the writer has not kept what it needs, it starts afresh at the last checkpoint. Its snapshots then end.
 
-use super::note::log_start;
+use super::note::{Note, log_start};
 use super::state::{Pulse, State, with_formats};
 use super::turnstile::{Closed, Turnstile};
-use crate::error::{Error, ErrorKind, Result};
 use crate::log::{Next, Reader, Start};
-use crate::model::{IdType, Op, Schema, malformed, text};
+use crate::log::{Op, text};
 use crate::options::Options;
 use crate::order::{Sight, Ticket, Weight};
-use crate::parallel::contain;
-use crate::store::collection::integer;
-use crate::store::{Keeper, StoredCollection, Target, is_versions};
+use crate::store::{Keeper, StoredCollection, Target, is_transient};
+use calico_collection::parallel::contain;
 use calico_pool::storage::Storage;
 use calico_pool::{File, Hold, Newer, Pages, Pool};
+use calico_request::integer;
+use calico_request::{Error, ErrorKind, Result};
+use calico_request::{IdType, Schema, malformed};
 use parking_lot::{Mutex, RwLockReadGuard};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -90,14 +91,12 @@ impl Follower {
             broken,
         };
         follower.refresh(false)?;
-        for object in follower.state.catalog.collections.readable() {
-            let (contents, name) = (object.current(), &object.identity.name);
-            if contents.index.is_unlisted() {
-                follower.state.warn(match contents.index.has_retired_lists() {
-                    true => format!("collection {name:?} has the lists of format 1, so a search scans every row. Open the database for writing once, which upgrades it."),
-                    false => format!("collection {name:?} has no index yet, as a load is under way or was interrupted, so a search scans every row. The writer builds one."),
-                });
-            }
+        // Opening them gives their warnings.
+        let catalog = &follower.state.catalog;
+        for identity in
+            catalog.collections.identities().iter().filter(|it| it.lacks_index.load(SeqCst))
+        {
+            drop(catalog.collection(&identity.key));
         }
         Ok(follower)
     }
@@ -228,7 +227,7 @@ impl Follower {
     /// Whether the versions that snapshots keep it from dropping have outgrown their limits.
     fn holds_too_much(&self) -> bool {
         let (own, theirs): (Vec<_>, Vec<_>) =
-            self.state.pool.files().into_iter().partition(is_versions);
+            self.state.pool.files().into_iter().partition(is_transient);
         let pages = |files: &[File]| files.iter().map(Pages::page_count).sum::<u64>();
         pages(&own) > pages(&theirs) + SPARE_PAGES || own.len() > theirs.len() + SPARE_FILES
     }
@@ -247,10 +246,11 @@ impl Follower {
         progress.log = None;
         progress.candidate.take().map_or(Ok(()), |(newer, _)| pool.advance(newer))?;
         versions.drop_before(u64::MAX, order.next())?;
-        let start = log_start(&pool.note())?;
-        catalog.reload(start.map_or(u64::MAX, |start| start.file), true)?;
-        if let Some(start) = start {
-            progress.log = Some(self.open_log(storage, start)?);
+        let note = Note::decode(&pool.note())?;
+        catalog.reload(note.as_ref().map_or(u64::MAX, |note| note.start.file), true)?;
+        if let Some(note) = note {
+            note.restore(&catalog.identities());
+            progress.log = Some(self.open_log(storage, note.start)?);
             self.read_log(&mut progress.log, true)?;
         }
         self.broken.store(false, SeqCst);
@@ -314,23 +314,28 @@ impl Follower {
                         keeper.keep(&table.identity, key, None, false)?
                     }
                     (Op::Table(name), Some(Target::Table(table)))
-                        if table.identity.name.as_bytes() == name => {}
+                        if table.identity.key.as_bytes() == name => {}
                     (Op::Table(name), _) => {
-                        selected =
-                            Some(Target::Table(catalog.create_table(text(name)?, Some(born))?))
+                        selected = Some(Target::Table(catalog.create_table(text(name)?, born)?))
                     }
-                    // One that cannot be opened has only its error to give.
-                    (Op::Collection(name), _) => {
-                        selected = catalog.collections.get(text(name)?).ok().map(Target::Collection)
+                    (Op::Collection(key), _) => {
+                        selected = self.readable(key)?.map(Target::Collection)
                     }
-                    (Op::Create { name, schema }, _)
-                        if !catalog.collections.contains(text(name)?) =>
-                    {
-                        catalog.create_collection(
-                            text(name)?,
-                            &Schema::decode(schema).ok_or_else(malformed)?,
-                            Some(born),
-                        )?;
+                    (Op::Create { key, schema }, _) => {
+                        let schema = Schema::decode(schema).ok_or_else(malformed)?;
+                        catalog.create_collection(text(key)?, &schema, born)?;
+                    }
+                    (Op::Alter { key, schema }, _) => {
+                        let schema = Schema::decode(schema).ok_or_else(malformed)?;
+                        // One with other rows is a later collection with that key, and the log goes on to drop this.
+                        let object =
+                            self.readable(key)?.filter(|it| schema.may_be_revision_of(it.schema()));
+                        object
+                            .map(|object| catalog.alter_collection(&object, &schema))
+                            .transpose()?;
+                    }
+                    (Op::Name { key, name }, _) => {
+                        drop(catalog.rename_collection(text(key)?, text(name)?))
                     }
                     (Op::Drop(kind, name), _) => {
                         selected = None;
@@ -344,13 +349,23 @@ impl Follower {
                             gained => *growth.entry(object.identity.id).or_default() += gained?,
                         }
                     }
-                    (Op::Add(_) | Op::Remove { .. }, None) | (Op::Create { .. }, _) => {}
+                    (Op::Add(_) | Op::Remove { .. }, None) => {}
                     _ => return Err(malformed()),
                 }
             }
         };
         ticket.growth.extend(growth);
         Ok(linked)
+    }
+
+    /// The collection with that key, unless it is gone or has only its damage to give.
+    fn readable(&self, key: &[u8]) -> Result<Option<Arc<StoredCollection>>> {
+        match self.state.catalog.collection(text(key)?) {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Damaged) => {
+                Ok(None)
+            }
+            found => found.map(Some),
+        }
     }
 
     /// Gives the rows that the collection gains by it.
@@ -360,11 +375,10 @@ impl Follower {
         object: &StoredCollection,
         op: Op<'_>,
     ) -> Result<i64> {
-        let (id, row) =
-            (op.key().unwrap_or_default(), matches!(op, Op::Add(_)).then(|| op.to_bytes()));
+        let (id, row) = (op.key().unwrap_or_default(), op.row().map(|row| row.to_bytes()));
         let was_there = match self.state.versions.has(&object.identity, all, id)? {
             Some(present) => present,
-            None => object.current().place(id)?.is_some(),
+            None => object.current().contains(id)?,
         };
         if row.is_some() && object.schema().id_type == IdType::Int {
             object.logged_next_id.fetch_max(integer(id) + 1, SeqCst);

@@ -9,6 +9,7 @@ mod compact;
 mod erase;
 mod follower;
 mod maintenance;
+mod naming;
 mod note;
 mod pace;
 mod quarantine;
@@ -21,11 +22,13 @@ mod sharing;
 mod state;
 mod swap;
 mod turnstile;
+mod upgrade;
 mod writer;
 
 #[cfg(test)]
 pub(crate) use apply::Applier;
 pub(crate) use apply::Watch;
+pub(crate) use naming::name_is_taken;
 pub(crate) use role::{At, Engine};
 pub(crate) use session::{Moment, Session};
 pub(crate) use sharing::Share;

@@ -6,9 +6,9 @@
 //!    has been restored.
 //! 3. Dropping the object ends this.
 
-use crate::error::{Error, Result};
-use crate::model::ObjectKind;
-use crate::store::Catalog;
+use crate::log::ObjectKind;
+use crate::store::Identity;
+use calico_request::{Error, Result};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -22,22 +22,21 @@ pub(crate) struct Quarantine {
 impl Quarantine {
     /// Gives the error that the object has from now on.
     #[cold]
-    pub fn add(&self, catalog: &Catalog, kind: ObjectKind, name: &str, damage: &Error) -> Error {
+    pub fn add(&self, object: &Identity, damage: &Error) -> Error {
+        let kind = object.kind;
         let error = Error::quarantined(format!(
-            "{kind} {name:?} cannot take a logged write, since {damage}. The rest of that write has taken effect. Nothing more can be written until you drop the {kind}, or restore the page and reopen"
+            "{object} cannot take a logged write, since {damage}. The rest of that write has taken effect. Nothing more can be written until you drop the {kind}, or restore the page and reopen"
         ));
         let mut objects = self.objects.lock();
         self.any.store(true, SeqCst);
-        let error = objects.entry((kind, name.to_owned())).or_insert(error);
-        if let Ok(object) = catalog.get(kind, name) {
-            object.identity().withdraw(error.clone());
-        }
+        let error = objects.entry((kind, object.key.clone())).or_insert(error);
+        object.withdraw(error.clone());
         error.clone()
     }
 
-    pub fn remove(&self, kind: ObjectKind, name: &str) {
+    pub fn remove(&self, kind: ObjectKind, key: &str) {
         let mut objects = self.objects.lock();
-        objects.remove(&(kind, name.to_owned()));
+        objects.remove(&(kind, key.to_owned()));
         self.any.store(!objects.is_empty(), SeqCst);
     }
 

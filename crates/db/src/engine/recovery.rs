@@ -9,11 +9,11 @@
 
 use super::apply::{Applier, Watch};
 use super::state::State;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::ObjectKind::{self, Collection, Table};
-use crate::model::{Op, text};
+use crate::log::ObjectKind::{self, Collection, Table};
+use crate::log::{Op, text};
 use crate::store::StoredTable;
 use calico_pool::Pages;
+use calico_request::{Error, ErrorKind, Result};
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
@@ -45,9 +45,10 @@ impl<'a> Replay<'a> {
             (at, self.any) = (at + op.size(), true);
             match op {
                 Op::Table(name) => object = (Table, text(name)?),
-                Op::Collection(name) | Op::Create { name, .. } => {
-                    object = (Collection, text(name)?)
-                }
+                Op::Collection(key)
+                | Op::Create { key, .. }
+                | Op::Alter { key, .. }
+                | Op::Name { key, .. } => object = (Collection, text(key)?),
                 Op::Drop(kind, name) => {
                     let name = text(name)?;
                     runs.remove(&(kind, name));
@@ -95,7 +96,7 @@ impl<'a> Replay<'a> {
     /// Only each key's last change matters. They are applied in the order of the keys, on all threads. The file
     /// is about `times` as long as the part that these `runs` are from.
     fn replay_table(&mut self, name: &str, runs: &[&[u8]], times: f64) -> Result<()> {
-        let (table, mut changes) = (self.state.catalog.create_table(name, None)?, Vec::new());
+        let (table, mut changes) = (self.state.catalog.create_table(name, 0)?, Vec::new());
         for op in runs.iter().flat_map(|run| Op::decode(run)) {
             match op? {
                 Op::Put { key, value } => changes.push((key, Some(value))),
@@ -137,15 +138,17 @@ impl<'a> Replay<'a> {
     /// Puts the objects that are damaged or cannot be opened in quarantine. Any other failure fails the opening.
     pub fn finish(self) -> Result<()> {
         let State { catalog, quarantine, .. } = self.state;
-        for ((kind, name), error) in self.failed {
-            let is_unopened =
-                catalog.check_contains(kind, &name).is_ok() && catalog.get(kind, &name).is_err();
-            if error.kind() != ErrorKind::Damaged && !is_unopened {
-                return Err(error);
+        for ((kind, key), error) in self.failed {
+            match catalog.identity(kind, &key) {
+                Some(object)
+                    if error.kind() == ErrorKind::Damaged || catalog.get(kind, &key).is_err() =>
+                {
+                    quarantine.add(&object, &error);
+                }
+                _ => return Err(error),
             }
-            quarantine.add(catalog, kind, &name, &error);
         }
-        catalog.collections.readable().iter().for_each(|collection| collection.recount());
+        catalog.collections.open_ones().iter().for_each(|collection| collection.recount());
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Giving a collection another index: when asked, and when it outgrows its graph.
+//! Giving a vector another index: when asked, and when it outgrows its graph.
 //!
 //! 1. An index is built beside the old one while reads, writes and checkpoints go on. Its files
 //!    are marked as unfinished, and opening drops those. So a crash finds the old index and its log.
@@ -7,14 +7,15 @@
 
 use super::checkpoint::Wait;
 use super::writer::Writer;
-use crate::error::{Error, Result, unless_passing};
-use crate::model::Schema;
-use crate::parallel::{Progress, Workers, contain};
-use crate::store::collection::Contents;
 use crate::store::{StagedFiles, StoredCollection};
+use calico_collection::Dense;
+use calico_collection::parallel::{Progress, Workers, contain};
+use calico_request::VectorSchema;
+use calico_request::{Error, Result, unless_passing};
 use calico_vector::Kind;
 use parking_lot::MutexGuard;
 use std::ops::ControlFlow::Continue;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -25,6 +26,11 @@ const BYTES_PER_THREAD: usize = 128 << 10;
 struct Turn<'a> {
     workers: Workers<'a>,
     _rebuilding: MutexGuard<'a, ()>,
+}
+
+/// The share of a job that is part `at` of so many.
+fn part(at: usize, parts: usize) -> std::ops::Range<f32> {
+    at as f32 / parts as f32..(at + 1) as f32 / parts as f32
 }
 
 impl Writer {
@@ -55,38 +61,48 @@ impl Writer {
         }
     }
 
+    /// Rebuilds the index of each vector that `wanted` names, with those settings.
     pub fn reindex(
         &self,
         object: &StoredCollection,
-        schema: &Schema,
+        wanted: &[(&str, &VectorSchema)],
         progress: Progress<'_>,
     ) -> Result<()> {
         let mut turn = self.turn(object, self.state.options.threads, progress)?;
+        self.leave_small(object)?;
         let old = object.current();
-        let schema = old.settle(schema, self.state.options.memory)?;
-        if schema.index == Kind::Ivf {
-            self.replace_index(object, &schema, true, &mut turn.workers)?;
-        } else {
-            let pause = self.pause(&object.identity)?;
-            let staged = StagedFiles::new(&self.state.pool, &object.identity);
-            let heir = contain(|| old.copy(&schema, &staged, &mut turn.workers))?;
-            self.swap_collection(object, heir, staged, &pause)?;
+        let settle = |&(name, settings): &(&str, &VectorSchema)| {
+            let dense = old.dense(old.schema.resolve(Some(name))?.1.number());
+            dense.map(|dense| Ok((dense, dense.settle(settings)?))).transpose()
+        };
+        let vectors = wanted.iter().map(settle).collect::<Result<Vec<_>>>()?;
+        for (at, (dense, settings)) in vectors.iter().flatten().enumerate() {
+            turn.workers.within(part(at, vectors.len()));
+            if settings.index == Kind::Ivf {
+                self.replace_index(object, dense, settings, true, &mut turn.workers)?;
+            } else {
+                let pause = self.pause(&object.identity)?;
+                let staged = StagedFiles::new(&self.state.pool, &object.identity);
+                let copy = contain(|| old.copy_dense(dense, settings, &staged, &mut turn.workers))?;
+                self.swap_vector(object, copy.into(), staged, &pause)?;
+            }
         }
         drop(turn);
         // The new settings are not in the log, so no earlier creation of the collection may be replayed.
         self.checkpoint(Wait::ForAll)
     }
 
-    /// Gives a collection the index that suits a load of so many rows.
-    pub fn expect_rows(
+    /// Gives the vector with that number the index that suits a load of so many `vectors`.
+    pub fn expect_vectors(
         &self,
         object: &StoredCollection,
-        rows: usize,
+        (number, vectors): (u32, usize),
         threads: usize,
         progress: Progress<'_>,
     ) -> Result<()> {
         let mut turn = self.turn(object, threads, progress)?;
-        let prospect = object.current().prospect(rows, self.state.options.memory);
+        let Some(dense) = object.current().dense(number).cloned() else { return Ok(()) };
+        let prospect = dense.prospect(vectors);
         if !prospect.changes {
             return Ok(());
         }
@@ -94,34 +110,27 @@ impl Writer {
             // This is quick, so it has no progress to report and is not interrupted.
             turn.workers = Workers::new(&self.state.executor, 1, |_| Ok(()));
         }
-        self.replace_index(object, &prospect.schema, !prospect.bulk, &mut turn.workers)?;
+        self.replace_index(object, &dense, &prospect.settings, !prospect.bulk, &mut turn.workers)?;
         self.save_own_change()
     }
 
-    /// Builds the index of a collection that waits for one.
-    pub fn index_rows(
+    /// Builds the next index of each vector that is `wanted`.
+    pub fn index_if(
         &self,
         object: &StoredCollection,
-        threads: usize,
-        progress: Progress<'_>,
-    ) -> Result<()> {
-        self.index_if(object, |contents| contents.index.is_unlisted(), threads, progress)
-    }
-
-    fn index_if(
-        &self,
-        object: &StoredCollection,
-        wanted: impl Fn(&Contents) -> bool,
+        wanted: impl Fn(&Dense) -> bool,
         threads: usize,
         progress: Progress<'_>,
     ) -> Result<()> {
         let mut turn = self.turn(object, threads, progress)?;
-        if !wanted(&object.current()) {
-            return Ok(());
+        let vectors: Vec<_> =
+            object.current().vectors().iter().filter(|it| wanted(it)).cloned().collect();
+        for (at, dense) in vectors.iter().enumerate() {
+            turn.workers.within(part(at, vectors.len()));
+            self.replace_index(object, dense, &dense.next_settings(), true, &mut turn.workers)?;
+            self.save_own_change()?;
         }
-        let schema = object.current().next_schema(self.state.options.memory);
-        self.replace_index(object, &schema, true, &mut turn.workers)?;
-        self.save_own_change()
+        Ok(())
     }
 
     /// Saves an index that nobody asked for by name. If a crash undoes that, it is only built again.
@@ -129,56 +138,59 @@ impl Writer {
         unless_passing(self.checkpoint(Wait::ForBrief))
     }
 
-    /// Builds the indexes that are due. A failure leaves the old index, and a warning.
+    /// Builds the indexes that are due.
     pub fn build_due_indexes(&self, closing: bool) {
-        let due = |contents: &Contents| contents.growth.is_due(closing);
-        for object in self.state.catalog.collections.readable() {
-            if due(&object.current())
-                && let Err(error) =
-                    self.index_if(&object, due, self.state.options.threads, &mut |_| Continue(()))
-            {
-                self.give_up(&object, &error);
-            }
-        }
+        self.build_unasked(|dense| dense.growth.is_due(closing));
     }
 
     /// On opening: rebuilds format 1's lists, and leaves the index of an unfinished load to the background.
     pub fn see_to_missing_indexes(&self) {
-        for object in self.state.catalog.collections.readable() {
-            let contents = object.current();
-            if contents.index.is_unlisted() && contents.index.has_retired_lists() {
-                let outcome =
-                    self.index_rows(&object, self.state.options.threads, &mut |_| Continue(()));
-                outcome.unwrap_or_else(|error| self.give_up(&object, &error));
-            } else if contents.index.is_unlisted() {
-                contents.growth.left_over.store(true, SeqCst);
-                self.index_due.store(true, SeqCst);
+        let catalog = &self.state.catalog;
+        for identity in
+            catalog.collections.identities().iter().filter(|it| it.lacks_index.load(SeqCst))
+        {
+            drop(catalog.collection(&identity.key));
+        }
+        self.build_unasked(|dense| dense.index.has_retired_lists());
+    }
+
+    /// A failure leaves the old index, and a warning.
+    fn build_unasked(&self, wanted: impl Fn(&Dense) -> bool) {
+        for object in self.state.catalog.collections.open_ones() {
+            if object.current().vectors().iter().any(|dense| wanted(dense))
+                && let Err(error) =
+                    self.index_if(&object, &wanted, self.state.options.threads, &mut |_| {
+                        Continue(())
+                    })
+            {
+                object
+                    .current()
+                    .vectors()
+                    .iter()
+                    .filter(|it| wanted(it))
+                    .for_each(|it| it.growth.give_up());
+                if object.identity.check_exists().is_ok() && !self.state.closing.load(SeqCst) {
+                    let name = &object.identity;
+                    self.state.warn(format!("{name} could not be given its new index, and is searched as before: {error}"));
+                }
             }
         }
     }
 
-    fn give_up(&self, object: &StoredCollection, error: &Error) {
-        object.current().growth.give_up();
-        if object.identity.check_exists().is_ok() && !self.state.closing.load(SeqCst) {
-            let name = &object.identity.name;
-            self.state.warn(format!("collection {name:?} could not be given its new index, and is searched as before: {error}"));
-        }
-    }
-
-    /// For a caller whose [`Turn`] it is. Unless it is to be `indexed`, the collection is left with no index.
+    /// For a caller whose [`Turn`] it is. Unless it is to be `indexed`, the vector is left with no index.
     fn replace_index(
         &self,
         object: &StoredCollection,
-        schema: &Schema,
+        old: &Arc<Dense>,
+        settings: &VectorSchema,
         indexed: bool,
         workers: &mut Workers<'_>,
     ) -> Result<()> {
-        let (old, staged) =
-            (object.current(), StagedFiles::new(&self.state.pool, &object.identity));
-        let rebuild = contain(|| old.build_index(schema, &staged, indexed, workers));
+        let staged = StagedFiles::new(&self.state.pool, &object.identity);
+        let rebuild = contain(|| old.build_index(settings, &staged, indexed, workers));
         let rebuild = rebuild.or_else(|error| object.identity.check_exists().and(Err(error)))?;
         let pause = self.pause(&object.identity)?;
-        let heir = contain(|| old.succeed(rebuild, &staged, workers))?;
-        self.swap_collection(object, heir, staged, &pause).map(drop)
+        let successor = contain(|| old.succeed(rebuild, &staged, workers))?;
+        self.swap_vector(object, successor, staged, &pause).map(drop)
     }
 }

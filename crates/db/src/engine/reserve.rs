@@ -1,7 +1,7 @@
 //! Room on disk that is set aside, so that a database on a full disk can still open, delete and drop.
 
-use crate::error::Result;
 use calico_pool::storage::{Access, Storage};
+use calico_request::Result;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 

@@ -8,14 +8,14 @@ use super::maintenance;
 use super::session::{Moment, Session};
 use super::state::{Pulse, State};
 use super::writer::Writer;
-use crate::error::{Error, ErrorKind, Result, unless_passing};
 use crate::options::Options;
 use crate::order::{ObjectId, Sight};
-use crate::parallel::contain;
 use crate::store::{Identity, Object};
 use crate::view::{Overlay, Pending};
+use calico_collection::parallel::contain;
 use calico_pool::Hold;
 use calico_pool::storage::Storage;
+use calico_request::{Error, ErrorKind, Result, unless_passing};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -111,6 +111,14 @@ impl Engine {
         }
     }
 
+    /// Lets a reader process catch up, if it is time. A failure comes again with its next call.
+    #[inline]
+    pub fn keep_up(&self) {
+        if let Role::Follower(follower) = &self.role {
+            drop(follower.enter());
+        }
+    }
+
     pub fn refresh(&self) -> Result<()> {
         if let Role::Follower(follower) = &self.role { follower.refresh(false) } else { Ok(()) }
     }
@@ -141,7 +149,13 @@ impl Engine {
     ) -> Result<R> {
         let (State { versions, order, .. }, identity) = (&*self.state, object.identity());
         self.current(|moves, era| {
-            let mut with = |sight: Option<&Sight>, own| object.read(|content| read(content, Overlay { object: identity, versions, sight, own }, moves));
+            let mut with = |sight: Option<&Sight>, own| {
+                object.read(|content| {
+                    let deletion = sight.and_then(|sight| identity.deletion_for(sight));
+                    let deletion = deletion.as_deref();
+                    read(content, Overlay { object: identity, versions, sight, own, deletion }, moves)
+                })
+            };
             match at {
                 At::Then(moment, _) if moment.era != era => {
                     Err(Error::new(ErrorKind::Expired, "the snapshot or scan has ended, since this reader fell too far behind the writer"))

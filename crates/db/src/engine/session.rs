@@ -1,10 +1,10 @@
 //! Snapshots and transactions while they last.
 
 use super::state::State;
-use crate::error::{Error, ErrorKind, Result};
 use crate::order::{ObjectId, Sight};
 use crate::view::Pending;
 use calico_pool::Hold;
+use calico_request::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

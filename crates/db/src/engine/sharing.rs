@@ -3,9 +3,9 @@
 use super::background;
 use super::role::Engine;
 use super::state::{Pulse, closed};
-use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
 use calico_pool::storage::{Directory, Storage, Temporary};
+use calico_request::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::path::Path;

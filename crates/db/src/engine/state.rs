@@ -1,23 +1,21 @@
 //! What the writer and a reader process both have.
 
 use super::quarantine::Quarantine;
-use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
 use crate::order::Sequencer;
-use crate::parallel::{Executor, contain};
 use crate::store::{Catalog, Versions};
+use crate::warnings::Warnings;
+use calico_collection::parallel::{Executor, contain};
 use calico_pool::Pool;
 use calico_pool::storage::Storage;
-use parking_lot::Mutex;
+use calico_request::{Error, ErrorKind, Result};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 /// Covers the layouts of the log, the trees and the vector indexes. The last digit is the version.
 const FORMAT: u64 = u64::from_be_bytes(*b"calico03");
-/// What these store means the same today, but for format 1's lists, which are rebuilt.
+/// Their tables and their logs mean the same today. Their collections are migrated.
 const EARLIER_FORMATS: [&[u8; 8]; 2] = [b"calico01", b"calico02"];
-/// Warnings beyond these are only logged, until someone takes the others.
-const MAX_WARNINGS: usize = 100;
 
 pub(super) fn with_formats(pool: calico_pool::Options) -> calico_pool::Options {
     let earlier = EARLIER_FORMATS.map(|format| u64::from_be_bytes(*format));
@@ -56,7 +54,7 @@ pub(crate) struct State {
     pub pulse: Pulse,
     pub closing: AtomicBool,
     pub closed: AtomicBool,
-    pub warnings: Mutex<Vec<String>>,
+    pub warnings: Arc<Warnings>,
     /// Why there are no more writes until reopening.
     pub failure: OnceLock<Error>,
     pub quarantine: Quarantine,
@@ -71,9 +69,10 @@ impl State {
         options: Options,
         pulse: Pulse,
     ) -> Result<Self> {
-        let (catalog, versions) =
-            (Catalog::load(&pool, options.memory)?, Versions::new(&pool, options.read_only));
-        let (order, executor, closing, closed, warnings, failure, quarantine) = Default::default();
+        let warnings = Arc::<Warnings>::default();
+        let catalog = Catalog::load(&pool, &options, warnings.clone())?;
+        let versions = Versions::new(&pool, options.read_only);
+        let (order, executor, closing, closed, failure, quarantine) = Default::default();
         Ok(Self {
             storage,
             pool,
@@ -100,11 +99,7 @@ impl State {
     }
 
     pub fn warn(&self, warning: String) {
-        ::log::warn!("{warning}");
-        let mut warnings = self.warnings.lock();
-        if warnings.len() < MAX_WARNINGS {
-            warnings.push(warning);
-        }
+        self.warnings.push(warning);
     }
 
     #[inline]

@@ -4,11 +4,11 @@
 //! Both hold the same keys or rows, and the log names nothing else, so it can be replayed on either.
 
 use super::writer::Writer;
-use crate::error::Result;
 use crate::order::Pause;
-use crate::store::collection::Heir;
 use crate::store::{Identity, Object, StagedFiles, StoredCollection, StoredTable, Tree};
-use calico_pool::File;
+use calico_collection::parallel::contain;
+use calico_collection::{Contents, Successor};
+use calico_request::Result;
 
 impl Writer {
     /// Holds back an object's commits, and checks that it is still there.
@@ -17,18 +17,18 @@ impl Writer {
         object.check_exists().and(self.check_writable()).map(|()| pause)
     }
 
-    /// `replace` gives the object its new content, and returns the files of that. This gives the number of pages
-    /// that the next checkpoint will free.
+    /// `replace` gives the object its new content. This gives the number of pages that the next checkpoint will free.
     fn swap(
         &self,
+        object: &impl Object,
         staged: StagedFiles<'_>,
-        replace: impl FnOnce() -> Result<Vec<File>>,
+        replace: impl FnOnce() -> Result<()>,
     ) -> Result<u64> {
         staged.write()?;
         self.state.note_remnants_in_log();
         let retired = {
-            let _operation = self.state.pool.operation();
-            self.state.critical(|| staged.install(&replace()?))?
+            let (_operation, old) = (self.state.pool.operation(), object.files());
+            self.state.critical(|| replace().and_then(|()| staged.install(old, &object.files())))?
         };
         Ok(retired.page_count())
     }
@@ -41,28 +41,56 @@ impl Writer {
         staged: StagedFiles<'_>,
         _: &Pause<'_>,
     ) -> Result<u64> {
-        self.swap(staged, || {
+        self.swap(table, staged, || {
             table.replace(copy);
             table.identity.set_remnants(false);
-            Ok(table.files())
+            Ok(())
         })
     }
 
+    /// `copy` was made from the collection's rows.
     pub(super) fn swap_collection(
         &self,
         object: &StoredCollection,
-        heir: Heir,
+        copy: Contents,
         staged: StagedFiles<'_>,
         _: &Pause<'_>,
     ) -> Result<u64> {
-        self.swap(staged, || {
-            object.replace(heir.contents);
-            let new = object.current();
-            heir.ghosts.iter().try_for_each(|ghost| new.index.release(ghost))?;
-            if heir.is_clean {
-                object.identity.set_remnants(false);
-            }
-            Ok(new.files.clone())
+        self.swap(object, staged, || {
+            object.replace(copy);
+            object.identity.set_remnants(false);
+            Ok(())
         })
+    }
+
+    pub(super) fn swap_vector(
+        &self,
+        object: &StoredCollection,
+        Successor { dense, ghosts }: Successor,
+        staged: StagedFiles<'_>,
+        _: &Pause<'_>,
+    ) -> Result<u64> {
+        self.swap(object, staged, || {
+            let number = dense.settings.number();
+            object.replace(object.current().with_dense(dense));
+            let new = object.current();
+            let Some(dense) = new.dense(number) else { return Ok(()) };
+            Ok(ghosts.iter().try_for_each(|ghost| dense.index.release(ghost))?)
+        })
+    }
+
+    /// Gives a small collection its indexes now.
+    pub fn leave_small(&self, object: &StoredCollection) -> Result<()> {
+        let _pause = self.pause(&object.identity)?;
+        let (old, staged) =
+            (object.current(), StagedFiles::new(&self.state.pool, &object.identity));
+        if old.is_small() {
+            let new = contain(|| old.with_indexes(&staged))?;
+            self.swap(object, staged, || {
+                object.replace(new);
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 }

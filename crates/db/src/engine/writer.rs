@@ -11,13 +11,14 @@ use super::pace::Pace;
 use super::recovery::Replay;
 use super::reserve::Reserve;
 use super::state::{Pulse, State, with_formats};
-use crate::error::{Error, ErrorKind, Result};
+use super::upgrade;
 use crate::log::{self, Log};
 use crate::options::Options;
 use crate::order::Sight;
-use crate::store::drop_unfinished;
+use crate::store::{Object, drop_unfinished};
 use calico_pool::Pool;
 use calico_pool::storage::Storage;
+use calico_request::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -39,15 +40,13 @@ pub(crate) struct Writer {
     pub log: Log,
     pub pace: Pace,
     pub reserve: Reserve,
-    /// A write may have made some collection's next index due.
-    pub index_due: AtomicBool,
     /// Old files of the log are kept for readers.
     pub keeps_logs: AtomicBool,
     /// Whether a compaction has had to leave something for a snapshot, in any process. Checkpoints save this.
     pub is_erasing: AtomicBool,
     /// Held to erase.
     pub erasure: Mutex<Option<AwaitedSnapshots>>,
-    /// Held to create or drop a table or a collection.
+    /// Held to create, rename or drop a table or a collection.
     pub naming: Mutex<()>,
     /// Held to start a file of the log, to remove one, and while the pool takes a checkpoint.
     pub checkpoints: Mutex<()>,
@@ -68,25 +67,24 @@ impl Writer {
         drop_unfinished(&pool)?;
         let state = Arc::new(State::new(storage.clone(), pool, options, pulse)?);
         let (mut replay, mut last) = (Replay::new(&state), None);
-        if let Some(Note { start, clean, .. }) = &note {
-            for object in state.catalog.readable() {
-                object.identity().set_remnants(!clean.contains(object.key_file().0));
-            }
-            last = Some(log::replay(&storage, *start, |changes, bytes| {
+        upgrade::migrate(&state)?;
+        if let Some(note) = &note {
+            note.restore(&state.catalog.identities());
+            last = Some(log::replay(&storage, note.start, |changes, bytes| {
                 replay.replay(changes, bytes)
             })?);
         }
         let replayed = replay.any;
+        upgrade::check_migrated(&state)?;
         replay.finish()?;
         let log =
             reserve.spending(|| Log::start(storage.clone(), last.as_ref(), state.options.sync))?;
-        let (index_due, keeps_logs, erasure, naming, checkpoints) = Default::default();
+        let (keeps_logs, erasure, naming, checkpoints) = Default::default();
         let writer = Self {
             state,
             log,
             pace: Pace::new(),
             reserve,
-            index_due,
             keeps_logs,
             is_erasing: note.as_ref().is_some_and(|note| note.is_erasing).into(),
             erasure,
@@ -142,6 +140,7 @@ impl Writer {
             }
             Err(error) => self.log.flush().and(Err(error)),
             Ok(()) => {
+                state.catalog.collections.open_ones().iter().for_each(|object| object.retire());
                 let written = state.versions.drop_before(u64::MAX, 0).and_then(|()| {
                     self.check_room()?;
                     self.checkpoint_holding(&mut checkpoints, Wait::ForAll)?;

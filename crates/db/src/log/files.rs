@@ -1,7 +1,7 @@
 //! The names of the log's files, and where it starts.
 
-use crate::error::{Error, Result};
 use calico_pool::storage::Storage;
+use calico_request::{Error, Result};
 
 /// Log rotation, cleaners and `.gitignore` files all take `*.log`, which formats 1 and 2 used.
 const ENDING: &str = "commits";

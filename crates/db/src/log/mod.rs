@@ -7,14 +7,19 @@
 //! 3. Nothing is written to a file until the one before has a durable *link* to it.
 //! 4. After a restart a file gets nothing but that link, so what lies past a torn tail never revives.
 
+mod batch;
 mod files;
+mod op;
 mod reader;
 mod record;
 mod resume;
 mod tail;
 mod writer;
 
+pub(crate) use batch::{Mark, Record, Subject, was_refused};
 pub(crate) use files::Start;
+pub use op::MAX_BATCH;
+pub(crate) use op::{ObjectKind, Op, text};
 pub(crate) use reader::{Next, Reader};
 pub(crate) use resume::{copy, replay};
 pub(crate) use tail::Position;

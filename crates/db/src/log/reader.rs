@@ -2,9 +2,9 @@
 
 use super::files::{Start, failed, file_name, old_file_name};
 use super::record::{AWAITED, BATCH, FIRST_RECORD, HEAD, HEADER, Header, LINK};
-use crate::error::{Error, Result};
-use crate::model::was_refused;
+use crate::log::was_refused;
 use calico_pool::storage::{Access, Storage, StorageFile};
+use calico_request::{Error, Result};
 use std::io::ErrorKind;
 use std::sync::Arc;
 

@@ -3,8 +3,8 @@
 use super::files::{Start, failed};
 use super::reader::{Next, Reader};
 use super::record::{HEADER, Header, LINK};
-use crate::error::Result;
 use calico_pool::storage::{Access, Storage, copy_file};
+use calico_request::Result;
 use std::sync::Arc;
 
 /// Small batches are joined up to this size, so that their work can overlap.

@@ -2,8 +2,8 @@
 
 use super::files::{Start, failed, file_name};
 use super::record::{FIRST_RECORD, HEADER, Header, LINK};
-use crate::error::{Error, Result};
 use calico_pool::storage::{Access, Mapping, Storage, StorageFile};
+use calico_request::{Error, Result};
 use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 use std::io;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 //!
 //! 1. Commits whose claims meet are logged, and applied, in the order of their numbers. Nothing is held
 //!    across a sync, so even those share one.
-//! 2. A commit becomes visible at one moment: when its ticket ends.
+//! 2. A commit becomes visible at one moment: when its ticket ends, or earlier if it is published.
 //! 3. A commit *keeps* the values that it replaces if it is long, or if a snapshot that it concerns is open
 //!    when it starts to apply them.
 //! 4. A new snapshot hides the commits that keep or have yet to start. It waits for the others, and sees them.
@@ -34,6 +34,7 @@ pub(crate) enum Weight {
 struct Flight {
     number: u64,
     logged: bool,
+    published: bool,
     /// Its weight, once it is being applied without keeping.
     bare: Option<Weight>,
     claims: SmallVec<[Claim; 1]>,
@@ -82,16 +83,22 @@ impl Inner {
     }
 
     fn sight(&self, only: Option<ObjectId>) -> Sight {
+        let unfinished = self.flights.iter().filter(|flight| flight.bare.is_none());
         let hidden =
-            self.flights.iter().filter(|flight| flight.bare.is_none()).map(|flight| flight.number);
-        let (hidden, next): (SmallVec<_>, _) =
-            (hidden.chain(self.failed.iter().copied()).collect(), self.last + 1);
-        Sight {
-            next,
-            floor: hidden.iter().copied().min().unwrap_or(next),
-            hidden,
-            only,
-            growth: self.growth.clone(),
+            unfinished.clone().filter(|flight| !flight.published).map(|flight| flight.number);
+        let hidden: SmallVec<_> = hidden.chain(self.failed.iter().copied()).collect();
+        // A published commit may still be keeping versions, which must not be pruned under it.
+        let held =
+            unfinished.map(|flight| flight.number).take(1).chain(self.failed.iter().copied());
+        let next = self.last + 1;
+        Sight { next, floor: held.min().unwrap_or(next), hidden, only, growth: self.growth.clone() }
+    }
+
+    fn grow(&mut self, object: ObjectId, rows: i64) {
+        let growth = Arc::make_mut(&mut self.growth);
+        match growth.binary_search_by_key(&object, |&(id, _)| id) {
+            Ok(at) => growth[at].1 += rows,
+            Err(at) => growth.insert(at, (object, rows)),
         }
     }
 }
@@ -130,7 +137,7 @@ impl Sequencer {
         });
         inner.last += 1;
         let number = inner.last;
-        inner.flights.push(Flight { number, logged: false, bare: None, claims });
+        inner.flights.push(Flight { number, logged: false, published: false, bare: None, claims });
         (Ticket { order: self, number, keeps_for: None, growth: Vec::new(), failed: false }, inner)
     }
 
@@ -268,6 +275,15 @@ impl<'a> Ticket<'a> {
         );
     }
 
+    /// Makes new snapshots see a commit that keeps, and the `rows` that it adds, before it is applied. Its caller must
+    /// see to it that they read its result.
+    pub fn publish(&self, object: ObjectId, rows: i64) {
+        let mut inner = self.order.inner.lock();
+        let at = inner.position(self.number);
+        inner.flights[at].published = true;
+        inner.grow(object, rows);
+    }
+
     /// Waits for its turn, and decides whether it keeps. It must wait for no other commit after this.
     pub fn start(&mut self, weight: Weight) {
         self.start_with(self.order.inner.lock(), weight);
@@ -295,16 +311,12 @@ impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         let mut inner = self.order.inner.lock();
         let at = inner.position(self.number);
-        inner.flights.remove(at);
-        if self.failed && self.keeps_for.is_some() {
+        let is_published = inner.flights.remove(at).published;
+        if self.failed && self.keeps_for.is_some() && !is_published {
             inner.failed.push(self.number);
         }
-        for &(object, rows) in self.growth.iter().filter(|_| !self.failed) {
-            let growth = Arc::make_mut(&mut inner.growth);
-            match growth.binary_search_by_key(&object, |&(id, _)| id) {
-                Ok(at) => growth[at].1 += rows,
-                Err(at) => growth.insert(at, (object, rows)),
-            }
+        for &(object, rows) in self.growth.iter().filter(|_| !self.failed && !is_published) {
+            inner.grow(object, rows);
         }
         drop(inner);
         self.order.changed.notify_all();

@@ -1,248 +1,325 @@
-//! The tables and collections by name.
+//! Finding, creating and dropping tables and collections. A collection is opened at its first use.
 
-use super::collection::Contents;
-use super::names::{DROPPED, OWN, collection_file, table_file};
+use super::identity::Identity;
+use super::names::{CACHE, DROPPED, OWN, REPLACED, SCRATCH, collection_file, table_file};
 use super::objects::{Object, StoredCollection, StoredTable, Target};
+use super::registry::{Registry, not_found};
 use super::staging::{RetiredFiles, files_of};
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{ObjectKind, Schema};
+use crate::log::ObjectKind;
+use crate::options::Options;
+use crate::warnings::Warnings;
 use calico_btree::BTree;
+use calico_collection::{Contents, HEAD, Host, LEGACY_PARTS, Legacy};
 use calico_pool::{File, Pool};
-use parking_lot::RwLock;
-use std::collections::BTreeMap;
+use calico_request::{Error, ErrorKind, Result, Schema};
+use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-pub(crate) struct Registry<T> {
-    /// With an error in place of each whose description is damaged or cannot be read. It can only be dropped.
-    objects: RwLock<BTreeMap<String, Result<Arc<T>>>>,
-}
-
-impl<T: Object> Registry<T> {
-    pub fn get(&self, name: &str) -> Result<Arc<T>> {
-        self.objects.read().get(name).cloned().unwrap_or_else(|| Err(not_found(T::KIND, name)))
-    }
-
-    pub fn contains(&self, name: &str) -> bool {
-        self.objects.read().contains_key(name)
-    }
-
-    pub fn all(&self) -> Result<Vec<Arc<T>>> {
-        self.objects.read().values().cloned().collect()
-    }
-
-    /// All but those that cannot be opened or were withdrawn.
-    pub fn readable(&self) -> Vec<Arc<T>> {
-        self.objects
-            .read()
-            .values()
-            .flatten()
-            .filter(|object| object.identity().check_exists().is_ok())
-            .cloned()
-            .collect()
-    }
-
-    pub fn names(&self) -> Vec<String> {
-        self.objects.read().keys().cloned().collect()
-    }
-
-    fn get_or_add(
-        &self,
-        name: &str,
-        born: u64,
-        make: impl FnOnce() -> Result<T::Content>,
-    ) -> Result<Arc<T>> {
-        let mut objects = self.objects.write();
-        if let Some(object) = objects.get(name) {
-            return object.clone();
-        }
-        let object = Arc::new(T::new(name, make()?));
-        object.identity().born.store(born, SeqCst);
-        objects.insert(name.to_owned(), Ok(object.clone()));
-        Ok(object)
-    }
-
-    /// Makes its handles give errors. Its files are left to the caller.
-    fn remove(&self, name: &str) -> Vec<File> {
-        let object = self.objects.write().remove(name).and_then(Result::ok);
-        object
-            .inspect(|object| object.identity().withdraw(not_found(T::KIND, name)))
-            .map_or(Vec::new(), |object| object.files())
-    }
-
-    /// Whether a checkpoint whose log starts at the file `start` has this object, and not another of its name.
-    fn is_older(&self, name: &str, start: u64) -> bool {
-        self.contains(name)
-            && self.get(name).map_or(true, |object| object.identity().born.load(SeqCst) < start)
-    }
-}
-
-fn not_found(kind: ObjectKind, name: &str) -> Error {
-    Error::new(ErrorKind::NotFound, format!("there is no {kind} named {name:?}"))
-}
+/// A reader is warned of converting a collection of at least so many rows.
+const SLOW_TO_CONVERT: u64 = 10_000;
 
 pub(crate) struct Catalog {
     pub tables: Registry<StoredTable>,
     pub collections: Registry<StoredCollection>,
+    /// A write, or opening a collection, may have made some vector's next index due.
+    pub index_due: AtomicBool,
     pool: Pool,
-    /// The pool's budget, which each index is told.
-    memory: usize,
+    host: Arc<Host>,
+    /// Whether this is a reader process, which makes files only for itself.
+    is_reader: bool,
+    warnings: Arc<Warnings>,
+    /// Held to open a collection, and to remove one.
+    opening: Mutex<()>,
 }
 
 impl Catalog {
-    pub fn load(pool: &Pool, memory: usize) -> Result<Self> {
-        let (tables, collections) =
-            (Registry { objects: RwLock::default() }, Registry { objects: RwLock::default() });
-        let catalog = Self { tables, collections, pool: pool.clone(), memory };
+    pub fn load(pool: &Pool, options: &Options, warnings: Arc<Warnings>) -> Result<Self> {
+        let cache = format!("{}{CACHE}", if options.read_only { OWN } else { SCRATCH });
+        let catalog = Self {
+            tables: Registry::new(),
+            collections: Registry::new(),
+            index_due: false.into(),
+            pool: pool.clone(),
+            host: Host::new(pool, options.memory, cache),
+            is_reader: options.read_only,
+            warnings,
+            opening: Mutex::new(()),
+        };
         catalog.reload(u64::MAX, true).map(|()| catalog)
     }
 
     /// Gives the objects the files that the pool has now. Its log starts at the file `first`. What that log
     /// has created stays, and so does what it has dropped, unless it is to be read `afresh`.
     pub fn reload(&self, first: u64, afresh: bool) -> Result<()> {
-        let start = Some(first).filter(|_| !afresh);
-        if afresh {
-            let lacks = |file: String| self.pool.file(&file).is_none();
-            let tables = self
-                .tables
-                .names()
-                .into_iter()
-                .filter(|name| lacks(table_file(name)) && self.tables.is_older(name, first));
-            let collections = self.collections.names().into_iter().filter(|name| {
-                lacks(collection_file(name, Contents::IDS))
-                    && self.collections.is_older(name, first)
-            });
-            tables
-                .map(|name| self.tables.remove(&name))
-                .chain(collections.map(|name| self.collections.remove(&name)))
-                .try_for_each(|files| self.drop_own(&files))?;
+        for identity in self.identities().iter().filter(|_| afresh) {
+            let Identity { kind, key, .. } = &**identity;
+            let is_saved = match kind {
+                ObjectKind::Table => self.pool.file(&table_file(key)).is_some(),
+                ObjectKind::Collection => self.part(key, HEAD).is_ok() || self.is_legacy(key),
+            };
+            if !is_saved && identity.born.load(SeqCst) < first {
+                self.forget(*kind, key)?;
+            }
         }
+        let starts = [HEAD, LEGACY_PARTS[0]].map(|part| collection_file("", part));
         for file in self.pool.files() {
             let name = file.name();
-            if let Some(name) = name
-                .strip_prefix(&table_file(""))
-                .filter(|name| start.is_none_or(|start| self.tables.is_older(name, start)))
-            {
-                let table = self.tables.get_or_add(name, 0, || Ok(BTree::open(file.clone())))?;
-                table.identity.born.store(0, SeqCst);
-                if let old = table.files()
-                    && old[0].id() != file.id()
-                {
-                    table.replace(BTree::open(file));
-                    self.drop_own(&old)?;
+            if let Some(key) = name.strip_prefix(&table_file("")) {
+                if afresh || self.tables.is_older(key, first) {
+                    self.reload_table(key, file)?;
                 }
-            } else if let Some(name) = name.strip_prefix(&collection_file("", Contents::IDS))
-                && start.is_none_or(|start| self.collections.is_older(name, start))
+            } else if let Some(key) = starts.iter().find_map(|start| name.strip_prefix(start))
+                && (afresh || self.collections.is_older(key, first))
             {
-                self.reload_collection(name, afresh)?;
+                self.reload_collection(key, &file, afresh)?;
             }
         }
         Ok(())
     }
 
-    fn reload_collection(&self, name: &str, recount: bool) -> Result<()> {
-        let part = |part: &str| {
-            let file = collection_file(name, part);
-            self.pool.file(&file).ok_or(calico_pool::Error::NoSuchFile(file))
-        };
-        match (
-            Contents::open(part).inspect(|new| new.index.set_memory(self.memory)),
-            self.collections.get(name),
-        ) {
-            (Ok(new), Ok(object)) if new.schema.has_rows_like(object.schema()) => {
-                let old = object.files();
-                object.replace(new);
-                object.identity.born.store(0, SeqCst);
-                if recount {
-                    object.recount();
-                    object.logged_next_id.store(0, SeqCst);
+    fn reload_table(&self, key: &str, file: File) -> Result<()> {
+        self.tables.add(key, 0, || Ok(BTree::open(file.clone())))?;
+        let table = self.table(key)?;
+        table.identity.born.store(0, SeqCst);
+        let old = table.files();
+        if old[0].id() == file.id() {
+            return Ok(());
+        }
+        table.replace(BTree::open(file));
+        self.drop_own(&old)
+    }
+
+    fn reload_collection(&self, key: &str, main_file: &File, afresh: bool) -> Result<()> {
+        if let Some(Ok(object)) = self.collections.get(key) {
+            let (old, schema) = (object.files(), object.schema());
+            match self.open_contents(key, &mut |_| Ok(())) {
+                Ok(new) if new.schema.may_be_revision_of(schema) => {
+                    // The log may have added or dropped vectors since the checkpoint.
+                    let is_behind = !afresh && new.schema.revision() < schema.revision();
+                    object.replace(if is_behind { new.with_schema(schema, None)? } else { new });
+                    object.identity.born.store(0, SeqCst);
+                    if afresh {
+                        object.recount();
+                        object.logged_next_id.store(0, SeqCst);
+                    }
+                    return self.drop_own(&old);
                 }
-                self.drop_own(&old)
+                Ok(other) => self.drop_own(&other.files())?,
+                Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Io) => {}
+                Err(error) => return Err(error),
             }
-            (Err(error), _) if !matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Io) => {
-                Err(error)
+        }
+        let identity = Identity::new(ObjectKind::Collection, key, 0);
+        identity.main_file.store(main_file.id().0, SeqCst);
+        if let Some(old) = self.collections.identity(key) {
+            identity.rename(old.name());
+        }
+        self.forget(ObjectKind::Collection, key)?;
+        self.collections.set(identity, None);
+        Ok(())
+    }
+
+    fn part(&self, key: &str, part: &str) -> calico_pool::Result<File> {
+        let name = collection_file(key, part);
+        self.pool.file(&name).ok_or(calico_pool::Error::NoSuchFile(name))
+    }
+
+    /// Whether a collection has the layout of formats 1 and 2.
+    pub fn is_legacy(&self, key: &str) -> bool {
+        self.part(key, LEGACY_PARTS[0]).is_ok()
+    }
+
+    pub fn legacy(&self, key: &str) -> Result<Legacy> {
+        Legacy::open(&|part| self.part(key, part))
+    }
+
+    /// One of an earlier format is migrated, in a reader process to files of its own.
+    fn open_contents(
+        &self,
+        key: &str,
+        progress: &mut dyn FnMut(u64) -> Result<()>,
+    ) -> Result<Contents> {
+        if !self.is_legacy(key) {
+            return Contents::open(&self.host, &|part| self.part(key, part));
+        }
+        let (legacy, new) = (self.legacy(key)?, Mutex::new(Vec::<(String, File)>::new()));
+        if self.is_reader && legacy.rows() >= SLOW_TO_CONVERT {
+            self.warnings.push(format!(
+                "collection {key:?} has an earlier format, so each reader first converts it into temporary files. Open the database for writing once, which upgrades it."
+            ));
+        }
+        let parts = |part: &str| {
+            let mut new = new.lock();
+            let made = new.iter().find(|(name, _)| name == part).map(|(_, file)| file.clone());
+            match made.or_else(|| self.part(key, part).ok()) {
+                Some(file) => Ok(file),
+                None => self
+                    .create_file(collection_file(key, part))
+                    .inspect(|file| new.push((part.into(), file.clone()))),
             }
-            (opened, _) => {
-                self.drop_own(&self.collections.remove(name))?;
-                self.collections.objects.write().insert(
-                    name.to_owned(),
-                    opened.map(|new| Arc::new(StoredCollection::new(name, new))),
-                );
-                Ok(())
+        };
+        let contents = legacy.migrate(&self.host, &parts, progress).inspect_err(|_| {
+            // What cannot be dropped now goes at the next opening.
+            new.lock().iter().for_each(|(_, file)| _ = self.pool.drop_file(&file.name()));
+        })?;
+        if !self.is_reader {
+            let old = files_of(&self.pool, ObjectKind::Collection, key);
+            drop(RetiredFiles::except(&self.pool, REPLACED, old, &contents.files())?);
+        }
+        Ok(contents)
+    }
+
+    pub fn table(&self, key: &str) -> Result<Arc<StoredTable>> {
+        self.tables.get(key).unwrap_or_else(|| Err(not_found(ObjectKind::Table, key)))
+    }
+
+    pub fn collection(&self, key: &str) -> Result<Arc<StoredCollection>> {
+        self.collections.get(key).unwrap_or_else(|| self.open_collection(key, &mut |_| Ok(())))
+    }
+
+    /// `progress` is told how many rows have been migrated.
+    pub fn open_collection(
+        &self,
+        key: &str,
+        progress: &mut dyn FnMut(u64) -> Result<()>,
+    ) -> Result<Arc<StoredCollection>> {
+        let _opening = self.opening.lock();
+        let identity =
+            self.collections.identity(key).ok_or_else(|| not_found(ObjectKind::Collection, key))?;
+        if let Some(object) = self.collections.get(key) {
+            return object;
+        }
+        let object = self.open_contents(key, progress).map(|contents| {
+            self.note_missing_indexes(&identity, &contents);
+            Arc::new(StoredCollection::new(identity.clone(), contents))
+        });
+        // Any other failure may pass.
+        if object.as_ref().map_or_else(|error| error.kind() == ErrorKind::Damaged, |_| true) {
+            self.collections.set(identity, Some(object.clone()));
+        }
+        object
+    }
+
+    fn note_missing_indexes(&self, identity: &Identity, contents: &Contents) {
+        for dense in contents.vectors().iter().filter(|dense| dense.index.is_unlisted()) {
+            dense.growth.left_over.store(true, SeqCst);
+            self.index_due.store(true, SeqCst);
+            if self.is_reader {
+                self.warnings.push(match dense.index.has_retired_lists() {
+                    true => format!("{identity} has the lists of format 1, so a search scans every row. Open the database for writing once, which upgrades it."),
+                    false => format!("{identity} has no index yet, as a load is under way or was interrupted, so a search scans every row. The writer builds one."),
+                });
             }
         }
     }
 
     fn drop_own(&self, files: &[File]) -> Result<()> {
-        Ok(files
-            .iter()
-            .map(File::name)
-            .filter(|name| name.starts_with(OWN))
-            .try_for_each(|name| self.pool.drop_file(&name))?)
+        let mut own = files.iter().map(File::name).filter(|name| name.starts_with(OWN));
+        Ok(own.try_for_each(|name| self.pool.drop_file(&name))?)
     }
 
-    /// A reader process says in which file of the log it was `born`, and gets empty files of its own.
-    fn create_file(&self, name: String, born: Option<u64>) -> calico_pool::Result<File> {
-        self.pool.create_file(&if born.is_some() { format!("{OWN}{name}") } else { name })
-    }
-
-    pub fn create_table(&self, name: &str, born: Option<u64>) -> Result<Arc<StoredTable>> {
-        self.tables.get_or_add(name, born.unwrap_or(0), || {
-            Ok(BTree::create(self.create_file(table_file(name), born)?)?)
+    fn create_file(&self, name: String) -> calico_pool::Result<File> {
+        self.pool.create_file(&if self.is_reader {
+            format!("{OWN}{}/{name}", self.host.serial())
+        } else {
+            name
         })
     }
 
-    pub fn create_collection(
+    /// A reader process says in which file of the log it was `born`, and the writer gives 0.
+    pub fn create_table(&self, key: &str, born: u64) -> Result<Arc<StoredTable>> {
+        self.tables.add(key, born, || Ok(BTree::create(self.create_file(table_file(key))?)?))?;
+        self.table(key)
+    }
+
+    /// The same for a collection.
+    pub fn create_collection(&self, key: &str, schema: &Schema, born: u64) -> Result<()> {
+        let parts = |part: &str| self.create_file(collection_file(key, part));
+        self.collections.add(key, born, || Contents::create(&self.host, schema, &parts))
+    }
+
+    /// A key for a new collection of that name. One that was renamed keeps its own.
+    pub fn unused_key(&self, name: &str) -> String {
+        let others = (0..).map(|number: u64| format!("#{number}"));
+        let mut keys = [name.to_owned()].into_iter().chain(others);
+        keys.find(|key| self.collections.identity(key).is_none()).unwrap_or_default()
+    }
+
+    pub fn rename_collection(&self, key: &str, name: &str) -> Result<()> {
+        let identity =
+            self.collections.identity(key).ok_or_else(|| not_found(ObjectKind::Collection, key))?;
+        identity.rename(name);
+        Ok(())
+    }
+
+    /// Gives a collection a later revision of its schema, and retires the files of the vectors that it drops. A reader
+    /// process changes no file.
+    pub fn alter_collection(
         &self,
-        name: &str,
+        object: &StoredCollection,
         schema: &Schema,
-        born: Option<u64>,
-    ) -> Result<Arc<StoredCollection>> {
-        self.collections.get_or_add(name, born.unwrap_or(0), || {
-            Contents::create(schema, |part| self.create_file(collection_file(name, part), born))
-                .inspect(|new| new.index.set_memory(self.memory))
-        })
+    ) -> Result<RetiredFiles> {
+        let (old, mut retired) = (object.current(), Vec::new());
+        if schema.revision() > old.schema.revision() {
+            let parts = |part: &str| self.create_file(collection_file(&object.identity.key, part));
+            object.replace(old.with_schema(schema, (!self.is_reader).then_some(&parts))?);
+            // A small collection has its rows' vectors in its head.
+            if old.is_small() && schema.vectors().count() < old.schema.vectors().count() {
+                object.identity.set_remnants(true);
+            }
+            retired.extend(old.files().into_iter().filter(|_| !self.is_reader));
+        }
+        RetiredFiles::except(&self.pool, REPLACED, retired, &object.files())
     }
 
-    pub fn get(&self, kind: ObjectKind, name: &str) -> Result<Target> {
+    pub fn get(&self, kind: ObjectKind, key: &str) -> Result<Target> {
         match kind {
-            ObjectKind::Table => self.tables.get(name).map(Target::Table),
-            ObjectKind::Collection => self.collections.get(name).map(Target::Collection),
+            ObjectKind::Table => self.table(key).map(Target::Table),
+            ObjectKind::Collection => self.collection(key).map(Target::Collection),
         }
     }
 
-    /// All objects, or the error of one that cannot be opened.
+    pub fn identity(&self, kind: ObjectKind, key: &str) -> Option<Arc<Identity>> {
+        match kind {
+            ObjectKind::Table => self.tables.identity(key),
+            ObjectKind::Collection => self.collections.identity(key),
+        }
+    }
+
+    /// The one that users call so, even if it cannot be opened.
+    pub fn named(&self, kind: ObjectKind, name: &str) -> Result<Arc<Identity>> {
+        match kind {
+            ObjectKind::Table => self.tables.named(name),
+            ObjectKind::Collection => self.collections.named(name),
+        }
+    }
+
+    pub fn identities(&self) -> Vec<Arc<Identity>> {
+        [self.tables.identities(), self.collections.identities()].concat()
+    }
+
+    /// Opens all objects, or gives the error of one that cannot be opened.
     pub fn all(&self) -> Result<Vec<Target>> {
-        let tables = self.tables.all()?.into_iter().map(Target::Table);
-        Ok(tables.chain(self.collections.all()?.into_iter().map(Target::Collection)).collect())
-    }
-
-    /// All objects but those that cannot be opened or were withdrawn.
-    pub fn readable(&self) -> Vec<Target> {
-        let tables = self.tables.readable().into_iter().map(Target::Table);
-        tables.chain(self.collections.readable().into_iter().map(Target::Collection)).collect()
-    }
-
-    /// Passes even for an object that cannot be opened.
-    pub fn check_contains(&self, kind: ObjectKind, name: &str) -> Result<()> {
-        let is_there = match kind {
-            ObjectKind::Table => self.tables.contains(name),
-            ObjectKind::Collection => self.collections.contains(name),
-        };
-        if is_there { Ok(()) } else { Err(not_found(kind, name)) }
+        let is_dropped = |error: &Error| error.kind() == ErrorKind::NotFound;
+        let opened = self.identities().into_iter().map(|it| (self.get(it.kind, &it.key), it));
+        let kept =
+            opened.filter(|(_, it)| !it.check_exists().is_err_and(|error| is_dropped(&error)));
+        kept.map(|(object, _)| object).collect()
     }
 
     /// Removes an object if it is there. It leaves the files that checkpoints have, as a reader process must.
-    pub fn forget(&self, kind: ObjectKind, name: &str) -> Result<()> {
+    pub fn forget(&self, kind: ObjectKind, key: &str) -> Result<()> {
+        let _opening = self.opening.lock();
         self.drop_own(&match kind {
-            ObjectKind::Table => self.tables.remove(name),
-            ObjectKind::Collection => self.collections.remove(name),
+            ObjectKind::Table => self.tables.remove(key),
+            ObjectKind::Collection => self.collections.remove(key),
         })
     }
 
     /// Removes an object if it is there, and retires its files.
-    pub fn remove(&self, kind: ObjectKind, name: &str) -> Result<RetiredFiles> {
-        self.forget(kind, name)?;
-        RetiredFiles::new(&self.pool, DROPPED, files_of(&self.pool, kind, name))
+    pub fn remove(&self, kind: ObjectKind, key: &str) -> Result<RetiredFiles> {
+        self.forget(kind, key)?;
+        RetiredFiles::except(&self.pool, DROPPED, files_of(&self.pool, kind, key), &[])
     }
 }

@@ -1,17 +1,20 @@
 //! The tables and collections as they lie on the pool's pages, and the other versions of their keys.
 
 mod catalog;
-pub(crate) mod collection;
+mod deletion;
+mod generations;
 mod identity;
 mod names;
 mod objects;
+mod registry;
 mod staging;
-pub(crate) mod text;
 mod versions;
 
+pub(crate) use calico_collection::Tree;
 pub(crate) use catalog::Catalog;
+pub(crate) use deletion::Deletion;
 pub(crate) use identity::Identity;
-pub(crate) use names::{Tree, former_owner_of, is_unfinished, is_versions, owner_of, table_file};
+pub(crate) use names::{former_owner_of, is_transient, is_unfinished, owner_of, table_file};
 pub(crate) use objects::{Object, StoredCollection, StoredTable, Target};
-pub(crate) use staging::{StagedFiles, drop_unfinished, files_of};
+pub(crate) use staging::{RetiredFiles, StagedFiles, drop_unfinished};
 pub(crate) use versions::{Keeper, Undo, Versions};

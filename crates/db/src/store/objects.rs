@@ -1,11 +1,13 @@
 //! A table or a collection, whose content compacting or reindexing may replace under its readers.
 
-use super::collection::Contents;
+use super::generations::Generations;
 use super::identity::Identity;
 use super::names::Tree;
-use crate::error::Result;
-use crate::model::{ObjectKind, Schema, Subject};
-use calico_pool::{File, FileId};
+use crate::log::{ObjectKind, Subject};
+use calico_collection::Contents;
+use calico_pool::File;
+use calico_request::Result;
+use calico_request::Schema;
 use parking_lot::{Mutex, ReentrantMutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -14,10 +16,12 @@ pub(crate) trait Object: Sized {
     const KIND: ObjectKind;
     type Content;
 
-    fn new(name: &str, content: Self::Content) -> Self;
+    fn new(identity: Arc<Identity>, content: Self::Content) -> Self;
     fn identity(&self) -> &Identity;
     fn subject(&self) -> Subject<'_>;
     fn files(&self) -> Vec<File>;
+    /// Gives up what it has only for speed.
+    fn retire(&self) {}
     fn target(self: &Arc<Self>) -> Target;
     /// Runs `read`, and again if the content was replaced under it.
     fn read<R>(&self, read: impl FnMut(&Self::Content) -> Result<R>) -> Result<R>;
@@ -37,39 +41,16 @@ impl Target {
         }
     }
 
-    /// The file of its keys or ids, which stays until all of it is copied.
-    pub fn key_file(&self) -> FileId {
+    pub fn files(&self) -> Vec<File> {
         match self {
-            Self::Table(table) => table.current().pages().id(),
-            Self::Collection(collection) => collection.current().ids.pages().id(),
+            Self::Table(table) => table.files(),
+            Self::Collection(collection) => collection.files(),
         }
     }
 }
 
-/// A value that can be replaced. The earlier ones are kept, so a reader needs neither a lock nor a count.
-struct Generations<T> {
-    first: T,
-    later: boxcar::Vec<T>,
-    at: AtomicUsize,
-}
-
-impl<T> Generations<T> {
-    fn new(first: T) -> Self {
-        Self { first, later: boxcar::Vec::new(), at: 0.into() }
-    }
-
-    #[inline]
-    fn current(&self) -> &T {
-        self.at.load(SeqCst).checked_sub(1).and_then(|at| self.later.get(at)).unwrap_or(&self.first)
-    }
-
-    fn replace(&self, value: T) {
-        self.at.store(self.later.push(value) + 1, SeqCst);
-    }
-}
-
 pub(crate) struct StoredTable {
-    pub identity: Identity,
+    pub identity: Arc<Identity>,
     trees: Generations<Tree>,
 }
 
@@ -80,6 +61,7 @@ impl StoredTable {
     }
 
     pub fn replace(&self, tree: Tree) {
+        self.identity.main_file.store(tree.pages().id().0, SeqCst);
         self.trees.replace(tree);
     }
 }
@@ -88,8 +70,9 @@ impl Object for StoredTable {
     const KIND: ObjectKind = ObjectKind::Table;
     type Content = Tree;
 
-    fn new(name: &str, tree: Tree) -> Self {
-        Self { identity: Identity::new(Self::KIND, name), trees: Generations::new(tree) }
+    fn new(identity: Arc<Identity>, tree: Tree) -> Self {
+        identity.main_file.store(tree.pages().id().0, SeqCst);
+        Self { identity, trees: Generations::new(tree) }
     }
 
     #[inline]
@@ -98,7 +81,7 @@ impl Object for StoredTable {
     }
 
     fn subject(&self) -> Subject<'_> {
-        Subject::Table(&self.identity.name)
+        Subject::Table(&self.identity.key)
     }
 
     fn files(&self) -> Vec<File> {
@@ -124,7 +107,7 @@ impl Object for StoredTable {
 }
 
 pub(crate) struct StoredCollection {
-    pub identity: Identity,
+    pub identity: Arc<Identity>,
     contents: RwLock<Arc<Contents>>,
     schemas: Generations<Schema>,
     /// Its rows before the commits that snapshots count.
@@ -135,6 +118,16 @@ pub(crate) struct StoredCollection {
     pub numbering: ReentrantMutex<()>,
     /// Held while it has staged files. It is taken before its writers are paused.
     pub rebuilding: Mutex<()>,
+    /// Held by a commit that changes it while it is small.
+    pub small: Mutex<()>,
+}
+
+/// Notes what checkpoints save of a collection.
+fn describe(identity: &Identity, contents: &Contents) {
+    identity.main_file.store(contents.files()[0].id().0, SeqCst);
+    identity
+        .lacks_index
+        .store(contents.vectors().iter().any(|dense| dense.index.is_unlisted()), SeqCst);
 }
 
 impl StoredCollection {
@@ -150,12 +143,15 @@ impl StoredCollection {
         if contents.schema.encode() != self.schema().encode() {
             self.schemas.replace(contents.schema.clone());
         }
-        *self.contents.write() = Arc::new(contents);
+        describe(&self.identity, &contents);
+        let new = Arc::new(contents);
+        let old = std::mem::replace(&mut *self.contents.write(), new.clone());
+        old.retire(Some(&new));
     }
 
     /// Starts the count of rows afresh.
     pub fn recount(&self) {
-        self.first_len.store(self.current().index.len(), SeqCst);
+        self.first_len.store(self.current().len(), SeqCst);
     }
 }
 
@@ -163,15 +159,17 @@ impl Object for StoredCollection {
     const KIND: ObjectKind = ObjectKind::Collection;
     type Content = Contents;
 
-    fn new(name: &str, contents: Contents) -> Self {
+    fn new(identity: Arc<Identity>, contents: Contents) -> Self {
+        describe(&identity, &contents);
         Self {
-            identity: Identity::new(Self::KIND, name),
+            identity,
             schemas: Generations::new(contents.schema.clone()),
-            first_len: contents.index.len().into(),
+            first_len: contents.len().into(),
             contents: RwLock::new(Arc::new(contents)),
             logged_next_id: 0.into(),
             numbering: ReentrantMutex::new(()),
             rebuilding: Mutex::new(()),
+            small: Mutex::new(()),
         }
     }
 
@@ -180,11 +178,15 @@ impl Object for StoredCollection {
     }
 
     fn subject(&self) -> Subject<'_> {
-        Subject::Collection(&self.identity.name, self.schema())
+        Subject::Collection(&self.identity.key, self.schema())
     }
 
     fn files(&self) -> Vec<File> {
-        self.current().files.clone()
+        self.current().files()
+    }
+
+    fn retire(&self) {
+        self.current().retire(None);
     }
 
     fn target(self: &Arc<Self>) -> Target {

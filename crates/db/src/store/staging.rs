@@ -4,12 +4,12 @@
 //! does no harm, since their names mark them, and opening drops them unread. Files come and go by
 //! being renamed, which is quick enough to do for all of an object's in one operation.
 
-use super::collection::Parts;
 use super::identity::Identity;
 use super::names::{NEW, REPLACED, SCRATCH, collection_file, is_unfinished, owner_of};
-use crate::error::Result;
-use crate::model::ObjectKind;
+use crate::log::ObjectKind;
+use calico_collection::Staging;
 use calico_pool::{File, Pages, Pool};
+use calico_request::Result;
 use parking_lot::Mutex;
 
 /// Drops what a crash left.
@@ -22,7 +22,7 @@ pub(crate) fn drop_unfinished(pool: &Pool) -> Result<()> {
 }
 
 /// The files that have the names of a table or a collection.
-pub(crate) fn files_of(pool: &Pool, kind: ObjectKind, name: &str) -> Vec<File> {
+pub(super) fn files_of(pool: &Pool, kind: ObjectKind, name: &str) -> Vec<File> {
     let mut files = pool.files();
     files.retain(|file| owner_of(&file.name()) == Some((kind, name)));
     files
@@ -36,7 +36,14 @@ pub(crate) struct RetiredFiles {
 }
 
 impl RetiredFiles {
-    pub(super) fn new(pool: &Pool, prefix: &str, files: Vec<File>) -> Result<Self> {
+    /// Retires those of `files` that are not `kept`.
+    pub(super) fn except(
+        pool: &Pool,
+        prefix: &str,
+        mut files: Vec<File>,
+        kept: &[File],
+    ) -> Result<Self> {
+        files.retain(|file| kept.iter().all(|kept| kept.id() != file.id()));
         for file in &files {
             let name = file.name();
             pool.rename_file(&name, &format!("{prefix}{}/{name}", file.id().0))?;
@@ -99,11 +106,10 @@ impl<'a> StagedFiles<'a> {
         Ok(self.pool.write_files(&self.files.lock())?)
     }
 
-    /// Retires the object's files, but for those that are `kept`, and gives the new ones their names.
-    pub fn install(self, kept: &[File]) -> Result<RetiredFiles> {
-        let mut old = files_of(self.pool, self.object.kind, &self.object.name);
-        old.retain(|file| kept.iter().all(|kept| kept.id() != file.id()));
-        let (retired, prefix) = (RetiredFiles::new(self.pool, REPLACED, old)?, self.prefix(NEW));
+    /// Retires the object's `old` files, but for those that are `kept`, and gives the new ones their names.
+    pub fn install(self, old: Vec<File>, kept: &[File]) -> Result<RetiredFiles> {
+        let (retired, prefix) =
+            (RetiredFiles::except(self.pool, REPLACED, old, kept)?, self.prefix(NEW));
         for name in self.files.lock().iter().map(File::name) {
             name.strip_prefix(&prefix)
                 .map_or(Ok(()), |lasting| self.pool.rename_file(&name, lasting))?;
@@ -112,9 +118,9 @@ impl<'a> StagedFiles<'a> {
     }
 }
 
-impl Parts for StagedFiles<'_> {
+impl Staging for StagedFiles<'_> {
     fn part(&self, part: &str) -> calico_pool::Result<File> {
-        self.file(&collection_file(&self.object.name, part))
+        self.file(&collection_file(&self.object.key, part))
     }
 
     fn scratch(&self, name: &str) -> calico_pool::Result<File> {

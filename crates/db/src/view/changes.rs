@@ -1,16 +1,18 @@
 //! The changes of one commit, as they will be logged, and what they touch.
 
-use crate::error::{Error, Result};
-use crate::model::{Id, NewRow, Op, Record, Rows};
+use crate::log::{Op, Record};
 use crate::order::{Claim, Weight};
 use crate::store::{Object, StoredCollection, Target};
-use std::ops::Range;
+use calico_request::{Error, Result};
+use calico_request::{Id, Rows};
 use std::sync::Arc;
 
 /// The most changes to tables that make a small commit, and the most that make a large one.
 const SMALL: usize = 64;
 const LARGE: usize = 1 << 14;
 const LARGE_BYTES: usize = 8 << 20;
+/// From so many rows on, a commit that only deletes is [made visible first](crate::store::Deletion).
+const LARGE_DELETION: usize = if cfg!(test) { 8 } else { 1024 };
 
 #[derive(Default)]
 pub(crate) struct Changes {
@@ -25,9 +27,9 @@ pub(crate) struct Changes {
 }
 
 impl Changes {
-    /// A change to the catalog, which claims no key.
-    pub fn alone(op: Op<'_>) -> Result<Self> {
-        Ok(Self { record: Record::of(op)?, grows: true, ..Self::default() })
+    /// Changes to the catalog, which claim no key.
+    pub fn alone(ops: &[Op<'_>]) -> Result<Self> {
+        Ok(Self { record: Record::of(ops)?, grows: true, ..Self::default() })
     }
 
     /// The object's position among the targets.
@@ -52,27 +54,28 @@ impl Changes {
         Ok(())
     }
 
-    /// Adds some of `rows`, which have been checked, or none if that fails.
-    pub fn add(
+    /// Adds `rows`, which have been checked, or none if that fails.
+    pub fn add(&mut self, collection: &Arc<StoredCollection>, rows: &Rows<'_>) -> Result<()> {
+        self.add_some(collection, rows, 0, usize::MAX).map(drop)
+    }
+
+    /// The same from row `first` on, until the record has so many `bytes`. Gives the row after the last.
+    pub fn add_some(
         &mut self,
         collection: &Arc<StoredCollection>,
         rows: &Rows<'_>,
-        mut some: Range<usize>,
-    ) -> Result<()> {
+        first: usize,
+        bytes: usize,
+    ) -> Result<usize> {
+        let mut next = first;
         self.whole_or_nothing(|changes| {
-            some.try_for_each(|at| {
-                let (id, vector, metadata) = rows.encoded(at, collection.schema())?;
-                changes.push(
-                    collection,
-                    Op::Add(NewRow {
-                        id: &id,
-                        vector: bytemuck::cast_slice(&vector),
-                        metadata: &metadata,
-                        text: rows.text_of(at),
-                    }),
-                )
+            rows.encode(collection.schema(), first, |row| {
+                changes.push(collection, Op::Add(row))?;
+                next += 1;
+                Ok(changes.record.len() < bytes)
             })
-        })
+        })?;
+        Ok(next)
     }
 
     pub fn remove(&mut self, collection: &Arc<StoredCollection>, ids: &[Id]) -> Result<()> {
@@ -82,7 +85,24 @@ impl Changes {
                     .map_err(|problem| Error::invalid(format!("the row to delete {problem}")))?;
                 changes.push(collection, Op::Remove { id: &id.to_key() })
             })
-        })
+        })?;
+        if self.large_deletion().is_some() {
+            self.claims
+                .iter_mut()
+                .filter(|claim| !claim.writes.is_empty())
+                .for_each(|it| it.writes.add_all());
+        }
+        Ok(())
+    }
+
+    /// The collection, if all that this does is to delete many of its rows. It then claims them all.
+    pub fn large_deletion(&self) -> Option<&StoredCollection> {
+        let mut written =
+            self.written().filter(|_| !self.grows && self.record.changes() >= LARGE_DELETION);
+        match (written.next(), written.next()) {
+            (Some(Target::Collection(collection)), None) => Some(collection),
+            _ => None,
+        }
     }
 
     fn whole_or_nothing(&mut self, changes: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {

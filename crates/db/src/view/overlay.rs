@@ -1,11 +1,14 @@
 //! What lies over one table or collection for one reader. It is always asked after what is stored was read.
 
 use super::pending::Pending;
-use crate::error::Result;
-use crate::model::{Keys, NewRow};
 use crate::order::Sight;
-use crate::store::{Identity, Versions};
+use crate::store::{Deletion, Identity, Versions};
+use calico_collection::RowVisitor;
+use calico_request::Result;
+use calico_request::{EncodedRow, Keys};
+use roaring::RoaringBitmap;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Overlay<'a> {
@@ -15,6 +18,8 @@ pub(crate) struct Overlay<'a> {
     pub sight: Option<&'a Sight>,
     /// A transaction's own writes, which come first.
     pub own: Option<&'a Pending>,
+    /// Rows that are gone for this reader, and may still be stored.
+    pub deletion: Option<&'a Deletion>,
 }
 
 impl Overlay<'_> {
@@ -22,12 +27,15 @@ impl Overlay<'_> {
     pub fn is_empty(&self) -> bool {
         self.sight.is_none_or(|sight| {
             !self.versions.may_cover(self.object, sight)
+                && self.deletion.is_none()
                 && self.own.is_none_or(|own| !own.has_written(self.object))
         })
     }
 
+    /// What comes before any version: the transaction's own write, or else the deletion.
     fn own(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        self.own?.get(self.object, key)
+        let own = self.own.and_then(|own| own.get(self.object, key));
+        own.or_else(|| self.deletion?.contains(key).then_some(None))
     }
 
     /// The value or the row that replaces the stored one, if any does. It is nothing if the key is absent.
@@ -69,26 +77,43 @@ impl Overlay<'_> {
                     .map(|(key, _)| key.to_vec()),
             );
         }
+        if let Some(deletion) = self.deletion {
+            found.extend(first(deletion.ids(keys), reverse, count).into_iter().map(<[u8]>::to_vec));
+        }
         Ok(first(found.into_iter(), reverse, count))
     }
+}
 
-    /// Calls `visit` with each row that it may hold, and a way to make sure, which costs more.
-    pub fn rows(
-        &self,
-        mut visit: impl FnMut(NewRow<'_>, &dyn Fn() -> Result<bool>) -> Result<()>,
-    ) -> Result<()> {
-        for row in self
-            .own
-            .iter()
-            .flat_map(|own| own.entries(self.object, &Keys::default()))
-            .filter_map(|(_, row)| row)
-        {
-            visit(NewRow::decode(row)?, &|| Ok(true))?;
+impl calico_collection::Overlay for Overlay<'_> {
+    fn is_empty(&self) -> bool {
+        self.is_empty()
+    }
+
+    fn get(&self, id: &[u8]) -> Result<Option<Option<Vec<u8>>>> {
+        self.get(id)
+    }
+
+    fn has(&self, id: &[u8]) -> Result<Option<bool>> {
+        self.has(id)
+    }
+
+    fn ids(&self, keys: &Keys, count: usize) -> Result<Vec<Vec<u8>>> {
+        self.keys(keys, false, count)
+    }
+
+    fn rows(&self, visit: RowVisitor<'_>) -> Result<()> {
+        let own = self.own.iter().flat_map(|own| own.entries(self.object, &Keys::default()));
+        for row in own.filter_map(|(_, row)| row) {
+            visit(EncodedRow::decode(row)?, &|| Ok(true))?;
         }
         let Some(sight) = self.sight else { return Ok(()) };
         self.versions.rows(self.object, sight, |row, is_taken| {
-            let row = NewRow::decode(row)?;
+            let row = EncodedRow::decode(row)?;
             visit(row, &|| Ok(self.own(row.id).is_none() && is_taken(row.id)?))
         })
+    }
+
+    fn hidden(&self) -> Option<Arc<RoaringBitmap>> {
+        self.deletion.map(|deletion| deletion.rows.clone())
     }
 }

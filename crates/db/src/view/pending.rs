@@ -1,10 +1,11 @@
 //! What a transaction has written and read so far.
 
 use super::changes::Changes;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{Keys, Op};
+use crate::log::Op;
 use crate::order::Sight;
 use crate::store::{Identity, Object, Versions};
+use calico_request::Keys;
+use calico_request::{Error, ErrorKind, Result};
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -151,8 +152,7 @@ impl Pending {
                 return Err(Error::new(
                     ErrorKind::Conflict,
                     format!(
-                        "another commit has changed what this transaction read in {} {:?}. Nothing was changed: run it again.",
-                        object.kind, object.name
+                        "another commit has changed what this transaction read in {object}. Nothing was changed: run it again."
                     ),
                 ));
             }

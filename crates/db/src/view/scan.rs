@@ -1,10 +1,10 @@
 //! Scanning a tree with an overlay, a stretch of keys at a time.
 
 use super::overlay::Overlay;
-use crate::error::Result;
-use crate::model::Keys;
 use crate::store::Tree;
 use calico_btree::Cursor;
+use calico_request::Keys;
+use calico_request::Result;
 
 /// The first stretch is short, since many scans want only an entry or two. What is read in vain is costly, so a later
 /// one is a quarter of all before it, within these limits.

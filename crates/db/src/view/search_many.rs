@@ -1,13 +1,12 @@
 //! Answering many queries: on several threads, neighbours one after another, and in groups whose
 //! reads overlap.
 
-use super::rows::Shown;
-use crate::error::Result;
-use crate::model::{Hit, Search};
+use super::collection::CollectionView;
 use crate::options::Options;
-use crate::parallel::Executor;
-use crate::store::collection::Contents;
-use calico_vector::{Kind, Route};
+use calico_collection::Searches;
+use calico_collection::parallel::Executor;
+use calico_request::{Hit, Result, Search, VectorSchema};
+use calico_vector::{Kind, Lead, Route};
 use std::sync::OnceLock;
 
 /// Fewer queries than this have too little in common to be worth sorting.
@@ -23,36 +22,41 @@ pub(crate) struct Queries<'a> {
     vectors: Vec<&'a [f32]>,
     answers: Vec<OnceLock<Vec<Hit>>>,
     search: &'a Search,
+    settings: &'a VectorSchema,
     threads: usize,
     /// The pool's budget.
     memory: usize,
 }
 
 impl<'a> Queries<'a> {
-    pub fn new(vectors: Vec<&'a [f32]>, search: &'a Search, options: &Options) -> Self {
+    pub fn new(
+        vectors: Vec<&'a [f32]>,
+        search: &'a Search,
+        settings: &'a VectorSchema,
+        options: &Options,
+    ) -> Self {
         let (answers, memory) = (vectors.iter().map(|_| OnceLock::new()).collect(), options.memory);
         let threads = search.threads.unwrap_or(options.threads).min(memory / BYTES_PER_THREAD);
-        Self { vectors, answers, search, threads, memory }
+        Self { vectors, answers, search, settings, threads, memory }
     }
 
     /// `watch` is often told about how many are answered, and may stop the work with an error.
     pub fn answer(
         &self,
-        shown: &Shown<'_>,
+        view: &CollectionView<'_>,
         executor: &Executor,
         mut watch: impl FnMut(usize) -> Result<()>,
     ) -> Result<()> {
-        let contents = shown.contents;
         let open: Vec<_> =
             (0..self.vectors.len()).filter(|&at| self.answers[at].get().is_none()).collect();
-        let (search, done) = (self.search, self.vectors.len() - open.len());
-        let matches = shown.matches(search, open.len())?;
-        let plan = contents.index.suited(search.plan, matches.as_deref());
+        let searches = Searches::new(view.rows(), &self.search.query, self.settings, open.len())?;
+        let (index, done) = (searches.index(), self.vectors.len() - open.len());
         let routes: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
-        let sorted = contents.schema.index != Kind::Flat && open.len() >= FEW_QUERIES;
-        if sorted {
+        let sorted = index
+            .filter(|(dense, _)| dense.settings.index != Kind::Flat && open.len() >= FEW_QUERIES);
+        if let Some((dense, plan)) = sorted {
             let descend = |turn: usize| {
-                let route = contents.index.route(self.vectors[open[turn]], &plan)?;
+                let route = dense.index.route(self.vectors[open[turn]], &plan)?;
                 routes[turn].get_or_init(|| route);
                 Ok(())
             };
@@ -62,15 +66,19 @@ impl<'a> Queries<'a> {
         let mut order: Vec<_> = routes.zip(open).collect();
         order.sort_unstable();
 
-        let size = if sorted && search.filter.is_none() { self.group_size(contents) } else { 1 };
+        let grouped = sorted.filter(|_| !searches.is_filtered());
+        let size = grouped.map_or(1, |(dense, plan)| self.group_size(&dense.settings, plan));
         let groups: Vec<_> = order.chunks(size).collect();
         let answer = |number: usize| {
             let routed: Vec<_> =
                 groups[number].iter().map(|&(route, at)| (route, self.vectors[at])).collect();
-            for (&(_, at), lead) in groups[number].iter().zip(contents.index.leads(&routed, &plan)?)
-            {
-                let hits = shown.search(self.vectors[at], lead, search, matches.as_deref())?;
-                if !std::ptr::eq(contents, &*shown.object.current()) {
+            let leads = match index {
+                Some((dense, plan)) => dense.index.leads(&routed, &plan)?,
+                None => routed.iter().map(|_| Lead::default()).collect(),
+            };
+            for (&(_, at), lead) in groups[number].iter().zip(leads) {
+                let hits = searches.find(self.vectors[at], lead)?;
+                if !std::ptr::eq(view.contents, &*view.object.current()) {
                     return Ok(());
                 }
                 self.answers[at].get_or_init(|| hits);
@@ -83,8 +91,8 @@ impl<'a> Queries<'a> {
     }
 
     /// Every thread gets several groups, and the groups in hand need a small part of the memory.
-    fn group_size(&self, Contents { schema, .. }: &Contents) -> usize {
-        let calico_vector::Search { k, ef, .. } = self.search.plan;
+    fn group_size(&self, schema: &VectorSchema, plan: calico_vector::Search) -> usize {
+        let calico_vector::Search { k, ef, .. } = plan;
         let each = match schema.index {
             Kind::Hnsw => k * (4 * schema.dim + 4096) + 16 * schema.m * ef.max(k),
             _ => 2 * k * (4 * schema.dim).next_multiple_of(4096),

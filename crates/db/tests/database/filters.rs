@@ -172,7 +172,7 @@ fn a_field_with_a_dot_in_its_name_comes_before_a_nested_one() {
 }
 
 #[test]
-fn a_broad_filter_is_not_looked_up() {
+fn a_broad_filter_that_is_asked_once_is_not_looked_up() {
     let (directory, db) = fresh();
     let (metadata, all): (Vec<_>, _) =
         ((0..100_000).map(|n| json!({"time": n})).collect(), vectors(100_000, 4, 1));
@@ -182,10 +182,10 @@ fn a_broad_filter_is_not_looked_up() {
         .add(Rows::new(&ids(0..100_000), &all).metadata(&metadata))
         .unwrap();
     drop(db);
-    let db = Database::open(directory.path(), crate::options()).unwrap();
-    let collection = db.collection("c").unwrap();
-    collection.search(&[0.0; 4], &Search::new(100)).unwrap();
     for bound in [50_000, 0, 90_000] {
+        let db = Database::open(directory.path(), crate::options()).unwrap();
+        let collection = db.collection("c").unwrap();
+        collection.search(&[0.0; 4], &Search::new(100)).unwrap();
         let before = db.stats().reads;
         let found = ids_of(
             collection.search(&[0.0; 4], &matching(json!({"time": {"$gte": bound}}), 10)).unwrap(),

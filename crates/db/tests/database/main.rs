@@ -9,6 +9,8 @@ mod growth;
 mod isolation;
 mod keywords;
 mod lifecycle;
+mod model;
+mod rows;
 mod tables;
 mod upkeep;
 

@@ -116,7 +116,7 @@ fn a_collection_too_damaged_to_open_costs_only_itself() {
             harmed.delete(&[Id::Int(1)]).unwrap();
         }
         db.table("sound").unwrap().put(b"key", b"value").unwrap();
-        let meta = db.engine().unwrap().state.pool.file("collection/meta/harmed").unwrap().id().0;
+        let meta = db.engine().unwrap().state.pool.file("collection/head/harmed").unwrap().id().0;
         let (disk, file) = (disk.after_kill(), format!("{meta}.0.pages"));
         disk.open(&file, Access::default()).unwrap().write_at(b"?", 100).unwrap();
 

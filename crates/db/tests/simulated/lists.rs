@@ -1,8 +1,9 @@
 //! Crashes while lists are split, swept, dissolved and built beside a graph that is being written to.
 
+use super::workload::row_of;
 use super::workload::{Allowed, Model, Workload};
 use super::{crash, open_with, scale, verify};
-use crate::{Collection, Database, Id, IndexKind, Result, Row, Rows, Schema, json};
+use crate::{Collection, Database, Id, IndexKind, Result, Rows, Schema, UNNAMED, json};
 use calico_pool::storage::{Call, SimDisk};
 use parking_lot::Mutex;
 use std::ops::ControlFlow::Continue;
@@ -45,7 +46,7 @@ impl Writer {
             let vector: Vec<_> = (0..DIM).map(|_| self.drift + components.f32()).collect();
             let (ids, metadata) = ([id.clone()], [json!({"n": rng.u8(..3)})]);
             batch.add(&self.collection, Rows::new(&ids, &vector).metadata(&metadata))?;
-            rows.insert(id.clone(), Row { id, vector, metadata: metadata[0].clone(), text: None });
+            rows.insert(id.clone(), row_of(id, vector, metadata[0].clone(), None));
         }
         for id in (0..removals).map(|_| Id::Int(rng.u64(..IDS))) {
             rows.remove(&id);
@@ -71,7 +72,7 @@ impl Writer {
             (self.db.clone(), self.collection.object.clone(), Ok(()), 0);
         let built = db.writer().unwrap().reindex(
             &object,
-            &Schema::new(DIM).with_index(IndexKind::Ivf),
+            &[(UNNAMED, &Schema::new(DIM).with_index(IndexKind::Ivf))],
             &mut |_| {
                 steps += 1;
                 if steps < 40 && outcome.is_ok() {
@@ -158,16 +159,20 @@ fn a_build_gives_way_to_a_drop_and_lets_a_backup_through() {
     let mut writer = Writer::start(&disk, 0, Allowed::default(), Schema::new(DIM)).unwrap();
     writer.write(500, 0).unwrap();
     let (db, lists) = (&writer.db, Schema::new(DIM).with_index(IndexKind::Ivf));
-    let outcome = db.writer().unwrap().reindex(&writer.collection.object, &lists, &mut |share| {
-        if share > 0.9 && db.collection("rows").is_ok() {
-            db.checkpoint().and_then(|()| db.check()).unwrap();
-            db.engine().unwrap().backup(Arc::new(backup.clone())).unwrap();
-            db.drop_collection("rows").unwrap();
-        }
-        Continue(())
-    });
+    let outcome = db.writer().unwrap().reindex(
+        &writer.collection.object,
+        &[(UNNAMED, &lists)],
+        &mut |share| {
+            if share > 0.9 && db.collection("rows").is_ok() {
+                db.checkpoint().and_then(|()| db.check()).unwrap();
+                db.engine().unwrap().backup(Arc::new(backup.clone())).unwrap();
+                db.drop_collection("rows").unwrap();
+            }
+            Continue(())
+        },
+    );
     assert_eq!(outcome.unwrap_err().kind(), crate::ErrorKind::NotFound);
-    assert!(db.engine().unwrap().state.pool.files().iter().all(crate::store::is_versions));
+    assert!(db.engine().unwrap().state.pool.files().iter().all(crate::store::is_transient));
     verify(&backup, std::slice::from_ref(&writer.work.model)).unwrap();
 }
 

@@ -3,8 +3,11 @@
 use super::open;
 use crate::engine::{Applier, Watch};
 use crate::order::Weight;
-use crate::{Batch, Database, Id, IdType, IndexKind, Result, Row, Rows, Schema, Value, json};
+use crate::{
+    Batch, Database, Id, IdType, IndexKind, Result, Row, Schema, Value, VectorSchema, json,
+};
 use calico_pool::storage::SimDisk;
+use calico_request::Gathered;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -33,6 +36,16 @@ impl Model {
         }
         Ok(model)
     }
+}
+
+pub fn row_of(id: Id, vector: Vec<f32>, metadata: Value, text: Option<String>) -> Row {
+    let mut row = Row::new(id);
+    (row.vector, row.metadata, row.text) = (vector, metadata, text);
+    row
+}
+
+fn partitioned() -> Schema {
+    Schema::without_vectors().with_vector("main", VectorSchema::new(DIM)).with_partition_by("n")
 }
 
 /// The states that a crash right now may lead to, oldest first.
@@ -78,8 +91,12 @@ impl Workload {
         let named = Schema::new(DIM).with_index(IndexKind::Ivf).with_id_type(IdType::Str);
         for (name, schema) in [("graph", Schema::new(DIM).with_m(4)), ("named", named)] {
             self.model.collections.entry(name.into()).or_default();
-            self.step(self.sync, || db.create_collection(name, schema))?;
+            self.step(self.sync, || db.create_collection(name, schema.clone()))?;
+            // It would otherwise stay small.
+            self.step(true, || db.collection(name)?.reindex(schema))?;
         }
+        self.model.collections.entry("tenants".into()).or_default();
+        self.step(self.sync, || db.create_collection("tenants", partitioned()))?;
         Ok(())
     }
 
@@ -89,7 +106,7 @@ impl Workload {
                 self.model.tables.entry(name.into()).or_default();
                 self.step(self.sync, || db.table(name))?;
             }
-            match self.rng.u8(0..20) {
+            match self.rng.u8(0..27) {
                 0 | 1 => self.step(true, || db.checkpoint())?,
                 2 => self.step(false, || db.compact())?,
                 3 => {
@@ -97,10 +114,60 @@ impl Workload {
                     self.step(true, || db.drop_table("b"))?;
                 }
                 4 | 5 => self.checkpoint_inside_a_batch(db)?,
+                6 | 7 => self.add_or_drop_a_vector(db)?,
+                8 => self.replace_tenants(db)?,
+                9 => self.delete_many(db)?,
+                10..=12 => self.fill_tenants(db)?,
                 _ => self.commit(db)?,
             }
         }
         Ok(())
+    }
+
+    fn add_or_drop_a_vector(&mut self, db: &Database) -> Result<()> {
+        let tenants = db.collection("tenants")?;
+        if tenants.schema().vector("extra").is_none() {
+            return self.step(true, || tenants.add_vector("extra", VectorSchema::new(DIM)));
+        }
+        let rows = self.model.collections.entry("tenants".into()).or_default();
+        rows.values_mut().for_each(|row| row.set_vector("extra", None));
+        self.step(true, || tenants.drop_vector("extra"))
+    }
+
+    fn replace_tenants(&mut self, db: &Database) -> Result<()> {
+        self.model.collections.entry("next".into()).or_default();
+        self.step(self.sync, || db.collection_or_create("next", partitioned()))?;
+        self.commit(db)?;
+        let rows = self.model.collections.remove("next").unwrap();
+        self.model.collections.insert("tenants".into(), rows);
+        self.step(true, || db.rename_collection("next", "tenants", true))
+    }
+
+    /// Enough for a deletion that is visible before it is applied.
+    fn delete_many(&mut self, db: &Database) -> Result<()> {
+        let ids: Vec<_> = (0..24).filter(|_| self.rng.bool()).map(Id::Int).collect();
+        self.model.collections.entry("graph".into()).or_default().retain(|id, _| !ids.contains(id));
+        self.step(self.sync, || db.collection("graph")?.delete(&ids))
+    }
+
+    /// Outgrows a small collection.
+    fn fill_tenants(&mut self, db: &Database) -> Result<()> {
+        let (rows, mut gathered) =
+            (self.model.collections.entry("tenants".into()).or_default(), Gathered::default());
+        for number in 0..20 {
+            let mut row = row_of(
+                Id::Int(2 * number),
+                Vec::new(),
+                json!({"n": number % 4}),
+                Some("filler".into()),
+            );
+            row.set_vector("main", Some(vec![number as f32; DIM]));
+            gathered.push(row.clone());
+            rows.insert(row.id.clone(), row);
+        }
+        let mut batch = db.batch();
+        gathered.with_rows(|rows| batch.add(&db.collection("tenants")?, rows).map(drop))?;
+        self.step(self.sync, || batch.commit())
     }
 
     pub fn commit(&mut self, db: &Database) -> Result<()> {
@@ -152,11 +219,10 @@ impl Workload {
                 }
                 continue;
             }
-            let (name, id) = if rng.bool() {
-                ("graph", Id::Int(number.into()))
-            } else {
-                ("named", Id::Str(number.to_string()))
-            };
+            let name = self.model.collections.keys().nth(rng.usize(..self.model.collections.len()));
+            let name = &*name.unwrap().clone();
+            let id =
+                if name == "named" { Id::Str(number.to_string()) } else { Id::Int(number.into()) };
             let (collection, rows) =
                 (db.collection(name)?, self.model.collections.entry(name.into()).or_default());
             // Few distinct vectors, so that some rows are copies of others.
@@ -168,19 +234,21 @@ impl Workload {
                 Value::Null
             };
             let text = rng.bool().then(|| {
-                format!("row {number} word{} ", rng.u8(0..3)).repeat([1, 90][rng.usize(..2)])
+                format!("row {number} word{} ", rng.u8(0..3))
+                    .repeat([1, 1, 90, 90, 400][rng.usize(..5)])
             });
             if deleting {
                 batch.remove(&collection, std::slice::from_ref(&id))?;
                 rows.remove(&id);
             } else {
-                batch.add(
-                    &collection,
-                    Rows::new(std::slice::from_ref(&id), &vector)
-                        .metadata(std::slice::from_ref(&metadata))
-                        .texts(&[text.as_deref()]),
-                )?;
-                rows.insert(id.clone(), Row { id, vector, metadata, text });
+                let (mut row, mut gathered) =
+                    (row_of(id.clone(), Vec::new(), metadata, text), Gathered::default());
+                for (name, _) in collection.schema().vectors().filter(|_| rng.u8(..5) > 0) {
+                    row.set_vector(name, Some(vector.clone()));
+                }
+                gathered.push(row.clone());
+                gathered.with_rows(|rows| batch.add(&collection, rows).map(drop))?;
+                rows.insert(id, row);
             }
         }
         Ok(batch)

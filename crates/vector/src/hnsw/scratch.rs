@@ -3,8 +3,8 @@
 use super::beam::Beam;
 use super::hop::Trail;
 use super::visited::Visited;
+use crate::filter::Filter;
 use crate::row::State;
-use roaring::RoaringBitmap;
 use std::cell::Cell;
 
 /// Each thread keeps this from one walk to the next.
@@ -33,7 +33,7 @@ impl Scratch {
 pub(super) struct Leg<'a> {
     pub level: u32,
     pub width: usize,
-    pub filter: Option<&'a RoaringBitmap>,
+    pub filter: Option<&'a dyn Filter>,
     /// It follows spare links only to make up so many links.
     pub links: usize,
     /// For a walk along edges: the width of its frontier, and how many nodes that count it must find.

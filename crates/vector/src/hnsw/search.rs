@@ -21,7 +21,7 @@ const MAX_FRONTIER: usize = 512;
 
 impl<P: Pages> Hnsw<'_, P> {
     /// What a walk is expected to cost, in codes scanned, if that is less than the `matches`.
-    pub(super) fn walk_cost(&self, search: &Search, matches: usize) -> Option<usize> {
+    pub fn walk_cost(&self, search: &Search, matches: usize) -> Option<usize> {
         // To keep enough that pass, the walk keeps those that fail in proportion.
         let all = search.width() * COST_OF_A_CANDIDATE * self.store.stored() as usize;
         all.checked_div(matches).filter(|&expected| expected < matches)

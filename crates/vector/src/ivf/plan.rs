@@ -26,6 +26,8 @@ pub(super) struct Plan {
     pub reach: [u32; REFINEMENTS],
     /// Whether the first refinement stays in memory.
     pub refines_freely: bool,
+    /// Whether the exact vectors do too.
+    pub all_fits: bool,
     /// A row stays in the running while it is within so many deviations of the `k`th.
     pub deviations: f32,
     /// The same, while only its signs are known.
@@ -88,6 +90,7 @@ impl<P: Pages> Lists<P> {
             lists,
             reach,
             refines_freely,
+            all_fits,
             sign_deviations: SIGN_DEVIATIONS + more,
             deviations: more.max(0.0) + if all_fits { DEVIATIONS_IN_MEMORY } else { DEVIATIONS },
             page_deviations: PAGE_DEVIATIONS + more,

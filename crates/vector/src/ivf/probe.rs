@@ -29,7 +29,7 @@ pub(super) struct Aim {
 
 /// An estimated distance and its standard deviation.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Estimate {
+pub(crate) struct Estimate {
     pub distance: f32,
     pub deviation: f32,
 }

@@ -11,11 +11,11 @@ use super::plan::Plan;
 use super::planes::{blocks, each_row, rows_within};
 use super::probe::{Aim, Estimate, weight_of};
 use crate::config::Metric;
+use crate::filter::Filter;
 use crate::kernels::bits::{BLOCK, BitKernels, Scores};
 use crate::records::{Loaded, Stream, load};
 use crate::ruler::{CodeRuler, Ruler};
 use calico_pool::{Pages, Result, View};
-use roaring::RoaringBitmap;
 use std::ops::Range;
 
 /// The bytes of signs that are prefetched ahead of the block in hand.
@@ -33,7 +33,7 @@ const CAUTION: f32 = 0.3;
 const SLACK: f32 = 1.5;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub estimate: Estimate,
     /// Known from the first refinement on.
     pub slot: u32,
@@ -67,7 +67,7 @@ pub(super) struct Scan<'a, P> {
     metric: Metric,
     rotated: &'a [f32],
     ruler: &'a CodeRuler,
-    filter: Option<&'a RoaringBitmap>,
+    filter: Option<&'a dyn Filter>,
     pub plan: Plan,
     /// The numbers of the pending rows to look at.
     pub appended: Range<u32>,
@@ -88,7 +88,7 @@ impl<'a, P: Pages> Scan<'a, P> {
         lists: &'a Lists<P>,
         metric: Metric,
         (rotated, ruler): (&'a [f32], &'a CodeRuler),
-        filter: Option<&'a RoaringBitmap>,
+        filter: Option<&'a dyn Filter>,
         plan: Plan,
     ) -> Self {
         Self {

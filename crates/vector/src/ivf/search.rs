@@ -3,14 +3,15 @@
 use super::directory::{Owner, PENDING};
 use super::lists::{Lists, Shape};
 use super::router::Wanted;
-use super::scan::{Scan, Stretch};
+use super::scan::{Candidate, Scan, Stretch};
 use crate::config::{Metric, Search};
+use crate::cost::Costs;
+use crate::filter::Filter;
 use crate::kernels::bits::BLOCK;
 use crate::records::{Loaded, load};
 use crate::ruler::CodeRuler;
 use crate::store::Store;
 use calico_pool::{Pages, Result};
-use roaring::RoaringBitmap;
 
 /// The centroids that a search measures: so many, and so many more for each list that it wants.
 const BREADTH: usize = 448;
@@ -19,6 +20,11 @@ const BREADTH_PER_LIST: usize = 5;
 const FIRST_LISTS: usize = 8;
 /// Scanning a list costs about as much as finding and scoring this many single rows.
 const ROWS_PER_LIST: usize = 8;
+/// Finding and scoring a single row takes as long as scanning so many codes, and reading a page as so many bytes of them.
+const CODES_PER_ROW: u64 = 8;
+const BYTES_PER_READ: u64 = 64 << 10;
+/// With a share of the rows passing, the nearest lie in `share^-SPREAD` times as many lists.
+const SPREAD: f32 = 0.4;
 /// The rows that pass a filter are looked up this many at a time.
 const LOOKED_UP: usize = 1 << 15;
 const MAX_CROWD: usize = 1 << 14;
@@ -33,6 +39,7 @@ pub(crate) struct Finalists<'a, P: Pages> {
     pub rows: Vec<(u32, f32)>,
     /// More rows were about as likely to be hits, and were left out.
     pub crowded: bool,
+    pub scanned: bool,
     _loaded: Loaded<'a, P>,
 }
 
@@ -55,39 +62,75 @@ impl<P: Pages> Lists<P> {
         nearest.first().map_or(Ok([0; 2]), |&list| Ok([self.directory.list(list)?.group, list]))
     }
 
-    /// `matches` is how many rows pass the filter, or all of them. A `crowd` of near ties is read
-    /// nearly whole.
+    pub fn costs(&self, store: &Store<P>, search: &Search, matches: usize) -> Costs {
+        let shape = *self.shape.read();
+        let plan = self.plan(store, &shape, search);
+        let lists = spread(plan.lists, matches as f32 / store.stored().max(1) as f32, &shape);
+        let is_on_disk = self.planes.sign_bytes(shape.positions) > store.memory();
+        let read = if is_on_disk { BYTES_PER_READ / self.rotation.dim() as u64 } else { 0 };
+        let is_filtered = matches < store.stored() as usize;
+        let index = lists as u64 * (ROWS_PER_LIST as u64 * CODES_PER_ROW + read);
+        let scan = matches as u64 * CODES_PER_ROW + matches.min(shape.lists as usize) as u64 * read;
+        Costs { index: Some(if is_filtered { index } else { index.min(scan - 1) }), scan }
+    }
+
+    /// Whether a search has to read its exact vectors from disk.
+    pub fn reads_exact_vectors(&self, store: &Store<P>, search: &Search) -> bool {
+        !self.plan(store, &self.shape.read(), search).all_fits
+    }
+
+    /// The rows that may be hits, by their codes alone, and whether all that pass were scanned. `matches` is how
+    /// many rows pass the filter, or all of them. There are at most `most`, or the plan's limit if that is more.
+    pub fn candidates(
+        &self,
+        store: &Store<P>,
+        prepared: &[f32],
+        search: &Search,
+        (filter, matches): (Option<&dyn Filter>, usize),
+        most: &mut usize,
+    ) -> Result<(Vec<Candidate>, bool)> {
+        let rotated = self.rotation.apply(prepared.to_vec());
+        let (ruler, shape) = (Self::ruler(store, &rotated), self.shape.read());
+        let mut plan = self.plan(store, &shape, search);
+        plan.most = plan.most.max(*most);
+        let start = |plan| Scan::new(self, store.config.metric, (&rotated, &ruler), filter, plan);
+        let mut scan = start(plan);
+        scan.appended.end = store.appended();
+        let share = filter.map(|_| matches as f32 / store.stored().max(1) as f32);
+        let limit = match filter {
+            Some(_) if search.scan => 0,
+            Some(_) => matches / ROWS_PER_LIST,
+            None => usize::MAX,
+        };
+        let done = self.scan_nearest(&mut scan, (store, &ruler), &shape, share, limit)?;
+        if let Some(filter) = filter.filter(|_| !done) {
+            scan = start(plan.thorough());
+            self.scan_passing(&mut scan, filter.slots()?.range(..store.slots()))?;
+        }
+        drop(shape);
+        *most = scan.plan.most;
+        Ok((scan.finish(), !done))
+    }
+
+    /// The same rows, whose exact vectors it begins to read. A `crowd` of near ties is read nearly whole.
     pub fn search<'a>(
         &self,
         store: &'a Store<P>,
         prepared: &[f32],
         search: &Search,
-        (filter, matches): (Option<&RoaringBitmap>, usize),
+        among: (Option<&dyn Filter>, usize),
         crowd: bool,
     ) -> Result<Finalists<'a, P>> {
-        let rotated = self.rotation.apply(prepared.to_vec());
-        let (ruler, shape) = (Self::ruler(store, &rotated), self.shape.read());
-        let mut plan = self.plan(store, &shape, search);
-        plan.most = plan.most.max(if crowd { MAX_CROWD } else { 0 });
-        let start = |plan| Scan::new(self, store.config.metric, (&rotated, &ruler), filter, plan);
-        let mut scan = start(plan);
-        scan.appended.end = store.appended();
-        let share = filter.map(|_| matches as f32 / store.stored().max(1) as f32);
-        let most = if filter.is_some() { matches / ROWS_PER_LIST } else { usize::MAX };
-        let done = self.scan_nearest(&mut scan, (store, &ruler), &shape, share, most)?;
-        if let Some(filter) = filter.filter(|_| !done) {
-            scan = start(plan.thorough());
-            self.scan_passing(&mut scan, filter.range(..store.slots()))?;
-        }
-        drop(shape);
-        let most = scan.plan.most;
-        let limit = |found: &super::scan::Candidate| {
+        let mut most = if crowd { MAX_CROWD } else { 0 };
+        let (candidates, scanned) = self.candidates(store, prepared, search, among, &mut most)?;
+        let limit = |found: &Candidate| {
             let limit = found.estimate.plus(IMPLAUSIBLE);
             (found.slot, limit + 1e-3 * limit.abs() + 1e-6)
         };
-        let rows: Vec<_> = scan.finish().iter().map(limit).collect();
+        let rows: Vec<_> = candidates.iter().map(limit).collect();
         Ok(Finalists {
             crowded: rows.len() >= most,
+            scanned,
             _loaded: store.rows.load_once(rows.iter().map(|&(slot, _)| slot)),
             rows,
         })
@@ -105,8 +148,7 @@ impl<P: Pages> Lists<P> {
         most: usize,
     ) -> Result<bool> {
         let (unfiltered, all) = (scan.plan.lists, shape.lists as usize);
-        let spread =
-            |share: f32| ((unfiltered as f32 / share.max(1e-9).powf(0.4)) as usize).min(all);
+        let spread = |share: f32| spread(unfiltered, share, shape);
         let (mut wanted, mut scanned) = (spread(share.unwrap_or(1.0)), Vec::new());
         while scanned.len() < wanted {
             if wanted > most {
@@ -204,4 +246,9 @@ impl<P: Pages> Lists<P> {
             }
         }
     }
+}
+
+/// The lists that hold the nearest of a `share` of all rows, if so many hold the nearest of all.
+fn spread(unfiltered: usize, share: f32, shape: &Shape) -> usize {
+    ((unfiltered as f32 / share.max(1e-9).powf(SPREAD)) as usize).min(shape.lists as usize)
 }

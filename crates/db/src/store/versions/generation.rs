@@ -1,11 +1,11 @@
 //! One tree of versions, and adding to it.
 
 use super::list::{ABSENT, APART, LISTS, MAX_INLINE, VALUES, key_in, pick, versions};
-use crate::error::Result;
 use crate::order::Sight;
 use crate::store::identity::Identity;
 use crate::store::names::Tree;
 use calico_pool::Pages;
+use calico_request::Result;
 use smallvec::SmallVec;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};

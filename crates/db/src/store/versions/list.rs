@@ -5,10 +5,10 @@
 //! object | 1 | commit | number      a long value, or a row as the log has it
 //! ```
 
-use crate::error::Result;
 use crate::order::{ObjectId, Sight};
 use crate::store::names::Tree;
 use calico_pool::View;
+use calico_request::Result;
 use smallvec::SmallVec;
 
 /// In place of a length: the key was not there, or its value is under a number of its own.

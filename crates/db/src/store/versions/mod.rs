@@ -22,11 +22,11 @@ pub(crate) use undo::Undo;
 
 use super::identity::Identity;
 use super::names::{OWN, SCRATCH, Tree, VERSIONS};
-use crate::error::Result;
-use crate::model::Keys;
 use crate::order::Sight;
 use calico_btree::BTree;
 use calico_pool::{Pool, View};
+use calico_request::Keys;
+use calico_request::Result;
 use generation::Generation;
 use list::{ABSENT, LISTS, VALUES, Version, key_in, pick};
 use parking_lot::Mutex;

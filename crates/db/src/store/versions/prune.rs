@@ -7,11 +7,11 @@
 use super::Versions;
 use super::generation::Generation;
 use super::list::{APART, LISTS, pick, versions};
-use crate::error::Result;
 use crate::order::{ObjectId, Sequencer, Sight};
 use crate::store::names::Tree;
 use calico_btree::Cursor;
 use calico_pool::View;
+use calico_request::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 

@@ -1,11 +1,11 @@
 //! What one small commit to tables replaces, in plain memory. Short transactions beside one another need a few of
 //! these for some microseconds each, and putting their versions into a tree would cost more than the commits do.
 
-use crate::error::Result;
-use crate::model::{Op, Record};
+use crate::log::{Op, Record};
 use crate::order::ObjectId;
 use crate::store::identity::Identity;
 use crate::store::objects::StoredTable;
+use calico_request::Result;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use twox_hash::XxHash3_64;

@@ -1,6 +1,6 @@
 //! Writing a database beside a model of it, and comparing the two. What [`row`] gives may not change.
 
-use crate::simulated::workload::Model;
+use crate::simulated::workload::{Model, row_of};
 use crate::{Database, Filter, Id, IdType, Metric, Row, Rows, Schema, Search, json};
 use calico_pool::storage::{Directory, SimDisk, Storage, copy_file};
 use std::ops::Range;
@@ -14,7 +14,7 @@ pub fn row(schema: &Schema, number: u64, version: u64) -> Row {
     };
     let id = match schema.id_type {
         IdType::Int => Id::Int(3 * number),
-        IdType::Str => Id::Str(format!("row {number}")),
+        _ => Id::Str(format!("row {number}")),
     };
     let metadata = match number % 4 {
         0 => json!(null),
@@ -28,7 +28,7 @@ pub fn row(schema: &Schema, number: u64, version: u64) -> Row {
             "anew ".repeat(version as usize)
         )
     });
-    Row { id, vector: (0..schema.dim as u64).map(component).collect(), metadata, text }
+    row_of(id, (0..schema.dim as u64).map(component).collect(), metadata, text)
 }
 
 /// Makes each change in the model, and in the database if there is one.

@@ -1,0 +1,186 @@
+//! Each word's postings, in the order of their rows.
+//!
+//! ```text
+//! word | 0           the head: rows with the word: u32 | border: u32 | the block from the border on
+//! word | 0 | row     a block from that row on, up to the next block or the border
+//! ```
+//!
+//! Most words have only a head, and new rows mostly go there. A posting only ever moves to a block with a higher
+//! key, or out of the head, and it is in its new place before it leaves the old. So a reader that takes the head
+//! first, and then the blocks below its border in order, meets every posting that stays, perhaps twice.
+
+use super::block::{BLOCK, Block, Posting, encode};
+use crate::host::Tree;
+use calico_btree::{Change, Cursor};
+use calico_pool::View;
+use calico_request::Result;
+
+pub(crate) fn head_key(word: &str) -> Vec<u8> {
+    [word.as_bytes(), &[0]].concat()
+}
+
+fn block_key(head: &[u8], from: u32) -> Vec<u8> {
+    [head, &from.to_be_bytes()].concat()
+}
+
+/// A key's word, and its row unless it is a head.
+pub(crate) fn split_key(key: &[u8]) -> (&[u8], Option<u32>) {
+    let (word, after) = key.split_at(memchr::memchr(0, key).unwrap_or(key.len()));
+    (word, after.last_chunk().map(|&row| u32::from_be_bytes(row)))
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Head<'a> {
+    pub texts: u32,
+    pub border: u32,
+    pub block: &'a [u8],
+}
+
+impl<'a> Head<'a> {
+    /// No bytes give the head of a word that no text has.
+    pub fn new(value: &'a [u8]) -> Self {
+        let view = View::from(value);
+        Self { texts: view.u32(0), border: view.u32(4), block: value.get(8..).unwrap_or_default() }
+    }
+
+    /// The blocks below the border, from the one that starts at `from` on.
+    pub fn blocks(&self, key: &[u8], from: u32) -> Option<Cursor> {
+        let keys = || (block_key(key, from), block_key(key, self.border));
+        (from < self.border).then(keys).map(|(start, end)| Cursor::new(&start[..]..&end[..], false))
+    }
+}
+
+/// The block that a row below the border belongs in, and where that starts.
+pub(super) fn block_for(tree: &Tree, key: &[u8], row: u32) -> Result<(u32, Vec<u8>)> {
+    let mut cursor = Cursor::new(&block_key(key, 0)[..]..=&block_key(key, row)[..], true);
+    let found = cursor.next(tree)?;
+    Ok(found
+        .map_or((0, Vec::new()), |(key, block)| (split_key(key).1.unwrap_or(0), block.to_vec())))
+}
+
+fn head_value(texts: u32, border: u32, postings: &[Posting]) -> Vec<u8> {
+    let mut value = Vec::with_capacity(32 + 2 * postings.len());
+    value.extend((u64::from(texts) | u64::from(border) << 32).to_le_bytes());
+    encode(postings, &mut value);
+    value
+}
+
+/// Changes lists. There must be only one at a time.
+pub(crate) struct Editor<'a> {
+    tree: &'a Tree,
+    postings: Vec<Posting>,
+}
+
+impl<'a> Editor<'a> {
+    pub fn new(tree: &'a Tree) -> Self {
+        Self { tree, postings: Vec::new() }
+    }
+
+    /// Takes up the postings of `block` and the `new` ones.
+    fn merge(&mut self, block: &[u8], new: &[Posting]) {
+        self.postings.clear();
+        self.postings.extend(Block::new(block).postings());
+        let appends = self.postings.last() < new.first();
+        self.postings.extend_from_slice(new);
+        if !appends {
+            self.postings.sort_by_key(|posting| posting.row);
+        }
+    }
+
+    /// Takes up the postings of `block` but that of `row`, and gives that one's count if it was there.
+    fn omit(&mut self, block: &[u8], row: u32) -> Option<u32> {
+        self.postings.clear();
+        self.postings.extend(Block::new(block).postings());
+        let at = self.postings.iter().position(|posting| posting.row == row)?;
+        Some(self.postings.remove(at).count)
+    }
+
+    /// Writes the postings in hand up to `end` in blocks of `size`, of which the first starts at `from`.
+    fn write(&self, key: &[u8], from: u32, end: usize, size: usize) -> Result<()> {
+        let block = |(number, postings): (usize, &[Posting])| {
+            let mut block = Vec::new();
+            encode(postings, &mut block);
+            (if number == 0 { from } else { postings[0].row }, block)
+        };
+        let mut blocks: Vec<_> = self.postings[..end].chunks(size).enumerate().map(block).collect();
+        // The first may take the place of one that holds them all.
+        blocks.rotate_left(1);
+        Ok(blocks
+            .iter()
+            .try_for_each(|(from, block)| self.tree.put(&block_key(key, *from), block))?)
+    }
+
+    /// Adds postings, which are in order, for rows that have none.
+    pub fn insert(&mut self, key: &[u8], new: &[Posting]) -> Result<()> {
+        let mut crowded = None;
+        self.tree.update(key, |value| {
+            let head = Head::new(value.unwrap_or_default());
+            let below = new.partition_point(|posting| posting.row < head.border);
+            self.merge(head.block, &new[below..]);
+            let texts = head.texts + new.len() as u32;
+            crowded = Some((texts, head.border, below))
+                .filter(|_| below > 0 || self.postings.len() > BLOCK);
+            if crowded.is_some() {
+                Change::Keep
+            } else {
+                Change::Put(head_value(texts, head.border, &self.postings))
+            }
+        })?;
+        let Some((texts, mut border, below)) = crowded else { return Ok(()) };
+        let full = self.postings.len().saturating_sub(1) / BLOCK * BLOCK;
+        if full > 0 {
+            self.write(key, border, full, BLOCK)?;
+            border = self.postings[full].row;
+        }
+        self.tree.put(key, &head_value(texts, border, &self.postings[full..]))?;
+
+        let mut rest = &new[..below];
+        while let Some(last) = rest.last() {
+            let (from, block) = block_for(self.tree, key, last.row)?;
+            let (lower, own) = rest.split_at(rest.partition_point(|posting| posting.row < from));
+            self.merge(&block, own);
+            let len = self.postings.len();
+            self.write(key, from, len, len.div_ceil(len.div_ceil(BLOCK)))?;
+            rest = lower;
+        }
+        Ok(())
+    }
+
+    /// Removes the posting of `row`, and gives its count. That is 0 if there is none.
+    pub fn remove(&mut self, key: &[u8], row: u32) -> Result<u32> {
+        let value = self.tree.get(key)?.unwrap_or_default();
+        let head = Head::new(&value);
+        let count = if row < head.border {
+            let (from, block) = block_for(self.tree, key, row)?;
+            let Some(count) = self.omit(&block, row) else { return Ok(0) };
+            match self.postings.len() {
+                0 => drop(self.tree.delete(&block_key(key, from))?),
+                len => self.write(key, from, len, len)?,
+            }
+            self.merge(head.block, &[]);
+            count
+        } else {
+            let Some(count) = self.omit(head.block, row) else { return Ok(0) };
+            count
+        };
+        match head.texts {
+            ..=1 => drop(self.tree.delete(key)?),
+            texts => self.tree.put(key, &head_value(texts - 1, head.border, &self.postings))?,
+        }
+        Ok(count)
+    }
+
+    /// Removes every posting of `row`, by reading all lists.
+    pub fn sweep(&mut self, row: u32) -> Result<()> {
+        let mut cursor = Cursor::new(.., false);
+        while let Some((key, value)) = cursor.next(self.tree)? {
+            let (word, from) = split_key(key);
+            if !word.is_empty()
+                && self.omit(from.map_or(Head::new(value).block, |_| value), row).is_some()
+            {
+                self.remove(&key[..word.len() + 1], row)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,242 @@
+//! Candidates by a vector.
+
+use super::plan::{Method, Planner};
+use super::selection::Selection;
+use super::source::{Candidate, Found, Key, Run};
+use super::view::View;
+use crate::dense::{Dense, Label};
+use crate::scalar::Verdict;
+use calico_pool::File;
+use calico_request::{Hit, IdType, Query, Result, VectorSchema};
+use calico_vector::{Kind, Lead, Search, measurer};
+use roaring::RoaringBitmap;
+use std::sync::OnceLock;
+
+/// A selection of rows, as one of slots.
+struct Slots<'a> {
+    dense: &'a Dense,
+    selection: &'a Selection,
+    listed: OnceLock<RoaringBitmap>,
+}
+
+impl<'a> Slots<'a> {
+    fn new(dense: &'a Dense, selection: &'a Selection) -> Self {
+        Self { dense, selection, listed: OnceLock::new() }
+    }
+}
+
+impl calico_vector::Filter for Slots<'_> {
+    fn count(&self) -> usize {
+        self.selection.count()
+    }
+
+    /// If the map cannot be read, the error comes again when a hit is named.
+    fn contains(&self, slot: u32) -> bool {
+        self.dense.map.row(slot).map_or(true, |row| self.selection.verdict(row) != Verdict::No)
+    }
+
+    fn slots(&self) -> calico_pool::Result<&RoaringBitmap> {
+        let rows = self.selection.possible()?;
+        if self.dense.map.is_identity() {
+            return Ok(rows);
+        } else if let Some(slots) = self.listed.get() {
+            return Ok(slots);
+        }
+        let slots = rows.iter().filter_map(|row| self.dense.map.slot(row).transpose());
+        let slots = slots.collect::<calico_pool::Result<_>>()?;
+        Ok(self.listed.get_or_init(|| slots))
+    }
+}
+
+/// What a source by a vector is asked.
+#[derive(Clone, Copy)]
+pub(super) struct Near<'a> {
+    pub settings: &'a VectorSchema,
+    pub vector: &'a [f32],
+    pub search: Search,
+    /// Whether distances may be estimates, where exact ones would be read from disk.
+    pub may_estimate: bool,
+}
+
+impl Run<'_> {
+    /// The nearest rows, nearest first. `lead` is what a batch has done of an unfiltered search.
+    pub fn nearest(&self, near: Near<'_>, mut lead: Lead<'_, File>) -> Result<Vec<Candidate>> {
+        let (contents, number, k) = (self.view.contents, near.settings.number(), near.search.k);
+        self.begin_source(contents.schema.numbered(number).map(|(name, _)| name));
+        let mut best = match self.view.planner().zip(contents.dense(number)) {
+            Some((planner, dense)) => self.stored(&planner, k, |wanted, selection| {
+                let mut near = near;
+                near.search.k = wanted;
+                self.find(&planner, dense, near, selection, std::mem::take(&mut lead))
+            })?,
+            None => Vec::new(),
+        };
+        if self.merging {
+            let measure = measurer(near.settings.metric, near.vector);
+            self.merge(&mut best, k, |row| {
+                row.vector(number).map(|floats| measure(floats).into())
+            })?;
+        }
+        self.note_source(|step| step.candidates = best.len());
+        Ok(best)
+    }
+
+    fn find(
+        &self,
+        planner: &Planner<'_>,
+        dense: &Dense,
+        Near { vector, mut search, may_estimate, .. }: Near<'_>,
+        selection: Option<&Selection>,
+        lead: Lead<'_, File>,
+    ) -> Result<Vec<Found>> {
+        let passing = selection.map_or(dense.index.len(), Selection::count);
+        let methods = planner.methods(dense, &search, self.filter, passing);
+        let note = |ran: Method| {
+            self.note(|trace| trace.estimates.cost += methods[0].1);
+            self.note_source(|step| {
+                step.method = name_of(ran, dense).into();
+                step.costs =
+                    methods.iter().map(|&(it, cost)| (name_of(it, dense).into(), cost)).collect();
+            });
+        };
+        if let (Method::PartitionScan, Some((codes, selection))) =
+            (methods[0].0, dense.codes.as_ref().zip(selection))
+        {
+            let rows = std::cell::RefCell::new(Vec::new());
+            let slot_of = |row| {
+                dense.map.known_slot(row).inspect(|&slot| rows.borrow_mut().push((slot, row)))
+            };
+            if let Some(hits) =
+                codes.search(&dense.index, vector, &search, selection.possible()?, slot_of)?
+            {
+                note(Method::PartitionScan);
+                let rows: foldhash::HashMap<_, _> = rows.into_inner().into_iter().collect();
+                return Ok(hits.iter().map(|hit| exact(hit, rows[&hit.slot])).collect());
+            }
+        }
+        dense.take_memory(0);
+        let slots = selection.map(|selection| Slots::new(dense, selection));
+        let slots = slots.as_ref().map(|slots| slots as &dyn calico_vector::Filter);
+        search.scan = methods
+            .iter()
+            .find(|(it, _)| *it != Method::PartitionScan)
+            .is_some_and(|it| it.0 == Method::Scan);
+        let method = |scanned| if scanned { Method::Scan } else { Method::Index };
+        if may_estimate
+            && !self.merging
+            && let Some(found) = dense.index.estimate(vector, &search, slots)?
+        {
+            note(method(found.scanned));
+            let rows = dense.map.rows(found.hits.iter().map(|hit| hit.slot))?;
+            let estimates = found.hits.iter().zip(rows);
+            let found = |(hit, row): (&calico_vector::Estimate, u32)| Found {
+                row,
+                label: None,
+                cost: hit.distance.into(),
+                error: hit.deviation,
+            };
+            return Ok(estimates.map(found).collect());
+        }
+        let found = dense.index.search_on(lead, vector, &search, slots)?;
+        note(method(found.scanned));
+        if self.by_id && selection.is_none() && planner.indexed.id_type == IdType::Int {
+            return Ok(found.hits.iter().map(|hit| exact(hit, 0)).collect());
+        }
+        let rows = dense.map.rows(found.hits.iter().map(|hit| hit.slot))?;
+        Ok(found.hits.iter().zip(rows).map(|(hit, row)| exact(hit, row)).collect())
+    }
+
+    /// The exact distance of each of these rows that has the vector.
+    pub fn distances(&self, near: Near<'_>, keys: &[&Key]) -> Result<Vec<Option<f32>>> {
+        let (contents, number) = (self.view.contents, near.settings.number());
+        let (mut distances, mut stored) = (vec![None; keys.len()], Vec::new());
+        let measure = measurer(near.settings.metric, near.vector);
+        let name = contents.schema.numbered(number).map_or("", |(name, _)| name);
+        for (at, key) in keys.iter().enumerate() {
+            match (key, contents.dense(number)) {
+                (Key::Row(row), Some(dense)) => {
+                    stored.extend(dense.slot(*row)?.map(|slot| (at, slot)))
+                }
+                (Key::Row(_), None) => {}
+                (Key::Id(id), _) => {
+                    let row = self.view.get(&id.to_key(), true)?;
+                    let vector = row.as_ref().and_then(|row| row.get_vector(name));
+                    distances[at] = vector.map(|vector| measure(bytemuck::cast_slice(vector)));
+                }
+            }
+        }
+        let Some(dense) = contents.dense(number) else { return Ok(distances) };
+        for some in stored.chunks(super::READ_AHEAD) {
+            let slots = Vec::from_iter(some.iter().map(|&(_, slot)| slot));
+            for (&(at, _), distance) in some.iter().zip(dense.index.distances(near.vector, &slots)?)
+            {
+                distances[at] = distance;
+            }
+        }
+        Ok(distances)
+    }
+}
+
+fn exact(hit: &calico_vector::Hit, row: u32) -> Found {
+    Found { row, label: Some(Label(hit.label)), cost: hit.distance.into(), error: 0.0 }
+}
+
+fn name_of(method: Method, dense: &Dense) -> &'static str {
+    match method {
+        Method::Index if dense.settings.index == Kind::Ivf => "lists",
+        Method::Index => "graph",
+        Method::Scan => "scan",
+        Method::PartitionScan => "partition scan",
+    }
+}
+
+/// Searches for ids and distances that share their settings. Their filter is planned once.
+pub struct Searches<'a> {
+    view: View<'a>,
+    query: &'a Query<'a>,
+    pub settings: &'a VectorSchema,
+    selection: Option<Selection>,
+}
+
+impl<'a> Searches<'a> {
+    /// For `count` searches with the settings of `query`, in the vector that has these `settings`.
+    pub fn new(
+        view: View<'a>,
+        query: &'a Query<'a>,
+        settings: &'a VectorSchema,
+        count: usize,
+    ) -> Result<Self> {
+        Ok(Self { view, query, settings, selection: view.select(query.filter.as_ref(), count)? })
+    }
+
+    /// The vector's index, and how it will be searched.
+    pub fn index(&self) -> Option<(&'a Dense, Search)> {
+        let dense = self.view.contents.dense(self.settings.number())?;
+        let slots = self.selection.as_ref().map(|selection| Slots::new(dense, selection));
+        if self.selection.is_none() {
+            dense.take_memory(0);
+        }
+        let search = self.query.effort(self.query.wanted());
+        Some((dense, dense.index.suited(search, slots.as_ref().map(|slots| slots as _))))
+    }
+
+    pub fn is_filtered(&self) -> bool {
+        self.selection.is_some()
+    }
+
+    pub fn find(&self, vector: &[f32], mut lead: Lead<'_, File>) -> Result<Vec<Hit>> {
+        let Self { view, query, settings, .. } = *self;
+        let near =
+            Near { settings, vector, search: query.effort(query.wanted()), may_estimate: false };
+        let (filter, selection) = (query.filter.as_ref(), self.selection.as_ref());
+        let candidates = view.merging_if_needed(|merging| {
+            let run = Run { view, filter, selection, merging, by_id: true, trace: None };
+            run.nearest(near, std::mem::take(&mut lead))
+        })?;
+        let hit = |Candidate { key, cost, .. }| match key {
+            Key::Id(id) => Some(Hit::new(id, cost as f32)),
+            Key::Row(_) => None,
+        };
+        Ok(candidates.into_iter().filter_map(hit).collect())
+    }
+}

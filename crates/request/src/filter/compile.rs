@@ -1,0 +1,315 @@
+//! Compiling a filter to ranges of terms and keys.
+
+use super::condition::{Condition, Wanted, WantedIds, typed_key};
+use super::terms::{self, MAX_FIELD, NUMBER, SPELLING, STRING};
+use super::time;
+use crate::id::Id;
+use serde_json::Value;
+use std::ops::Range;
+
+const MAX_DEPTH: usize = 16;
+const MAX_OPERANDS: usize = 10_000;
+const MAX_STRING: usize = 65_536;
+/// Stands for the row's id where a field's name would.
+const ID: &str = "$id";
+
+pub(super) fn compile(condition: &Value) -> Result<Condition, String> {
+    Compiler { parts: 0 }.condition(condition, 1)
+}
+
+struct Compiler {
+    parts: usize,
+}
+
+/// Above all terms and keys that start with these bytes, and below any other.
+fn after(start: &[u8]) -> Vec<u8> {
+    [start, &[0xff]].concat()
+}
+
+fn starting_with(start: Vec<u8>) -> Range<Vec<u8>> {
+    let end = after(&start);
+    start..end
+}
+
+fn all(mut conditions: Vec<Condition>) -> Condition {
+    if conditions.len() == 1 { conditions.remove(0) } else { Condition::All(conditions) }
+}
+
+fn within(field: &str, ranges: Vec<Range<Vec<u8>>>) -> Wanted {
+    Wanted { field: field.to_owned(), ranges, part: None, filled: false, is_listed: false }
+}
+
+/// The test for a term in one of `ranges`, which are in order. Each type is tested by itself, as `adjust` says.
+fn by_type(
+    field: &str,
+    mut ranges: Vec<Range<Vec<u8>>>,
+    adjust: impl Fn(Wanted) -> Wanted,
+) -> Condition {
+    ranges.retain(|range| !range.is_empty());
+    let test = |ranges: &[_]| Condition::Has(adjust(within(field, ranges.to_vec())));
+    let types = ranges.chunk_by(|a, b| terms::stem_of(&a.start) == terms::stem_of(&b.start));
+    match &Vec::from_iter(types)[..] {
+        [] | [_] => test(&ranges),
+        several => Condition::Any(several.iter().copied().map(test).collect()),
+    }
+}
+
+fn ids_in(keys: Range<Vec<u8>>) -> Condition {
+    Condition::Id(WantedIds::Within { keys, part: String::new() })
+}
+
+/// The test that a field is there, and if `filled`, that it is not empty either.
+fn present(field: &str, filled: bool) -> Condition {
+    match field {
+        ID if filled => Condition::Not(Condition::Id(WantedIds::Listed(vec!["".into()])).into()),
+        ID => ids_in(starting_with(Vec::new())),
+        _ => {
+            let any = within(field, vec![starting_with(terms::root(field))]);
+            Condition::Has(Wanted { filled, ..any })
+        }
+    }
+}
+
+/// What passes every bound, among the terms or keys of one type. Those start with the first `stem` bytes of what
+/// is `equal` to an operand. Nothing passes if an operand has no place among them.
+fn between(
+    bounds: &[(&str, &Value)],
+    stem: usize,
+    equal: impl Fn(&Value) -> Option<Range<Vec<u8>>>,
+) -> Range<Vec<u8>> {
+    // Above every term, even of a field whose name has 255 bytes.
+    let mut passing = Vec::new()..vec![0xff; 2];
+    for &(operator, operand) in bounds {
+        let Some(equal) = equal(operand) else { return Range::default() };
+        let first = equal.start[..stem].to_vec();
+        let mut beyond = first.clone();
+        beyond[stem - 1] += 1;
+        let Range { start, end } = match operator {
+            "$gt" => equal.end..beyond,
+            "$gte" => equal.start..beyond,
+            "$lt" => first..equal.start,
+            _ => first..equal.end,
+        };
+        passing = start.max(passing.start)..end.min(passing.end);
+    }
+    passing
+}
+
+/// Bounds become one range, so a narrow one between two wide ones stays cheap. Times compare as instants if every
+/// bound is one, and otherwise by their spelling.
+fn bounded(field: &str, bounds: &[(&str, &Value)]) -> Condition {
+    if field == ID {
+        return ids_in(between(bounds, 1, |operand| Some(keys_equal_to(operand))));
+    }
+    let stem = field.len() + 2;
+    let span = |operand: &Value| time::parse(operand.as_str()?);
+    let strings = |kind: u8| {
+        between(bounds, stem, |operand| {
+            Some(starting_with(terms::string(field, kind, operand.as_str()?.as_bytes())))
+        })
+    };
+    let numbers = between(bounds, stem, |operand| {
+        Some(starting_with(terms::term(field, operand, 0)))
+            .filter(|it| it.start[stem - 1] == NUMBER)
+    });
+    let times = match bounds.iter().all(|(_, operand)| span(operand).is_some()) {
+        true => between(bounds, stem, |operand| {
+            let span = span(operand)?;
+            Some(terms::instant(field, span.first)..after(&terms::instant(field, span.last)))
+        }),
+        false => strings(SPELLING),
+    };
+    by_type(field, vec![numbers, strings(STRING), times], |wanted| wanted)
+}
+
+/// The least integer id that is not below `number`, and whether it equals it. Past the last id it is 2^63.
+fn id_from(number: &Value) -> (u64, bool) {
+    let float = number.as_f64().unwrap_or_default();
+    let (least, equal) = match number.as_u64() {
+        Some(integer) => (integer, true),
+        None => (float.ceil() as u64, float >= 0.0 && float.fract() == 0.0),
+    };
+    (least.min(1 << 63), equal && least < 1 << 63)
+}
+
+/// The id that equals `operand`, if there can be one.
+fn id_equal_to(operand: &Value) -> Option<Id> {
+    match operand {
+        Value::String(text) => Some(Id::from(text.as_str())),
+        Value::Number(_) if let (id, true) = id_from(operand) => Some(Id::Int(id)),
+        _ => None,
+    }
+}
+
+/// The typed keys of the ids that equal a number or a string. If none does, it is empty where they would be.
+fn keys_equal_to(operand: &Value) -> Range<Vec<u8>> {
+    let equal = id_equal_to(operand);
+    let start = typed_key(&equal.clone().unwrap_or_else(|| Id::Int(id_from(operand).0)));
+    let end = if equal.is_some() { [&start[..], &[0]].concat() } else { start.clone() };
+    start..end
+}
+
+fn check_operand(field: &str, operand: &Value) -> Result<(), String> {
+    if operand.as_str().is_some_and(|text| text.len() > MAX_STRING) {
+        Err(format!("a string for {field:?} is over the limit of {MAX_STRING} bytes"))
+    } else if terms::is_plain(operand) {
+        Ok(())
+    } else {
+        Err(format!("{field:?} can be compared only with a string, number, boolean or null"))
+    }
+}
+
+impl Compiler {
+    fn count(&mut self) -> Result<(), String> {
+        self.parts += 1;
+        if self.parts > MAX_OPERANDS {
+            Err(format!("it has more than the limit of {MAX_OPERANDS} parts"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn enter(&mut self, depth: usize) -> Result<(), String> {
+        if depth > MAX_DEPTH {
+            return Err(format!("it is nested deeper than the limit of {MAX_DEPTH}"));
+        }
+        self.count()
+    }
+
+    fn condition(&mut self, value: &Value, depth: usize) -> Result<Condition, String> {
+        self.enter(depth)?;
+        let mut conditions = Vec::new();
+        for (name, value) in
+            value.as_object().ok_or("a condition is an object, such as {\"lang\": \"en\"}")?
+        {
+            match name.as_str() {
+                "$and" | "$or" => {
+                    let list = value
+                        .as_array()
+                        .ok_or_else(|| format!("{name} takes a list of conditions"))?;
+                    let list = list
+                        .iter()
+                        .map(|item| self.condition(item, depth + 1))
+                        .collect::<Result<Vec<_>, _>>()?;
+                    if name == "$or" {
+                        conditions.push(Condition::Any(list))
+                    } else {
+                        conditions.extend(list)
+                    }
+                }
+                "$not" => conditions.push(Condition::Not(self.condition(value, depth + 1)?.into())),
+                _ if name.len() > MAX_FIELD => {
+                    return Err(format!("a field's name is over the limit of {MAX_FIELD} bytes"));
+                }
+                _ if name.starts_with('$') && name != ID => {
+                    return Err(format!("{name} is not $and, $or, $not, $id or a field"));
+                }
+                field => match value.as_object().filter(|tests| !tests.is_empty()) {
+                    Some(tests) => conditions.extend(self.tests(field, tests, depth)?),
+                    None => conditions.push(self.one_of(field, std::slice::from_ref(value))?),
+                },
+            }
+        }
+        Ok(all(conditions))
+    }
+
+    fn tests(
+        &mut self,
+        field: &str,
+        tests: &serde_json::Map<String, Value>,
+        depth: usize,
+    ) -> Result<Vec<Condition>, String> {
+        let (mut conditions, mut bounds) = (Vec::new(), Vec::new());
+        for (operator, operand) in tests {
+            let takes = |what: &str| format!("{operator} for {field:?} takes {what}");
+            let condition = match operator.as_str() {
+                "$eq" | "$ne" => self.one_of(field, std::slice::from_ref(operand))?,
+                "$in" | "$nin" => self
+                    .one_of(field, operand.as_array().ok_or_else(|| takes("a list of values"))?)?,
+                "$gt" | "$gte" | "$lt" | "$lte" => {
+                    self.operand(field, operand)?;
+                    if !operand.is_number() && !operand.is_string() {
+                        return Err(format!("{operator} takes a number or a string"));
+                    }
+                    bounds.push((operator.as_str(), operand));
+                    continue;
+                }
+                "$prefix" | "$contains" => {
+                    let text = operand.as_str().ok_or_else(|| takes("a string"))?;
+                    self.substring(field, text, operator == "$contains")?
+                }
+                "$exists" | "$empty" => {
+                    self.count()?;
+                    let asked = operand.as_bool().ok_or_else(|| takes("true or false"))?;
+                    let about_emptiness = operator == "$empty";
+                    let present = present(field, about_emptiness);
+                    if asked == about_emptiness { Condition::Not(present.into()) } else { present }
+                }
+                "$not" => {
+                    let tests = operand.as_object().filter(|tests| !tests.is_empty());
+                    let tests = tests.ok_or_else(|| takes("tests, such as {\"$gt\": 1}"))?;
+                    self.enter(depth + 1)?;
+                    all(self.tests(field, tests, depth + 1)?)
+                }
+                _ if !operator.starts_with('$') => {
+                    return Err(format!(
+                        "{operator:?} is no operator: a nested field is named \"{field}.{operator}\""
+                    ));
+                }
+                _ => {
+                    return Err(format!(
+                        "{operator} is not one of $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $prefix, $contains, $exists, $empty and $not"
+                    ));
+                }
+            };
+            conditions.push(if operator.starts_with("$n") {
+                Condition::Not(Box::new(condition))
+            } else {
+                condition
+            });
+        }
+        if !bounds.is_empty() {
+            conditions.push(bounded(field, &bounds));
+        }
+        Ok(conditions)
+    }
+
+    fn operand(&mut self, field: &str, operand: &Value) -> Result<(), String> {
+        self.count()?;
+        check_operand(field, operand)
+    }
+
+    /// The test for a string that starts with `text`, or that has it `anywhere`.
+    fn substring(&mut self, field: &str, text: &str, anywhere: bool) -> Result<Condition, String> {
+        self.operand(field, &text.into())?;
+        if field == ID {
+            let (prefix, part) = if anywhere { ("", text) } else { (text, "") };
+            let keys = starting_with(typed_key(&prefix.into()));
+            return Ok(Condition::Id(WantedIds::Within { keys, part: part.to_owned() }));
+        }
+        let mut part = None;
+        let ranges = [STRING, SPELLING].map(|kind| {
+            let mut start = terms::string(field, kind, text.as_bytes());
+            start.truncate(start.len() - 2);
+            part = anywhere.then(|| start.split_off(field.len() + 2));
+            starting_with(start)
+        });
+        Ok(by_type(field, ranges.into(), |wanted| Wanted { part: part.clone(), ..wanted }))
+    }
+
+    fn one_of(&mut self, field: &str, operands: &[Value]) -> Result<Condition, String> {
+        if field == ID {
+            self.count()?;
+            operands.iter().try_for_each(|operand| check_operand(field, operand))?;
+            let mut ids: Vec<_> = operands.iter().filter_map(id_equal_to).collect();
+            ids.sort_unstable();
+            ids.dedup();
+            return Ok(Condition::Id(WantedIds::Listed(ids)));
+        }
+        operands.iter().try_for_each(|operand| self.operand(field, operand))?;
+        let terms = operands.iter().map(|operand| terms::term(field, operand, usize::MAX));
+        let terms: std::collections::BTreeSet<_> = terms.collect();
+        let ranges = terms.into_iter().map(starting_with).collect();
+        Ok(by_type(field, ranges, |wanted| Wanted { is_listed: true, ..wanted }))
+    }
+}

@@ -1,0 +1,207 @@
+//! A compiled filter, which is tested on a row's id and metadata or on the terms of the index.
+#![allow(missing_docs, reason = "the names say it")]
+
+use super::terms::{self, CUT};
+use crate::id::{Id, IdType};
+use serde_json::{Map, Value};
+use std::ops::Range;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Condition {
+    Has(Wanted),
+    Id(WantedIds),
+    Not(Box<Condition>),
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+}
+
+/// The values that are looked for in one field: those of one type, or all.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Wanted {
+    pub field: String,
+    /// Of terms with whole strings. They are in order, and do not overlap.
+    pub(super) ranges: Vec<Range<Vec<u8>>>,
+    /// What a string must contain, as a term would spell it.
+    pub(super) part: Option<Vec<u8>>,
+    /// Whether the field must be something other than null, `""` and `[]`.
+    pub(super) filled: bool,
+    /// Whether each range is one value.
+    pub is_listed: bool,
+}
+
+/// The ids that are looked for.
+#[derive(Debug, PartialEq, Eq)]
+pub enum WantedIds {
+    /// In order, each once.
+    Listed(Vec<Id>),
+    /// Those in a range of [typed keys](typed_key) that also contain `part`.
+    Within { keys: Range<Vec<u8>>, part: String },
+}
+
+/// An id's key behind a byte for its type, so that ids of the other type are outside a range.
+pub(super) fn typed_key(id: &Id) -> Vec<u8> {
+    [&[u8::from(matches!(id, Id::Str(_)))], &id.to_key()[..]].concat()
+}
+
+impl Condition {
+    /// A free row number has no `id`.
+    pub fn holds(&self, id: Option<&Id>, metadata: &Value) -> bool {
+        let holds = |condition: &Self| condition.holds(id, metadata);
+        match self {
+            Self::Has(wanted) => wanted.is_in(metadata),
+            Self::Id(wanted) => id.is_some_and(|id| wanted.takes(id)),
+            Self::Not(condition) => !holds(condition),
+            Self::All(conditions) => conditions.iter().all(holds),
+            Self::Any(conditions) => conditions.iter().any(holds),
+        }
+    }
+
+    /// Whether it names neither a field nor the id.
+    pub fn is_blank(&self) -> bool {
+        match self {
+            Self::Has(_) | Self::Id(_) => false,
+            Self::Not(condition) => condition.is_blank(),
+            Self::All(conditions) | Self::Any(conditions) => conditions.iter().all(Self::is_blank),
+        }
+    }
+
+    /// About the memory that its filter takes.
+    pub fn footprint(&self) -> usize {
+        const PART: usize = 128;
+        PART + match self {
+            Self::Has(wanted) => {
+                let part = wanted.part.as_ref().map_or(0, Vec::len);
+                wanted.ranges.iter().map(|range| PART + 3 * (range.end.len() + part)).sum()
+            }
+            Self::Id(WantedIds::Listed(ids)) => {
+                ids.iter().map(|id| PART + 2 * id.to_key().len()).sum()
+            }
+            Self::Id(WantedIds::Within { keys, part }) => 3 * (keys.end.len() + part.len()),
+            Self::Not(condition) => condition.footprint(),
+            Self::All(conditions) | Self::Any(conditions) => {
+                conditions.iter().map(Self::footprint).sum()
+            }
+        }
+    }
+
+    /// Whether a row can pass only with one of some listed values in `field`.
+    pub fn fixes(&self, field: &str) -> bool {
+        match self {
+            Self::Has(wanted) => wanted.field == field && wanted.is_listed,
+            Self::Id(_) | Self::Not(_) => false,
+            Self::All(conditions) => conditions.iter().any(|condition| condition.fixes(field)),
+            Self::Any(conditions) => conditions.iter().all(|condition| condition.fixes(field)),
+        }
+    }
+}
+
+impl WantedIds {
+    pub fn takes(&self, id: &Id) -> bool {
+        match self {
+            Self::Listed(ids) => ids.binary_search(id).is_ok(),
+            Self::Within { keys, part } => {
+                let has_part = part.is_empty() || matches!(id, Id::Str(id) if id.contains(part));
+                has_part && keys.contains(&typed_key(id))
+            }
+        }
+    }
+
+    /// The keys that a range of typed keys spans in a collection with such ids.
+    pub fn keys_of_type(typed: &Range<Vec<u8>>, id_type: IdType) -> Range<&[u8]> {
+        let tag = u8::from(id_type == IdType::Str);
+        // No key starts with 0xff, which is neither in UTF-8 nor the top of an integer id.
+        let [start, end] = [&typed.start, &typed.end].map(|bound| match bound.split_first() {
+            Some((&first, key)) if first == tag => key,
+            Some((&first, _)) if first > tag => &[0xff][..],
+            _ => &[][..],
+        });
+        start..end
+    }
+}
+
+/// What `$empty` takes for empty, besides a missing field.
+fn empty_values() -> [Value; 3] {
+    [Value::Null, Value::String(String::new()), Value::Array(Vec::new())]
+}
+
+/// Whether any of the nested fields at `path` is not empty.
+fn is_filled_inside(fields: &Map<String, Value>, path: &str) -> bool {
+    fields.iter().any(|(name, value)| match path.strip_prefix(name.as_str()) {
+        Some("") => !empty_values().contains(value),
+        Some(rest) if let Some(rest) = rest.strip_prefix('.') => {
+            let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            items.iter().filter_map(Value::as_object).any(|inner| is_filled_inside(inner, rest))
+        }
+        _ => false,
+    })
+}
+
+impl Wanted {
+    /// Where a term's value starts.
+    fn value_at(&self) -> usize {
+        self.field.len() + 2
+    }
+
+    fn takes(&self, term: &[u8]) -> bool {
+        let at = self.ranges.partition_point(|range| range.end[..] <= *term);
+        let contains = |part: &Vec<u8>| {
+            let text = term.get(self.value_at()..term.len().saturating_sub(2));
+            memchr::memmem::find(text.unwrap_or_default(), part).is_some()
+        };
+        self.ranges.get(at).is_some_and(|range| range.start[..] <= *term)
+            && self.part.as_ref().is_none_or(contains)
+    }
+
+    fn is_filled_in(&self, metadata: &Value) -> bool {
+        match metadata.get(&self.field) {
+            Some(value) => !empty_values().contains(value),
+            None => metadata.as_object().is_some_and(|top| is_filled_inside(top, &self.field)),
+        }
+    }
+
+    fn is_in(&self, metadata: &Value) -> bool {
+        if self.filled {
+            return self.is_filled_in(metadata);
+        }
+        let enters =
+            |path: &str| self.field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
+        let mut found = false;
+        terms::walk(metadata, &enters, &mut |path, value| {
+            if !found && path == self.field {
+                found = terms::all_of(path, value, usize::MAX).any(|term| self.takes(&term));
+            }
+        });
+        found
+    }
+
+    /// If the terms of the index decide it by their order alone: their stem, and the ranges that pass.
+    pub fn plain_ranges(&self) -> Option<(&[u8], &[Range<Vec<u8>>])> {
+        let is_short =
+            |range: &Range<Vec<u8>>| range.start.len().max(range.end.len()) < self.value_at() + CUT;
+        let stem = self.ranges.first()?.start.get(..self.value_at())?;
+        (self.part.is_none() && self.ranges.iter().all(is_short)).then_some((stem, &self.ranges))
+    }
+
+    /// The stretches of the index to read. Each comes with a test of the terms in it, which gives nothing
+    /// if the row has to decide. The index has only the start of a string, and has the same terms for
+    /// `""` and `[""]`, for null and `[null]`, and for `[]` and an object.
+    pub fn stretches(
+        &self,
+    ) -> impl Iterator<Item = (Range<Vec<u8>>, impl Fn(&[u8]) -> Option<bool>)> {
+        let sure = self.value_at() + CUT - 1;
+        self.ranges.iter().map(move |Range { start, end }| {
+            let exact = self.part.is_none() && start.len().max(end.len()) <= sure;
+            let blanks = self
+                .filled
+                .then(|| empty_values().map(|value| terms::term(&self.field, &value, CUT)));
+            let judge = move |term: &[u8]| match &blanks {
+                Some(blanks) => blanks.iter().all(|blank| blank != term).then_some(true),
+                None if exact => Some(true),
+                None => (term.len() <= sure + 2).then(|| self.takes(term)),
+            };
+            let end =
+                if end.len() > sure { [&end[..sure], &[0xff; 2]].concat() } else { end.clone() };
+            (start[..start.len().min(sure)].to_vec()..end, judge)
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! The ids of rows.
+
+use calico_btree::MAX_KEY;
+use calico_vector::ParseError;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// What a collection's ids are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IdType {
+    /// Integers from 0 to 2^63 - 1.
+    #[default]
+    Int,
+    /// Strings of up to 1,024 bytes.
+    Str,
+}
+
+impl std::fmt::Display for IdType {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Int { "int" } else { "str" })
+    }
+}
+
+impl std::str::FromStr for IdType {
+    type Err = ParseError;
+
+    fn from_str(name: &str) -> Result<Self, ParseError> {
+        match name {
+            "int" => Ok(Self::Int),
+            "str" => Ok(Self::Str),
+            _ => Err(ParseError::new("id type", &["int", "str"], name)),
+        }
+    }
+}
+
+/// The id of a row.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Id {
+    /// For a collection of [`IdType::Int`].
+    Int(u64),
+    /// For a collection of [`IdType::Str`].
+    Str(String),
+}
+
+impl From<u64> for Id {
+    fn from(id: u64) -> Self {
+        Self::Int(id)
+    }
+}
+
+impl From<&str> for Id {
+    fn from(id: &str) -> Self {
+        Self::Str(id.to_owned())
+    }
+}
+
+impl From<String> for Id {
+    fn from(id: String) -> Self {
+        Self::Str(id)
+    }
+}
+
+impl From<Id> for Value {
+    fn from(id: Id) -> Self {
+        match id {
+            Id::Int(id) => id.into(),
+            Id::Str(id) => id.into(),
+        }
+    }
+}
+
+impl std::fmt::Display for Id {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Int(id) => id.fmt(f),
+            Self::Str(id) => id.fmt(f),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl Id {
+    /// The length of its key, or what is wrong with it.
+    pub fn check(&self, expected: IdType) -> Result<usize, String> {
+        match (self, expected) {
+            (Self::Int(id), IdType::Int) if i64::try_from(*id).is_ok() => Ok(8),
+            (Self::Int(id), IdType::Int) => {
+                Err(format!("has the id {id}, and the limit is {}", i64::MAX))
+            }
+            (Self::Str(id), IdType::Str) if id.len() <= MAX_KEY => Ok(id.len()),
+            (Self::Str(id), IdType::Str) => {
+                Err(format!("has an id of {} bytes, and the limit is {MAX_KEY}", id.len()))
+            }
+            (Self::Int(_), _) => {
+                Err("has an integer id, and the collection's ids are strings, since its id_type is \"str\"".into())
+            }
+            (Self::Str(_), _) => {
+                Err("has a string id, and the collection's ids are integers: create it with the id_type \"str\"".into())
+            }
+        }
+    }
+
+    /// Keys order like their ids.
+    pub fn to_key(&self) -> Vec<u8> {
+        match self {
+            Self::Int(id) => id.to_be_bytes().to_vec(),
+            Self::Str(id) => id.as_bytes().to_vec(),
+        }
+    }
+
+    pub fn from_key(key: &[u8], id_type: IdType) -> Self {
+        match (id_type, key.try_into()) {
+            (IdType::Int, Ok(bytes)) => Self::Int(u64::from_be_bytes(bytes)),
+            _ => Self::Str(String::from_utf8_lossy(key).into_owned()),
+        }
+    }
+}
+
+/// The integer id that has this key.
+pub fn integer(key: &[u8]) -> u64 {
+    calico_pool::View::from(key).u64(0).swap_bytes()
+}

@@ -1,0 +1,36 @@
+//! What users ask of a collection and what they get back, as plain values: schemas, rows, filters, queries and
+//! hits. Every limit is checked here, so each front end only converts to and from these.
+//!
+//! This crate is a part of `calicodb`, and its API may change in any release.
+#![forbid(unsafe_code)]
+
+mod encoded;
+mod error;
+mod explanation;
+pub mod filter;
+mod id;
+mod keys;
+mod language;
+mod metadata;
+mod query;
+mod rows;
+mod schema;
+mod search;
+mod settings;
+mod update;
+mod vector_schema;
+
+pub use encoded::{EncodedRow, RowBuffer, malformed, put_fields, take_field};
+pub use error::{Error, ErrorKind, Result, unless_passing};
+pub use explanation::{Estimates, Explanation, FilterStep, Plan, SourceStep};
+pub use filter::Filter;
+pub use id::{Id, IdType, integer};
+pub use keys::Keys;
+pub use language::Language;
+pub use metadata::{encode_metadata, parse_metadata};
+pub use query::{MAX_MATCHES, Match, Query};
+pub use rows::{Gathered, MAX_TEXT, Row, Rows, Vectors};
+pub use schema::{MAX_VECTORS, Schema, UNNAMED, check_name};
+pub use search::{Hit, Search, check_threads};
+pub use update::Update;
+pub use vector_schema::VectorSchema;

@@ -1,0 +1,74 @@
+//! A row's metadata, and its limits.
+
+use crate::filter::terms::MAX_FIELD;
+use serde_json::Value;
+
+const MAX_METADATA: usize = 1 << 20;
+const MAX_METADATA_DEPTH: usize = 32;
+
+/// Nothing if it is not JSON.
+pub fn parse_metadata(bytes: &[u8]) -> Option<Value> {
+    if bytes.is_empty() { Some(Value::Null) } else { serde_json::from_slice(bytes).ok() }
+}
+
+/// Null takes no bytes.
+pub fn encode_metadata(metadata: &Value) -> Vec<u8> {
+    if metadata.is_null() { Vec::new() } else { metadata.to_string().into_bytes() }
+}
+
+/// Whether `value` or anything inside it passes `test`.
+fn holds(value: &Value, test: fn(&Value) -> bool) -> bool {
+    test(value)
+        || match value {
+            Value::Array(items) => items.iter().any(|item| holds(item, test)),
+            Value::Object(fields) => fields.values().any(|field| holds(field, test)),
+            _ => false,
+        }
+}
+
+/// Some of `serde_json`'s optional features give such keys a meaning, and could then not read them back.
+fn has_reserved_key(value: &Value) -> bool {
+    value
+        .as_object()
+        .is_some_and(|fields| fields.keys().any(|key| key.starts_with("$serde_json::")))
+}
+
+/// Only with `serde_json`'s arbitrary precision is there one, and no other build could read it back.
+fn is_infinite(value: &Value) -> bool {
+    value.is_number() && value.as_f64().is_none()
+}
+
+fn nests_within(value: &Value, depth: usize) -> bool {
+    match value {
+        Value::Array(items) => depth > 0 && items.iter().all(|item| nests_within(item, depth - 1)),
+        Value::Object(fields) => {
+            depth > 0 && fields.values().all(|field| nests_within(field, depth - 1))
+        }
+        _ => true,
+    }
+}
+
+/// The length of its encoding, or what is wrong with it.
+pub(crate) fn check_metadata(metadata: &Value) -> Result<usize, String> {
+    let fields = match metadata {
+        Value::Null => return Ok(0),
+        Value::Object(fields) => fields,
+        _ => return Err("has metadata that is not an object".into()),
+    };
+    if let Some(name) = fields.keys().find(|name| name.len() > MAX_FIELD) {
+        return Err(format!(
+            "has a metadata field whose name has {} bytes, and the limit is {MAX_FIELD}",
+            name.len()
+        ));
+    } else if !nests_within(metadata, MAX_METADATA_DEPTH) {
+        return Err(format!("has metadata nested deeper than the limit of {MAX_METADATA_DEPTH}"));
+    } else if holds(metadata, has_reserved_key) {
+        return Err("has a metadata key that starts with $serde_json::, which is reserved".into());
+    } else if holds(metadata, is_infinite) {
+        return Err("has a number in its metadata that is too large for a 64-bit float".into());
+    }
+    match encode_metadata(metadata).len() {
+        len @ ..=MAX_METADATA => Ok(len),
+        len => Err(format!("has {len} bytes of metadata, and the limit is {MAX_METADATA}")),
+    }
+}
