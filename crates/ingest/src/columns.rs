@@ -8,6 +8,21 @@ pub(crate) const VECTOR: &str = "vector";
 pub(crate) const TEXT: &str = "text";
 /// Has an object or its JSON, whose fields join those of the other columns.
 pub(crate) const METADATA: &str = "metadata";
+/// True in the rows that lack the unnamed vector. Without it, a null vector is taken for a mistake.
+pub(crate) const NO_VECTOR: &str = "_no_vector";
+/// A column named `vector:title` fills the vector `title`, whatever else is known of the collection.
+pub(crate) const PREFIX: &str = "vector:";
+
+/// Whether a column's name shows that rows may lack vectors.
+pub(crate) fn marks_optional_vectors(name: &str) -> bool {
+    name == NO_VECTOR || name.starts_with(PREFIX)
+}
+
+/// The name and the dimension of each named vector in a collection's settings.
+pub(crate) fn named_vectors(settings: &Value) -> impl Iterator<Item = (&str, usize)> {
+    let named = settings["vectors"].as_object().into_iter().flatten();
+    named.map(|(name, vector)| (&**name, vector["dim"].as_u64().unwrap_or(0) as usize))
+}
 
 /// Which columns of a table are what. All others are metadata.
 ///
@@ -19,11 +34,20 @@ pub struct Columns {
     pub(crate) vector: Option<String>,
     pub(crate) text: Option<String>,
     pub(crate) skip: Vec<String>,
+    /// Vectors' names, each with its column.
+    pub(crate) named: Vec<(String, String)>,
+    pub(crate) no_vectors: bool,
+    /// The collection's named vectors, and whether it has an unnamed one, if that is known.
+    pub(crate) names: Vec<String>,
+    pub(crate) has_unnamed: Option<bool>,
+    /// The columns are the fields of one record, which may lack those in `named`.
+    pub(crate) is_record: bool,
 }
 
 impl Columns {
     /// The ids are in `id` or `_id`, if there is such a column. The vectors are in `vector` or `embedding`, or else
     /// in the only column of lists of numbers. The texts are in `text` if there is also `vector`, as in an export.
+    /// A named vector is in the column `vector:NAME` or `NAME`, where a null means that the row lacks it.
     pub fn new() -> Self {
         Self::default()
     }
@@ -38,6 +62,17 @@ impl Columns {
         Self { vector: Some(name.into()), ..self }
     }
 
+    /// Names the column of one of the collection's named vectors. It may be called for several.
+    pub fn named_vector(mut self, name: impl Into<String>, column: impl Into<String>) -> Self {
+        self.named.push((name.into(), column.into()));
+        self
+    }
+
+    /// Looks for no vectors, so that a column of them is metadata unless it is named or skipped.
+    pub fn no_vectors(self) -> Self {
+        Self { no_vectors: true, ..self }
+    }
+
     /// Names the column of the texts.
     pub fn text(self, name: impl Into<String>) -> Self {
         Self { text: Some(name.into()), ..self }
@@ -47,6 +82,25 @@ impl Columns {
     pub fn skip(mut self, name: impl Into<String>) -> Self {
         self.skip.push(name.into());
         self
+    }
+
+    /// Looks for the vectors of a collection with these settings. Of several calls, the first decides whether an
+    /// unnamed one is needed.
+    #[doc(hidden)]
+    pub fn for_collection(mut self, settings: &Value) -> Self {
+        self.has_unnamed = self.has_unnamed.or(Some(!settings["dim"].is_null()));
+        for (name, _) in named_vectors(settings) {
+            if !self.names.iter().any(|known| known == name) {
+                self.names.push(name.to_owned());
+            }
+        }
+        self
+    }
+
+    /// Whether a row without numbers is to be expected.
+    #[cfg(feature = "files")]
+    pub(crate) fn may_lack_vectors(&self) -> bool {
+        self.no_vectors || self.has_unnamed == Some(false) || !self.named.is_empty()
     }
 }
 
@@ -113,7 +167,7 @@ impl Column {
 pub enum Role {
     /// The row's id.
     Id,
-    /// Its vector, or a part of that.
+    /// One of its vectors, or a part of that.
     Vector,
     /// Its text.
     Text,

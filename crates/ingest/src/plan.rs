@@ -1,15 +1,21 @@
 //! Making rows from a table's cells, by the same rules for every source.
 
 use crate::columns::{Column, Columns, ID, METADATA, Origin, Role, Shape, VECTOR};
-use crate::guess::{self, Roles};
+use crate::guess::{self, Location, Roles};
 use crate::row::{Row, RowId, shown};
 use crate::summary::Summary;
 use serde_json::{Map, Value};
+use std::collections::HashSet;
 
 /// The cells of one row of a source. An error says what is wrong with the cell.
 pub trait Cells {
     /// A cell as JSON, or `None` if the row lacks it.
     fn value(&mut self, column: usize) -> Result<Option<Value>, String>;
+
+    /// Whether a cell that is meant for a vector is null.
+    fn is_null(&mut self, _column: usize) -> bool {
+        false
+    }
 
     /// Appends a cell's numbers to the row's vector. Sources do this themselves where they can do it faster.
     fn numbers(&mut self, column: usize, row: &mut Row) -> Result<(), String> {
@@ -55,6 +61,15 @@ fn put(row: &mut Row, role: Role, value: Value) -> Result<(), String> {
     Ok(())
 }
 
+/// Moves the numbers that were just read to the vector of that name.
+fn name_vector(row: &mut Row, name: &str) -> Result<(), String> {
+    if row.vector.is_empty() {
+        return Err(format!("the vector {name:?} has 0 dimensions: make it null"));
+    }
+    row.vectors.insert(name.to_owned(), std::mem::take(&mut row.vector));
+    Ok(())
+}
+
 /// Joins the fields of the column `metadata` to the others.
 fn flatten(mut fields: Map<String, Value>) -> Value {
     let inner = match fields.remove(METADATA) {
@@ -79,8 +94,10 @@ impl Plan {
     pub fn new(mut columns: Vec<Column>, origin: Origin, wanted: &Columns) -> Result<Self, String> {
         let roles = guess::roles(&columns, origin, wanted)?;
         // An export that has a column `metadata` keeps its true nulls there.
-        if let [id, vector, fields @ .., metadata] = &mut columns[..]
-            && [&id.name, &vector.name, &metadata.name] == [ID, VECTOR, METADATA]
+        let starts_so = !roles.has_unnamed() || columns.get(1).is_some_and(|it| it.name == VECTOR);
+        if let [id, fields @ .., metadata] = &mut columns[..]
+            && starts_so
+            && [&id.name, &metadata.name] == [ID, METADATA]
             && matches!(metadata.shape, Shape::Text | Shape::Empty)
         {
             for field in fields {
@@ -98,8 +115,24 @@ impl Plan {
 
     /// Adds its columns to a summary.
     pub fn describe(&self, summary: &mut Summary) {
-        for (column, &role) in self.columns.iter().zip(&self.roles.of) {
-            if !column.is_unnamed || column.shape != Shape::Empty {
+        for (name, location) in &self.roles.named {
+            let source = match location {
+                Location::Path(path) => path.clone(),
+                Location::Columns(columns) => match columns[..] {
+                    [] => continue,
+                    [at] => self.columns[at].name.clone(),
+                    [first, .., last] => {
+                        format!("{} to {}", self.columns[first].name, self.columns[last].name)
+                    }
+                },
+            };
+            summary.note_named(name, source);
+        }
+        let unnamed = HashSet::<_>::from_iter(&self.roles.vector);
+        for (at, (column, &role)) in self.columns.iter().zip(&self.roles.of).enumerate() {
+            let is_named = role == Role::Vector && !unnamed.contains(&at);
+            let is_blank = column.is_unnamed && column.shape == Shape::Empty;
+            if !is_named && !is_blank && self.roles.marker != Some(at) {
                 summary.note(&column.name, role, column.shape);
             }
         }
@@ -108,16 +141,64 @@ impl Plan {
         }
     }
 
+    fn about(&self, column: usize, problem: String) -> String {
+        format!("column {:?}: {problem}", self.columns[column].name)
+    }
+
+    fn read(&self, cells: &mut impl Cells, columns: &[usize], row: &mut Row) -> Result<(), String> {
+        for &at in columns {
+            cells.numbers(at, row).map_err(|problem| self.about(at, problem))?;
+        }
+        Ok(())
+    }
+
+    /// Reads the vectors that have columns of their own.
+    fn fill_vectors(&self, cells: &mut impl Cells, row: &mut Row) -> Result<(), String> {
+        for (name, location) in &self.roles.named {
+            if let Location::Columns(columns) = location
+                && !columns.iter().all(|&at| cells.is_null(at))
+            {
+                let read = self.read(cells, columns, row);
+                read.map_err(|problem| format!("vector {name:?}: {problem}"))?;
+                name_vector(row, name)?;
+            }
+        }
+        let (unnamed, marker) = (&self.roles.vector, self.roles.marker);
+        let is_marked = marker.map_or(Ok(None), |at| cells.value(at))? == Some(Value::Bool(true));
+        let is_left_out =
+            is_marked && !unnamed.is_empty() && unnamed.iter().all(|&at| cells.is_null(at));
+        row.lacks_vector = is_left_out || !self.roles.has_unnamed();
+        if row.lacks_vector { Ok(()) } else { self.read(cells, unnamed, row) }
+    }
+
+    /// Takes the values that were named by their paths out of the `fields`.
+    fn fill_nested(&self, fields: &mut Map<String, Value>, row: &mut Row) -> Result<(), String> {
+        let about = |path: &str, problem| format!("field {path:?}: {problem}");
+        let unnamed = std::mem::take(&mut row.vector);
+        for (name, location) in &self.roles.named {
+            if let Location::Path(path) = location
+                && let Some(numbers) = take_out(fields, path).filter(|it| !it.is_null())
+            {
+                row.push_value(&numbers).map_err(|problem| about(path, problem))?;
+                name_vector(row, name)?;
+            }
+        }
+        row.vector = unnamed;
+        for (path, role) in &self.roles.nested {
+            let value = take_out(fields, path).unwrap_or_default();
+            put(row, *role, value).map_err(|problem| about(path, problem))?;
+        }
+        Ok(())
+    }
+
     /// Fills an empty `row`. An error names the column.
     pub fn fill(&self, cells: &mut impl Cells, row: &mut Row) -> Result<(), String> {
-        let about = |at: usize, problem| format!("column {:?}: {problem}", self.columns[at].name);
-        for &at in &self.roles.vector {
-            cells.numbers(at, row).map_err(|problem| about(at, problem))?;
-        }
+        self.fill_vectors(cells, row)?;
         let mut fields = Map::new();
         for (at, (column, &role)) in self.columns.iter().zip(&self.roles.of).enumerate() {
             let taken = match role {
                 Role::Skipped | Role::Vector => continue,
+                _ if self.roles.marker == Some(at) => continue,
                 Role::Id | Role::Text => {
                     cells.value(at).and_then(|value| put(row, role, value.unwrap_or_default()))
                 }
@@ -133,12 +214,9 @@ impl Plan {
                     )),
                 },
             };
-            taken.map_err(|problem| about(at, problem))?;
+            taken.map_err(|problem| self.about(at, problem))?;
         }
-        for (path, role) in &self.roles.nested {
-            let value = take_out(&mut fields, path).unwrap_or_default();
-            put(row, *role, value).map_err(|problem| format!("field {path:?}: {problem}"))?;
-        }
+        self.fill_nested(&mut fields, row)?;
         if self.roles.text_is_id {
             row.text = row.id.clone().map(|id| match id {
                 RowId::Number(id) => id.to_string(),

@@ -2,6 +2,7 @@
 
 use crate::numbers;
 use serde_json::Value;
+use std::collections::BTreeMap;
 
 /// The start of `text`, quoted, for a message.
 pub(crate) fn excerpt(text: &str) -> String {
@@ -55,8 +56,12 @@ impl From<RowId> for Value {
 pub struct Row {
     /// Its id, if the source has ids.
     pub id: Option<RowId>,
-    /// Its vector.
+    /// Its vector that has no name.
     pub vector: Vec<f32>,
+    /// `vector` is empty by intent.
+    pub lacks_vector: bool,
+    /// The named vectors that it has.
+    pub vectors: BTreeMap<String, Vec<f32>>,
     /// The vector before it was rounded to 32 bits, if that was asked for. Lists of neighbours need it.
     pub unrounded: Option<Vec<f64>>,
     /// An object, or null.
@@ -112,6 +117,8 @@ impl Row {
     pub fn clear(&mut self) {
         self.id = None;
         self.vector.clear();
+        self.lacks_vector = false;
+        self.vectors.clear();
         if let Some(unrounded) = &mut self.unrounded {
             unrounded.clear();
         }

@@ -13,6 +13,8 @@ pub struct Summary {
     columns: Vec<(String, Role, Shape)>,
     positions: HashMap<String, usize>,
     fields: usize,
+    /// Where each named vector is.
+    named: BTreeMap<String, String>,
     /// For some columns, why filters may not see in them what the user expects.
     warnings: BTreeMap<String, String>,
 }
@@ -41,6 +43,10 @@ impl Summary {
         }
     }
 
+    pub(crate) fn note_named(&mut self, vector: &str, columns: String) {
+        self.named.insert(vector.to_owned(), columns);
+    }
+
     /// Keeps the first warning about each column.
     pub fn warn(&mut self, column: &str, warning: &str) {
         self.warnings.entry(column.to_owned()).or_insert_with(|| warning.to_owned());
@@ -53,6 +59,7 @@ impl Summary {
 
     /// Takes in the columns of another.
     pub fn join(&mut self, other: &Self) {
+        self.named.extend(other.named.clone());
         for (name, role, shape) in &other.columns {
             self.note(name, *role, *shape);
         }
@@ -84,7 +91,14 @@ impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [ids, vector, text, fields] =
             [Role::Id, Role::Vector, Role::Text, Role::Field].map(|role| self.listing(role));
-        write!(f, "ids: {ids}; vector: {vector}; text: {text}; metadata: {fields}")?;
+        write!(f, "ids: {ids}; ")?;
+        if self.named.is_empty() || self.columns.iter().any(|(_, role, _)| *role == Role::Vector) {
+            write!(f, "vector: {vector}; ")?;
+        }
+        for (name, columns) in &self.named {
+            write!(f, "vector {name:?}: {columns}; ")?;
+        }
+        write!(f, "text: {text}; metadata: {fields}")?;
         if self.columns.iter().any(|(_, role, _)| *role == Role::Skipped) {
             write!(f, "; skipped: {}", self.listing(Role::Skipped))?;
         }

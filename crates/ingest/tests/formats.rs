@@ -138,9 +138,8 @@ fn ids_and_metadata_are_found_or_named() {
         [Row {
             id: Some(RowId::Text("café".into())),
             vector: vec![1.0, 2.0],
-            unrounded: None,
             metadata: json!({"year": 3}),
-            text: None,
+            ..Row::default()
         }]
     );
 }
@@ -295,9 +294,9 @@ fn nested_fields_are_named_by_their_paths() {
         [Row {
             id: Some(RowId::Text("a".into())),
             vector: vec![1.0, 2.0],
-            unrounded: None,
             metadata,
-            text: Some("hi".into())
+            text: Some("hi".into()),
+            ..Row::default()
         }]
     );
 }
@@ -395,8 +394,12 @@ fn text_for(id: &RowId) -> Option<&str> {
 }
 
 fn write(path: &Path, rows: &[(RowId, Vec<f32>, Value)]) {
-    let mut outline = Outline::new(rows.len() as u64, rows[0].1.len(), json!({"id_type": "str"}));
-    rows.iter().for_each(|(id, _, metadata)| outline.note(metadata, text_for(id)));
+    let dim = rows[0].1.len();
+    let mut outline = Outline::new(rows.len() as u64, dim, json!({"id_type": "str", "dim": dim}));
+    for (id, vector, metadata) in rows.iter().cloned() {
+        let text = text_for(&id).map(str::to_owned);
+        outline.note(&Row { vector, metadata, text, ..Row::default() });
+    }
     let mut writer = Writer::create(path, Format::of_path(path).unwrap(), &outline).unwrap();
     rows.iter().for_each(|(id, vector, metadata)| {
         writer.write(id, vector, metadata, text_for(id)).unwrap()
@@ -459,6 +462,116 @@ fn what_is_written_reads_back() {
     }
     let table = std::fs::read_to_string(directory.path().join("f.csv")).unwrap();
     assert!(["\n'=1+1,", "\n'007,", "\n'1e5,", ",'=1+1\n"].iter().all(|cell| table.contains(cell)));
+}
+
+/// Each row's unnamed vector, named vectors, metadata and text.
+fn parts(name: &str, content: &str, columns: Columns) -> Result<Value, String> {
+    let rows = read_with(name, content, |options| options.columns = columns)?;
+    Ok(rows.iter().map(|row| json!([row.vector, row.vectors, row.metadata, row.text])).collect())
+}
+
+#[test]
+fn named_vectors_are_found_or_named_and_may_be_null() {
+    let collection = || Columns::new().for_collection(&json!({"vectors": {"a": {}, "b": {}}}));
+    let expected =
+        json!([[[], {"a": [1.0, 2.0]}, {"n": 1}, null], [[], {"b": [3.0]}, {"n": 2}, null]]);
+    for (name, content, columns) in [
+        ("f.csv", "a,b,n\n\"[1, 2]\",,1\nNA,[3],2\n", collection()),
+        ("f.csv", "vector:a;vector:b;n\n[1, 2];;1\n;[3];2\n", Columns::new()),
+        ("f.csv", "x,y,b,n\n1,2,,1\n,,3,2\n", collection().named_vector("a", "x:y")),
+        ("f.jsonl", r#"[{"a": [1, 2], "n": 1}, {"a": null, "b": [3], "n": 2}]"#, collection()),
+        (
+            "f.jsonl",
+            r#"[{"x": [1, 2], "n": 1}, {"y": [3], "n": 2}]"#,
+            Columns::new().named_vector("a", "x").named_vector("b", "y"),
+        ),
+    ] {
+        assert_eq!(parts(name, content, columns), Ok(expected.clone()), "{content}");
+    }
+    let nested = parts("f.jsonl", r#"{"v": {"a": [1]}}"#, Columns::new().named_vector("a", "v.a"));
+    assert_eq!(nested, Ok(json!([[[], {"a": [1.0]}, {"v": {}}, null]])));
+
+    let unnamed = || Columns::new().for_collection(&json!({"dim": 1, "vectors": {"a": {}}}));
+    for (name, content, columns, cause) in [
+        ("f.csv", "x,y\n1,\n", Columns::new().named_vector("a", "x:y"), "a number is missing"),
+        ("f.csv", "x,y\n1,2\n", Columns::new().named_vector("a", "z"), "no column \"z\""),
+        ("f.jsonl", r#"{"id": 1, "a": []}"#, collection(), "0 dimensions"),
+        ("f.jsonl", r#"{"a": "A title"}"#, collection(), "not a list of numbers"),
+        ("f.jsonl", r#"{"a": [1]}"#, unnamed(), "name the column"),
+        ("f.jsonl", r#"{"id": 1, "vector": null, "metadata": {}}"#, unnamed(), "is missing"),
+        ("f.jsonl", r#"{"vector": null, "_no_vector": false}"#, unnamed(), "is missing"),
+        ("f.jsonl", r#"{"vector": [], "_no_vector": true}"#, unnamed(), "0 dimensions"),
+        ("f.csv", "id,body\n1,disk\n", Columns::new(), "--no-vectors"),
+    ] {
+        let message = parts(name, content, columns).unwrap_err();
+        assert!(message.contains(cause), "{content}: {message}");
+    }
+}
+
+#[test]
+fn a_file_without_vectors_needs_no_numbers() {
+    let expected = json!([[[], {}, {"kind": "a b"}, "x, y"], [[], {}, {"kind": "c"}, "z"]]);
+    for (name, content) in [
+        ("f.csv", "kind,text\na b,\"x, y\"\nc,z\n"),
+        ("f.csv", "My notes\n\nkind;text\r\na b;x, y\r\nc;z\r\n"),
+        ("f.txt", "kind\ttext\na b\tx, y\nc\tz\n"),
+        ("f.json", r#"{"data": [{"kind": "a b", "text": "x, y"}, {"kind": "c", "text": "z"}]}"#),
+    ] {
+        assert_eq!(parts(name, content, Columns::new().no_vectors()), Ok(expected.clone()));
+    }
+    let one = |name, content| parts(name, content, Columns::new().no_vectors()).unwrap()[0].take();
+    assert_eq!(one("f.csv", "text\nthe disk is full\n")[3], "the disk is full");
+    assert_eq!(one("f.csv", "q1,q2\n3,4\n")[2], json!({"q1": 3, "q2": 4}));
+    assert_eq!(one("f.json", r#"{"id": 1, "a": [{"b": 2}]}"#)[2], json!({"a": [{"b": 2}]}));
+}
+
+/// The first rows, by which a table's columns are judged, have no vectors and no other numbers.
+#[test]
+fn rows_with_any_vectors_read_back() {
+    let (directory, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let names = ["title", "text", "vector", "id", "vector:title", "a, \"b\"", "embedding"];
+    let metadata = [
+        Value::Null,
+        json!({"title": "x", "v0": 1, "v1": 2, "kind": null}),
+        json!({"_no_vector": true, "vector:x": "y", "embedding": [0.5], "parts": [{"a": 1}]}),
+    ];
+    for (dim, names) in [(0, &names[..0]), (1, &[]), (3, &names), (0, &names), (0, &names[..1])] {
+        let named =
+            serde_json::Map::from_iter(names.iter().map(|&it| (it.into(), json!({"dim": 2}))));
+        let settings = json!({"id_type": "str", "dim": (dim > 0).then_some(dim), "vectors": named});
+        let mut rows = Vec::new();
+        for at in 0..300 {
+            let mut row = Row { id: Some(RowId::Text(format!("=r{at}"))), ..Row::default() };
+            if at >= 250 {
+                row.vector = (0..dim * rng.usize(..2)).map(|_| rng.f32()).collect();
+                for name in names.iter().filter(|_| rng.bool()).collect::<Vec<_>>() {
+                    row.vectors.insert(name.to_string(), vec![rng.f32(), 1e-9]);
+                }
+                row.metadata = metadata[at % 3].clone();
+                row.text = rng.bool().then(|| "a; b".into());
+            }
+            row.lacks_vector = row.vector.is_empty();
+            rows.push(row);
+        }
+        for format in ["parquet", "arrow", "jsonl", "json", "csv", "tsv"] {
+            let path = directory.path().join(format!("f.{format}"));
+            let mut outline = Outline::new(300, dim, settings.clone());
+            rows.iter().for_each(|row| outline.note(row));
+            let mut writer = Writer::create(&path, format.parse().unwrap(), &outline).unwrap();
+            rows.iter().for_each(|row| writer.write_row(row.clone()).unwrap());
+            writer.finish().unwrap();
+            let mut all = vec![Columns::new().for_collection(&settings)];
+            all.extend((dim + names.len() > 0).then(Columns::new));
+            for columns in all {
+                let found = read_path(&path, &ReadOptions { columns, ..ReadOptions::default() });
+                let found = found.unwrap_or_else(|error| panic!("{settings}: {error}"));
+                assert_eq!(found.len(), rows.len());
+                for (found, row) in found.iter().zip(&rows) {
+                    assert_eq!(found, row, "{format} {settings}");
+                }
+            }
+        }
+    }
 }
 
 /// A seeded fuzzer. `CALICO_SCALE=100` makes a long run.

@@ -4,21 +4,21 @@ use super::collection::Collection;
 use super::lot::Lot;
 use super::rows::RowIter;
 use super::snapshot::Snapshot;
-use crate::error::{Error, ErrorKind, Result};
-use crate::model::{MAX_BATCH, Row, Rows, Schema};
-use crate::store::collection::PIECE;
+use crate::MAX_BATCH;
 pub use calico_ingest::Columns;
 use calico_ingest::arrow::array::{RecordBatch, RecordBatchReader};
 use calico_ingest::arrow::schema::{ArrowError, SchemaRef};
 use calico_ingest::arrow::{Decoder, Encoder, Survey};
 use calico_ingest::{Origin, contain};
-use serde_json::Value;
+use calico_request::{Error, ErrorKind, Result, Rows, Schema};
 use std::collections::HashSet;
 use std::hash::BuildHasher;
-use std::ops::ControlFlow::{self, Continue};
+use std::ops::ControlFlow;
 
 /// Between the lots of a stream, at most this many ids are remembered, to count those that come again.
 const REMEMBERED: usize = 1 << 20;
+/// A table that is too large for one batch is checked and stored in pieces of about so many bytes.
+const PIECE: usize = 4 << 20;
 
 type Progress<'a> = &'a mut dyn FnMut(usize) -> ControlFlow<()>;
 
@@ -43,6 +43,13 @@ impl Source<'_> {
         match self {
             Self::Batches { decoder, .. } => decoder.has_ids(),
             Self::Rows(rows) => rows.iter().all(|row| row.id.is_some()),
+        }
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Self::Batches { batches, .. } => batches.iter().map(RecordBatch::num_rows).sum(),
+            Self::Rows(rows) => rows.len(),
         }
     }
 
@@ -71,7 +78,7 @@ impl Source<'_> {
     }
 }
 
-fn in_row(number: usize) -> impl Fn(String) -> Error {
+fn in_row<E: std::fmt::Display>(number: usize) -> impl Fn(E) -> Error {
     move |problem| Error::invalid(format!("row {number}: {problem}"))
 }
 
@@ -87,16 +94,19 @@ struct Adding<'a> {
 }
 
 impl Adding<'_> {
+    fn decoder(&self, schema: &SchemaRef, columns: &Columns) -> Result<Decoder> {
+        let columns = columns.clone().for_collection(&self.collection.schema().to_json());
+        Decoder::new(schema, Origin::Frame, &columns).map_err(Error::invalid)
+    }
+
     fn batches(&mut self, batches: &[RecordBatch], columns: &Columns) -> Result<()> {
         let Some(first) = batches.first() else { return Ok(()) };
-        let decoder =
-            Decoder::new(first.schema_ref(), Origin::Frame, columns).map_err(Error::invalid)?;
+        let decoder = self.decoder(first.schema_ref(), columns)?;
         self.lot(batches, &decoder, true)
     }
 
     fn stream(&mut self, stream: &mut dyn RecordBatchReader, columns: &Columns) -> Result<()> {
-        let decoder =
-            Decoder::new(&stream.schema(), Origin::Frame, columns).map_err(Error::invalid)?;
+        let decoder = self.decoder(&stream.schema(), columns)?;
         let failed = |problem: String| Error::invalid(format!("the stream failed: {problem}"));
         let (mut lot, mut bytes) = (Vec::new(), 0);
         while let Some(batch) = contain(|| stream.next()).map_err(failed)? {
@@ -133,53 +143,85 @@ impl Adding<'_> {
         }
     }
 
+    fn go_on(&mut self, done: usize) -> Result<()> {
+        (self.progress)(done).continue_value().ok_or_else(Error::interrupted)
+    }
+
+    /// Checks every row, and gives the bytes that they take in a batch. They are kept for as long as it looks as if
+    /// they will fit in one, so that they need not be decoded again.
+    fn check(
+        &mut self,
+        source: &Source<'_>,
+        schema: &Schema,
+        next_id: u64,
+    ) -> Result<(usize, Option<Lot>)> {
+        let first = self.done;
+        let hasher = foldhash::quality::FixedState::default();
+        let has_limit = self.collection.scope.session.is_none();
+        let mut lot = Lot::new(schema, first, next_id);
+        let mut is_kept = true;
+        let mut next_check = PIECE;
+        let mut dropped = 0;
+        source.for_each(first, |number, row| {
+            let is_repeat =
+                row.id.as_ref().is_some_and(|id| !self.seen.insert(hasher.hash_one(id)));
+            self.repeats += usize::from(is_repeat);
+            lot.push(row).map_err(in_row(number))?;
+            if lot.bytes() < next_check {
+                return Ok(());
+            }
+            let bytes = lot.with_rows(|rows| rows.check(schema))?;
+            let expected = (bytes / (number + 1 - first)).saturating_mul(source.len());
+            is_kept &= expected <= MAX_BATCH || !has_limit;
+            if !is_kept {
+                dropped += bytes;
+                lot.clear();
+            }
+            next_check = PIECE + 2 * lot.bytes();
+            self.go_on(first)
+        })?;
+        let bytes = dropped + lot.with_rows(|rows| rows.check(schema))?;
+        self.go_on(first)?;
+        Ok((bytes, is_kept.then_some(lot)))
+    }
+
     /// Rows without ids get them from `next_id` on.
     fn numbered(&mut self, source: &Source<'_>, next_id: u64) -> Result<()> {
-        let Self { collection, progress, done, seen, repeats } = self;
-        let first = *done;
-        let mut go_on = |done: usize| match progress(first + done) {
-            Continue(()) => Ok(()),
-            ControlFlow::Break(()) => Err(Error::interrupted()),
-        };
-        // Calls `visit` with pieces of about so many bytes, and `note` with each row.
-        let each_piece = |piece: usize,
-                          note: &mut dyn FnMut(&calico_ingest::Row),
-                          visit: &mut dyn FnMut(Rows<'_>) -> Result<()>| {
-            let mut lot = Lot::new(collection.schema(), first, next_id);
+        let collection = self.collection;
+        let schema = collection.schema();
+        let (first, count) = (self.done, source.len());
+        if count == 0 {
+            return Ok(());
+        }
+        // Decodes the rows again, and calls `visit` with pieces of about so many bytes.
+        let each_piece = |piece: usize, visit: &mut dyn FnMut(Rows<'_>) -> Result<()>| {
+            let mut lot = Lot::new(schema, first, next_id);
             source.for_each(first, |number, row| {
-                note(row);
                 lot.push(row).map_err(in_row(number))?;
                 if lot.bytes() >= piece { lot.drain(&mut *visit) } else { Ok(()) }
             })?;
             lot.drain(visit)
         };
-        let (mut count, mut bytes) = (0, 0);
-        let hasher = foldhash::quality::FixedState::default();
-        let mut count_repeats = |row: &calico_ingest::Row| {
-            *repeats +=
-                usize::from(row.id.as_ref().is_some_and(|id| !seen.insert(hasher.hash_one(id))));
+        let (bytes, kept) = self.check(source, schema, next_id)?;
+        let mut add_all = |rows: Rows<'_>| {
+            collection.add_with_progress(rows, |done| (self.progress)(first + done))?;
+            self.done += count;
+            Ok(())
         };
-        each_piece(PIECE, &mut count_repeats, &mut |rows| {
-            count += rows.len();
-            bytes += rows.check(collection.schema())?;
-            go_on(0)
-        })?;
-        if bytes <= MAX_BATCH || collection.scope.session.is_some() {
-            each_piece(usize::MAX, &mut |_| {}, &mut |rows| {
-                collection.add_with_progress(rows, |done| progress(first + done))
-            })?;
-            *done += count;
-            return Ok(());
+        match kept {
+            Some(lot) => return lot.with_rows(add_all),
+            None if bytes <= MAX_BATCH => return each_piece(usize::MAX, &mut add_all),
+            None => {}
         }
         // The last row is reported only with the index.
         let load = collection.load(count)?;
-        each_piece(PIECE, &mut |_| {}, &mut |rows| {
+        each_piece(PIECE, &mut |rows| {
             load.add(rows)?;
-            *done += rows.len();
-            go_on(rows.first - first)
+            self.done += rows.len();
+            self.go_on(rows.first)
         })?;
-        load.finish_with_progress(|_| progress(first + count - 1))?;
-        progress(first + count).continue_value().ok_or_else(Error::interrupted)
+        load.finish_with_progress(|_| (self.progress)(first + count - 1))?;
+        self.go_on(first + count)
     }
 
     fn warning(&self) -> Option<String> {
@@ -261,8 +303,8 @@ impl Collection {
     /// All rows as they are now, in the order of their ids, a few megabytes at a time. They are read once
     /// beforehand, to find the columns.
     ///
-    /// Those are `id`, `vector`, `text` if any row has one, and one for each metadata field whose values have one
-    /// plain type. Any other fields are JSON in `metadata`. Adding the batches gives the same rows.
+    /// Those are `id`, one for each vector, `text` if any row has one, and one for each metadata field whose values
+    /// have one plain type. Any other fields are JSON in `metadata`. Adding the batches gives the same rows.
     pub fn to_arrow(&self) -> Result<Batches> {
         let moment = match self.scope.session {
             Some(_) => self.clone(),
@@ -270,26 +312,15 @@ impl Collection {
                 Self { scope: Snapshot::new(&self.scope.db)?.scope(), object: self.object.clone() }
             }
         };
-        let (mut survey, schema) = (Survey::default(), self.schema());
-        moment
-            .rows()
-            .try_for_each(|row| row.map(|row| survey.note(&row.metadata, row.text.is_some())))?;
+        let mut survey = Survey::default();
+        for row in moment.rows() {
+            survey.note(&Lot::exported(row?));
+        }
+        let schema = moment.schema();
         Ok(Batches {
             encoder: Encoder::new(&survey, schema.dim, &schema.exported()),
             rows: Some(moment.rows()),
         })
-    }
-}
-
-impl Schema {
-    /// The settings that an export carries. An index that was left to the database is not named.
-    #[doc(hidden)]
-    pub fn exported(&self) -> Value {
-        let mut settings = self.to_json();
-        if self.is_automatic() {
-            settings["index"] = Value::Null;
-        }
-        settings
     }
 }
 
@@ -307,12 +338,12 @@ impl Iterator for Batches {
     fn next(&mut self) -> Option<Self::Item> {
         let (mut rows, mut any) = (self.rows.take()?, false);
         while let Some(row) = rows.next() {
-            let Row { id, vector, metadata, text } = match row {
+            let row = match row {
                 Ok(row) => row,
                 Err(error) => return Some(Err(ArrowError::ExternalError(error.into()))),
             };
             any = true;
-            if self.encoder.push(id.into(), &vector, metadata, text) {
+            if self.encoder.push(Lot::exported(row)) {
                 self.rows = Some(rows);
                 break;
             }

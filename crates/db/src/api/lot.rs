@@ -1,7 +1,7 @@
 //! Rows of a file or a frame, gathered to be added together.
 
-use crate::model::{Gathered, Id, IdType, Row, Rows, Schema};
 use calico_ingest::RowId;
+use calico_request::{Error, Gathered, Id, IdType, Row, Rows, Schema, UNNAMED};
 use serde_json::Value;
 
 /// About the memory that a parsed value takes.
@@ -29,8 +29,7 @@ pub fn id_of(id: RowId, id_type: IdType) -> Id {
 
 /// Rows that are added together.
 pub struct Lot {
-    dim: usize,
-    id_type: IdType,
+    schema: Schema,
     /// The id of the next row that has none.
     next_id: u64,
     gathered: Gathered,
@@ -43,24 +42,62 @@ pub struct Lot {
 impl Lot {
     /// For rows that are numbered on from `first` in errors, and from `next_id` if they have no ids.
     pub fn new(schema: &Schema, first: usize, next_id: u64) -> Self {
-        let Schema { dim, id_type, .. } = *schema;
-        Self { dim, id_type, next_id, gathered: Gathered::default(), first, next: first, bytes: 0 }
+        let schema = schema.clone();
+        Self { schema, next_id, gathered: Gathered::default(), first, next: first, bytes: 0 }
+    }
+
+    /// Takes the content out of a row of a file or a frame. Its vector without a name is the collection's unnamed
+    /// one, or else the only one.
+    pub fn stored(schema: &Schema, id: Id, source: &mut calico_ingest::Row) -> Result<Row, Error> {
+        let mut row = Row::new(id);
+        row.vectors = std::mem::take(&mut source.vectors);
+        row.metadata = source.metadata.take();
+        row.text = source.text.take();
+        if source.lacks_vector {
+            return Ok(row);
+        }
+        let (name, settings) = schema.resolve(None).map_err(|error| {
+            Error::invalid(format!("{error}. Rename the column of vectors, or skip it"))
+        })?;
+        if source.vector.is_empty() {
+            return Err(Error::invalid(format!(
+                "its vector has 0 dimensions, not {}",
+                settings.dim
+            )));
+        } else if name != UNNAMED && row.vectors.contains_key(name) {
+            return Err(Error::invalid(format!("two columns have the vector {name:?}: skip one")));
+        }
+        row.set_vector(name, Some(source.vector.clone()));
+        Ok(row)
+    }
+
+    /// A stored row, as a file or a frame takes it.
+    pub fn exported(row: Row) -> calico_ingest::Row {
+        let id = match row.id {
+            Id::Int(id) => RowId::Number(id),
+            other => RowId::Text(other.to_string()),
+        };
+        let Row { vector, vectors, metadata, text, .. } = row;
+        let lacks_vector = vector.is_empty();
+        calico_ingest::Row {
+            id: Some(id),
+            vector,
+            lacks_vector,
+            vectors,
+            unrounded: None,
+            metadata,
+            text,
+        }
     }
 
     /// Takes the content out of `row`.
-    pub fn push(&mut self, row: &mut calico_ingest::Row) -> Result<(), String> {
-        if row.vector.len() != self.dim {
-            return Err(format!(
-                "its vector has {} dimensions, not {}",
-                row.vector.len(),
-                self.dim
-            ));
-        }
-        let id = row.id.take().map_or(Id::Int(self.next_id), |id| id_of(id, self.id_type));
-        let (metadata, text) = (row.metadata.take(), row.text.take());
-        self.bytes +=
-            128 + 4 * self.dim + footprint(&metadata) + text.as_ref().map_or(0, String::len);
-        self.gathered.push(Row { id, vector: row.vector.clone(), metadata, text });
+    pub fn push(&mut self, row: &mut calico_ingest::Row) -> Result<(), Error> {
+        let id = row.id.take().map_or(Id::Int(self.next_id), |id| id_of(id, self.schema.id_type));
+        let row = Self::stored(&self.schema, id, row)?;
+        let components = row.vector.len() + row.vectors.values().map(Vec::len).sum::<usize>();
+        self.bytes += 128 + 4 * components + footprint(&row.metadata);
+        self.bytes += row.text.as_ref().map_or(0, String::len);
+        self.gathered.push(row);
         self.next_id += 1;
         self.next += 1;
         Ok(())
@@ -71,13 +108,25 @@ impl Lot {
         self.bytes
     }
 
+    /// Lends the rows to `visit`.
+    pub fn with_rows<T>(&self, visit: impl FnOnce(Rows<'_>) -> T) -> T {
+        self.gathered.with_rows(|mut rows| {
+            rows.first = self.first;
+            visit(rows)
+        })
+    }
+
+    /// Forgets the rows.
+    pub fn clear(&mut self) {
+        self.gathered = Gathered::default();
+        self.first = self.next;
+        self.bytes = 0;
+    }
+
     /// Gives the rows to `add` unless there are none, and then forgets them.
     pub fn drain<E>(&mut self, add: impl FnOnce(Rows<'_>) -> Result<(), E>) -> Result<(), E> {
-        let first = std::mem::replace(&mut self.first, self.next);
-        self.bytes = 0;
-        std::mem::take(&mut self.gathered).with_rows(|mut rows| {
-            rows.first = first;
-            if first == self.next { Ok(()) } else { add(rows) }
-        })
+        let outcome = if self.first == self.next { Ok(()) } else { self.with_rows(add) };
+        self.clear();
+        outcome
     }
 }

@@ -7,7 +7,7 @@ use crate::contain::contain;
 use crate::plan::{Cells, Plan};
 use crate::row::Row;
 use arrow_array::{Array, RecordBatch};
-use arrow_schema::{Fields, Schema};
+use arrow_schema::{DataType, Fields, Schema};
 use serde_json::{Map, Value};
 
 /// Reads the batches of one table.
@@ -49,6 +49,18 @@ impl Cells for BatchRow<'_> {
         .map(Some)
     }
 
+    fn is_null(&mut self, column: usize) -> bool {
+        let Some(place) = self.decoder.places[column] else { return false };
+        let cells = self.batch.column(place);
+        match cells.data_type() {
+            // These keep no nulls of their own.
+            DataType::Null | DataType::Dictionary(..) => {
+                self.value(column) == Ok(Some(Value::Null))
+            }
+            _ => cells.is_null(self.at),
+        }
+    }
+
     fn numbers(&mut self, column: usize, row: &mut Row) -> Result<(), String> {
         match self.decoder.places[column] {
             Some(place) if cells::push_numbers(self.batch.column(place), self.at, row) => Ok(()),
@@ -60,6 +72,11 @@ impl Cells for BatchRow<'_> {
 /// Checks that a column's buffers are as long as its type needs. [`cells`] checks the content of each cell.
 fn check_buffers(name: &str, column: &dyn Array) -> Result<(), String> {
     column.to_data().validate().map_err(|error| format!("column {name:?} is damaged: {error}"))
+}
+
+/// The settings of the collection that an export was made of.
+pub(crate) fn settings(schema: &Schema) -> Option<Value> {
+    serde_json::from_str(schema.metadata().get(MARK)?).ok()
 }
 
 impl Decoder {
@@ -79,7 +96,16 @@ impl Decoder {
             columns.push(Column::new(&index.name, Shape::Number));
             places.push(None);
         }
-        let plan = Plan::new(columns, origin, wanted)?;
+        let mut wanted = wanted.clone();
+        if let Some(settings) = settings(schema) {
+            // The user may have given the export's unnamed vector a name.
+            let has_unnamed = wanted.has_unnamed;
+            wanted = wanted.for_collection(&settings);
+            if !wanted.named.is_empty() {
+                wanted.has_unnamed = has_unnamed;
+            }
+        }
+        let plan = Plan::new(columns, origin, &wanted)?;
         let index = index.filter(|_| plan.roles.of.last() != Some(&Role::Skipped));
         Ok(Self { plan, fields: schema.fields().clone(), places, index })
     }

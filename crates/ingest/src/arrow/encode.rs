@@ -5,8 +5,9 @@
 //! column's own metadata, so this is what tells an absent field from a null one after a trip through them.
 
 use super::{MARK, SPARSE, pandas};
-use crate::columns::{ID, METADATA, TEXT, VECTOR};
-use arrow_array::builder::{ListBuilder, StringBuilder};
+use crate::columns::{self, ID, METADATA, NO_VECTOR, PREFIX, TEXT, VECTOR};
+use crate::row::Row;
+use arrow_array::builder::{Float32Builder, ListBuilder, StringBuilder};
 use arrow_array::{
     ArrayRef, BooleanArray, FixedSizeListArray, Float32Array, Float64Array, Int64Array,
     RecordBatch, StringArray,
@@ -68,22 +69,36 @@ pub struct Survey {
     rows: u64,
     fields: BTreeMap<String, Seen>,
     has_texts: bool,
+    /// Some row lacks the unnamed vector.
+    lacks_vectors: bool,
+    /// How many rows have each named vector.
+    vectors: BTreeMap<String, u64>,
     /// Some row has metadata that is an empty object, or a field that is not among `fields`.
     has_more: bool,
 }
 
+/// Whether a column of that name would not read back as a field or a named vector.
+fn is_reserved(name: &str) -> bool {
+    [ID, VECTOR, TEXT, METADATA].contains(&name)
+        || columns::marks_optional_vectors(name)
+        || name.contains('\0')
+        || pandas::is_unnamed_index(name)
+}
+
 impl Survey {
     /// Takes in one row.
-    pub fn note(&mut self, metadata: &Value, has_text: bool) {
-        (self.rows, self.has_texts) = (self.rows + 1, self.has_texts || has_text);
+    pub fn note(&mut self, row: &Row) {
+        let metadata = &row.metadata;
+        self.rows += 1;
+        self.has_texts |= row.text.is_some();
+        self.lacks_vectors |= row.vector.is_empty();
+        for name in row.vectors.keys() {
+            *self.vectors.entry(name.clone()).or_default() += 1;
+        }
         self.has_more |= metadata.as_object().is_some_and(|fields| fields.is_empty());
         for (name, value) in metadata.as_object().into_iter().flatten() {
             let is_full = self.fields.len() == MAX_COLUMNS && !self.fields.contains_key(name);
-            if is_full
-                || name.contains('\0')
-                || pandas::is_unnamed_index(name)
-                || [ID, VECTOR, TEXT, METADATA].contains(&name.as_str())
-            {
+            if is_full || is_reserved(name) {
                 self.has_more = true;
                 continue;
             }
@@ -100,17 +115,20 @@ impl Survey {
     pub fn has_texts(&self) -> bool {
         self.has_texts
     }
+
+    /// Whether any row lacks the unnamed vector.
+    pub fn lacks_vectors(&self) -> bool {
+        self.lacks_vectors
+    }
 }
 
 /// Gathers rows into batches.
 #[derive(Debug)]
 pub struct Encoder {
     schema: SchemaRef,
-    dim: usize,
-    ids: Vec<Value>,
-    vectors: Vec<f32>,
-    texts: Vec<Option<String>>,
-    metadata: Vec<Value>,
+    /// The vector that each column of a named one has.
+    named: HashMap<String, String>,
+    rows: Vec<Row>,
     bytes: usize,
 }
 
@@ -138,22 +156,61 @@ fn array(of: &DataType, values: impl Iterator<Item = Value>) -> ArrayRef {
     }
 }
 
+/// A column with nulls has lists of any length, since a null among those of a fixed size takes as much room as a vector.
+fn vector_field(name: &str, dim: usize, has_nulls: bool) -> Field {
+    let of = match has_nulls {
+        true => DataType::List(item(DataType::Float32)),
+        false => DataType::FixedSizeList(item(DataType::Float32), dim as i32),
+    };
+    Field::new(name, of, has_nulls)
+}
+
+/// An empty vector is null.
+fn vectors<'a>(
+    of: &DataType,
+    vectors: impl Iterator<Item = &'a [f32]>,
+) -> Result<ArrayRef, ArrowError> {
+    if let DataType::FixedSizeList(item, dim) = of {
+        let components = Arc::new(Float32Array::from(Vec::from_iter(vectors).concat()));
+        return Ok(Arc::new(FixedSizeListArray::try_new(item.clone(), *dim, components, None)?));
+    }
+    let mut lists = ListBuilder::new(Float32Builder::new());
+    for vector in vectors {
+        lists.values().append_slice(vector);
+        lists.append(!vector.is_empty());
+    }
+    Ok(Arc::new(lists.finish()))
+}
+
 impl Encoder {
-    /// For the rows of a survey, from a collection with these `settings`.
+    /// For the rows of a survey, from a collection with these `settings`. `dim` is that of the unnamed vector, or 0.
     pub fn new(survey: &Survey, dim: usize, settings: &Value) -> Self {
         let id_type = if settings["id_type"] == "str" { DataType::Utf8 } else { DataType::Int64 };
-        let mut fields = vec![
-            Field::new(ID, id_type, false),
-            Field::new(VECTOR, DataType::FixedSizeList(item(DataType::Float32), dim as i32), false),
-        ];
+        let mut fields = vec![Field::new(ID, id_type, false)];
+        if dim > 0 {
+            fields.push(vector_field(VECTOR, dim, survey.lacks_vectors));
+            fields.extend(
+                survey.lacks_vectors.then(|| Field::new(NO_VECTOR, DataType::Boolean, false)),
+            );
+        }
+        let mut named = HashMap::new();
+        for (name, dim) in columns::named_vectors(settings) {
+            let column = if is_reserved(name) { format!("{PREFIX}{name}") } else { name.into() };
+            let has_nulls = survey.vectors.get(name).copied().unwrap_or(0) < survey.rows;
+            fields.push(vector_field(&column, dim, has_nulls));
+            named.insert(column, name.to_owned());
+        }
         if survey.has_texts {
             fields.push(Field::new(TEXT, DataType::Utf8, true));
         }
-        let needs_json = |seen: &Seen| seen.rows < survey.rows || seen.kind == Some(Kind::Mixed);
-        let has_json = survey.has_more || survey.fields.values().any(needs_json);
+        let needs_json = |(name, seen): (&String, &Seen)| {
+            seen.rows < survey.rows || seen.kind == Some(Kind::Mixed) || named.contains_key(name)
+        };
+        let has_json = survey.has_more || survey.fields.iter().any(needs_json);
         let mut gappy_integers = Vec::new();
         for (name, seen) in &survey.fields {
             let of = match seen.kind.unwrap_or(Kind::Text) {
+                _ if named.contains_key(name) => continue,
                 Kind::Bool => DataType::Boolean,
                 Kind::Small | Kind::Large => DataType::Int64,
                 Kind::Float => DataType::Float64,
@@ -175,8 +232,7 @@ impl Encoder {
             notes.insert(pandas::KEY.to_owned(), pandas::nullable_integers(&gappy_integers));
         }
         let schema = Schema::new(fields).with_metadata(notes).into();
-        let (ids, vectors, texts, metadata) = Default::default();
-        Self { schema, dim, ids, vectors, texts, metadata, bytes: 0 }
+        Self { schema, named, rows: Vec::new(), bytes: 0 }
     }
 
     /// The columns of the batches.
@@ -185,25 +241,18 @@ impl Encoder {
     }
 
     /// Adds a row, and says whether the batch is now full.
-    pub fn push(
-        &mut self,
-        id: Value,
-        vector: &[f32],
-        metadata: Value,
-        text: Option<String>,
-    ) -> bool {
-        self.bytes += 64 + 4 * vector.len() + text.as_ref().map_or(0, String::len);
-        self.bytes += if metadata.is_null() { 0 } else { 4 * metadata.to_string().len() };
-        self.ids.push(id);
-        self.vectors.extend_from_slice(vector);
-        self.metadata.push(metadata);
-        self.texts.push(text);
+    pub fn push(&mut self, row: Row) -> bool {
+        let components = row.vector.len() + row.vectors.values().map(Vec::len).sum::<usize>();
+        self.bytes += size_of::<Row>() + 4 * components + row.text.as_ref().map_or(0, String::len);
+        self.bytes += if row.metadata.is_null() { 0 } else { 4 * row.metadata.to_string().len() };
+        self.rows.push(row);
         self.bytes >= BATCH
     }
 
     /// The rows since the last batch.
     pub fn take(&mut self) -> Result<RecordBatch, ArrowError> {
-        let (mut metadata, mut columns) = (std::mem::take(&mut self.metadata), Vec::new());
+        let (mut rows, mut columns) = (std::mem::take(&mut self.rows), Vec::new());
+        let mut metadata = Vec::from_iter(rows.iter_mut().map(|row| row.metadata.take()));
         let was_empty: Vec<_> = metadata
             .iter()
             .map(|row| row.as_object().is_some_and(|fields| fields.is_empty()))
@@ -212,18 +261,14 @@ impl Encoder {
         for field in self.schema.fields() {
             let (name, of) = (field.name().as_str(), field.data_type());
             columns.push(match name {
-                ID => array(of, self.ids.drain(..)),
-                VECTOR => {
-                    let components =
-                        Arc::new(Float32Array::from(std::mem::take(&mut self.vectors)));
-                    Arc::new(FixedSizeListArray::try_new(
-                        item(DataType::Float32),
-                        self.dim as i32,
-                        components,
-                        None,
-                    )?)
-                }
-                TEXT => array(of, self.texts.drain(..).map(Value::from)),
+                ID => array(of, rows.iter_mut().map(|row| row.id.take().into())),
+                VECTOR => vectors(of, rows.iter().map(|row| &row.vector[..]))?,
+                NO_VECTOR => array(of, rows.iter().map(|row| row.vector.is_empty().into())),
+                _ if let Some(name) = self.named.get(name) => vectors(
+                    of,
+                    rows.iter().map(|row| row.vectors.get(name).map_or(&[][..], |it| it)),
+                )?,
+                TEXT => array(of, rows.iter_mut().map(|row| row.text.take().into())),
                 METADATA => {
                     let rest = |(row, was_empty): (&Value, &bool)| {
                         row.as_object()
@@ -244,7 +289,6 @@ impl Encoder {
                 }
             });
         }
-        self.texts.clear();
         RecordBatch::try_new(self.schema(), columns)
     }
 }

@@ -115,10 +115,11 @@ fn table(
         refuse!("array {name:?}: {problem}");
     }
     let mut plan = Plan::new(members.iter().map(column).collect(), Origin::File, &wanted)?;
-    let mut roles = plan.roles.of.iter().zip(&members);
-    let vectors =
-        roles.find_map(|(&role, (_, it))| it.as_ref().ok().filter(|_| role == Role::Vector));
-    let rows = vectors.map_or(0, |(_, array)| array.rows);
+    let rows_of = |wanted: &Role| {
+        let mut roles = plan.roles.of.iter().zip(&members);
+        roles.find_map(|(role, (_, it))| Some(it.as_ref().ok().filter(|_| role == wanted)?.1.rows))
+    };
+    let rows = [Role::Vector, Role::Id, Role::Text].iter().find_map(rows_of).unwrap_or(0);
     for (role, (name, member)) in plan.roles.of.iter_mut().zip(&members) {
         match (*role, member) {
             (Role::Skipped, _) => {}

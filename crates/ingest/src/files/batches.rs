@@ -4,8 +4,8 @@ use super::error::{Problem, refuse};
 use super::format::Layout;
 use super::input::Input;
 use super::source::{Empty, Out, ReadOptions, Source};
-use crate::arrow::{Decoder, Encoder, MARK};
-use crate::{Origin, RowId, Summary, contain};
+use crate::arrow::{Decoder, Encoder, decode};
+use crate::{Origin, Row, Summary, contain};
 use arrow_array::RecordBatchReader;
 use arrow_ipc::reader::{FileReader, StreamReader};
 use arrow_ipc::writer::FileWriter;
@@ -118,9 +118,9 @@ fn open(
         Err(_) if container.is_empty(input) => return Ok(Box::new(Empty)),
         Err(problem) => return Err(problem.into()),
     };
-    let settings = schema.metadata().get(MARK).and_then(|json| serde_json::from_str(json).ok());
+    let settings = decode::settings(schema).unwrap_or_default();
     let kept = decoder.project();
-    Ok(Box::new(Batches { container, decoder, kept, settings: settings.unwrap_or_default() }))
+    Ok(Box::new(Batches { container, decoder, kept, settings }))
 }
 
 impl Source for Batches {
@@ -172,14 +172,8 @@ impl Packer {
         Ok(Self { encoder, writer })
     }
 
-    pub fn push(
-        &mut self,
-        (id, vector, metadata, text): (&RowId, &[f32], &Value, Option<&str>),
-        sink: &mut impl Write,
-    ) -> Result<(), Problem> {
-        let is_full =
-            self.encoder.push(id.clone().into(), vector, metadata.clone(), text.map(str::to_owned));
-        if is_full { self.drain(false, sink) } else { Ok(()) }
+    pub fn push(&mut self, row: Row, sink: &mut impl Write) -> Result<(), Problem> {
+        if self.encoder.push(row) { self.drain(false, sink) } else { Ok(()) }
     }
 
     pub fn drain(&mut self, is_last: bool, sink: &mut impl Write) -> Result<(), Problem> {

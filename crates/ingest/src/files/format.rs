@@ -70,7 +70,7 @@ impl Format {
         self.keeps_metadata() || matches!(self.0, Layout::Text | Layout::Word2Vec)
     }
 
-    /// Whether the format has room for metadata and texts.
+    /// Whether the format has room for metadata and texts, and for any number of vectors in a row.
     pub fn keeps_metadata(self) -> bool {
         self.has_columns() || matches!(self.0, Layout::JsonLines | Layout::Json)
     }

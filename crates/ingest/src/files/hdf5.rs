@@ -62,7 +62,10 @@ pub(super) fn open(input: &Input, options: &ReadOptions) -> Result<Box<dyn Sourc
     };
     let columns = names.iter().zip(&arrays).map(column).collect();
     let mut plan = Plan::new(columns, Origin::File, &options.columns_among(names.iter()))?;
-    let [vectors] = plan.roles.vector[..] else { refuse!("name one matrix with --vector-columns") };
+    let matrices = (0..names.len()).filter(|&at| plan.roles.of[at] == Role::Vector);
+    let [vectors] = Vec::from_iter(matrices)[..] else {
+        refuse!("HDF5 gives each row just one vector: name one matrix with --vector-columns")
+    };
     let rows = arrays[vectors].shape().first();
     for ((role, column), array) in plan.roles.of.iter_mut().zip(&plan.columns).zip(&arrays) {
         let fits =

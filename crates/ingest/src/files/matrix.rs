@@ -27,6 +27,8 @@ pub(super) fn check_no_columns(options: &ReadOptions) -> Result<(), Problem> {
         ("--id-column", columns.id.is_some()),
         ("--text-column", columns.text.is_some()),
         ("--vector-columns", columns.vector.is_some()),
+        ("--vector", !columns.named.is_empty()),
+        ("--no-vectors", columns.no_vectors),
         ("--skip-columns", !columns.skip.is_empty()),
     ] {
         if is_given {

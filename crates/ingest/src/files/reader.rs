@@ -40,7 +40,7 @@ impl Reader {
         &self.input
     }
 
-    /// Calls `visit` with every row from the first. They all have the same length, and either all have ids or none.
+    /// Calls `visit` with every row from the first. Their unnamed vectors have one length, and all have ids or none.
     pub fn for_each<E: From<Error>>(
         &mut self,
         mut visit: impl FnMut(&mut Row, Place<'_>) -> Result<(), E>,

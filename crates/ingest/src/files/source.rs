@@ -48,7 +48,9 @@ impl ReadOptions {
             Part::Queries => "test",
             Part::Truth => "neighbors",
         };
-        match self.columns.vector.is_none() && names.any(|name| name.as_ref() == usual) {
+        let Columns { vector, named, no_vectors, .. } = &self.columns;
+        let is_open = vector.is_none() && named.is_empty() && !no_vectors;
+        match is_open && names.any(|name| name.as_ref() == usual) {
             true => self.columns.clone().vector(usual),
             false => self.columns.clone(),
         }
@@ -102,21 +104,22 @@ impl Source for Empty {
 
 pub(super) type Visit<'a> = &'a mut dyn FnMut(&mut Row, Place<'_>) -> ControlFlow<()>;
 
-/// Takes a source's rows. They must all have the same length, and either all have ids or none.
+/// Takes a source's rows. Their unnamed vectors must all have the same length, and either all have ids or none.
 pub(super) struct Out<'a> {
     file: &'a str,
     visit: Visit<'a>,
     row: Row,
     /// The rows so far.
     pub count: u64,
-    /// The first row's length, and whether it had an id.
-    first: Option<(usize, bool)>,
+    /// The first vector's length, and whether the first row had an id.
+    dim: Option<usize>,
+    has_ids: Option<bool>,
 }
 
 impl<'a> Out<'a> {
     pub fn new(file: &'a str, part: Part, visit: Visit<'a>) -> Self {
         let row = Row { unrounded: (part == Part::Truth).then(Vec::new), ..Row::default() };
-        Self { file, visit, row, count: 0, first: None }
+        Self { file, visit, row, count: 0, dim: None, has_ids: None }
     }
 
     /// Makes the next row with `fill`, checks it and passes it on.
@@ -138,9 +141,15 @@ impl<'a> Out<'a> {
     }
 
     fn check(&mut self) -> Result<(), String> {
+        let has_id = self.row.id.is_some();
+        if has_id != *self.has_ids.get_or_insert(has_id) {
+            return Err("some rows have an id and some do not".into());
+        } else if self.row.lacks_vector {
+            return Ok(());
+        }
         let vector = &self.row.vector;
-        let (dim, has_id) = (vector.len(), self.row.id.is_some());
-        let first = *self.first.get_or_insert((dim, has_id));
+        let dim = vector.len();
+        let first = *self.dim.get_or_insert(dim);
         // A test that cannot end early is done many numbers at a time.
         let is_finite = vector.iter().fold(true, |all, value| all & value.is_finite());
         let bad = if is_finite { None } else { vector.iter().position(|value| !value.is_finite()) };
@@ -148,13 +157,12 @@ impl<'a> Out<'a> {
             Some(at) => {
                 format!("component {at} is {}, which is not a finite 32-bit float", vector[at])
             }
-            None if dim != first.0 => {
-                format!("it has {dim} dimensions, and the first row has {}", first.0)
+            None if dim != first => {
+                format!("it has {dim} dimensions, and the first row has {first}")
             }
             None if !(1..=MAX_DIM).contains(&dim) => {
                 format!("it has {dim} dimensions, and the limits are 1 and {MAX_DIM}")
             }
-            None if has_id != first.1 => "some rows have an id and some do not".into(),
             None => return Ok(()),
         })
     }

@@ -7,7 +7,8 @@ use super::format::{Format, Layout, is_gzip_name};
 use super::matrix::NPY_MAGIC;
 use super::text;
 use crate::arrow::{Encoder, Survey};
-use crate::row::{RowId, excerpt};
+use crate::columns::{ID, METADATA, NO_VECTOR, PREFIX, TEXT, VECTOR, named_vectors};
+use crate::row::{Row, RowId, excerpt};
 use flate2::write::GzEncoder;
 use serde_json::Value;
 use std::fs::File;
@@ -47,14 +48,48 @@ pub struct Outline {
 }
 
 impl Outline {
-    /// So many vectors of `dim` components, from a collection with these `settings`.
+    /// So many rows from a collection with these `settings`. `dim` is that of their unnamed vector, or 0.
     pub fn new(rows: u64, dim: usize, settings: Value) -> Self {
         Self { rows, dim, settings, survey: Survey::default() }
     }
 
     /// Takes in a row beforehand, for a format that [has columns](Format::has_columns).
-    pub fn note(&mut self, metadata: &Value, text: Option<&str>) {
-        self.survey.note(metadata, text.is_some());
+    pub fn note(&mut self, row: &Row) {
+        self.survey.note(row);
+    }
+}
+
+/// The vectors in a format of text.
+struct VectorColumns {
+    has_unnamed: bool,
+    /// A table has the column that says which rows lack the unnamed vector.
+    has_marker: bool,
+    named: Vec<String>,
+}
+
+impl VectorColumns {
+    /// A table has a column for each component if all rows have just the unnamed vector, and otherwise lists.
+    fn are_spread(&self) -> bool {
+        self.has_unnamed && !self.has_marker && self.named.is_empty()
+    }
+
+    /// The name of each column, and what the `row` has in it as JSON.
+    fn cells(&self, row: &Row, has_marker: bool) -> Vec<(String, Option<String>)> {
+        let list = |vector: &[f32]| {
+            let numbers = Vec::from_iter(vector.iter().map(|&value| decimal(value)));
+            (!vector.is_empty()).then(|| format!("[{}]", numbers.join(",")))
+        };
+        let mut cells = Vec::new();
+        if self.has_unnamed {
+            cells.push((VECTOR.into(), list(&row.vector)));
+            if has_marker {
+                cells.push((NO_VECTOR.into(), Some(row.vector.is_empty().to_string())));
+            }
+        }
+        for name in &self.named {
+            cells.push((format!("{PREFIX}{name}"), row.vectors.get(name).and_then(|it| list(it))));
+        }
+        cells
     }
 }
 
@@ -65,6 +100,7 @@ pub struct Writer {
     sink: BufWriter<Sink>,
     temporary: Option<NamedTempFile>,
     has_texts: bool,
+    vectors: VectorColumns,
     packer: Option<Packer>,
     row: u64,
     bytes: Vec<u8>,
@@ -83,6 +119,11 @@ impl Writer {
             refuse!("this format is only read: use .npy or .parquet");
         }
         let &Outline { rows, dim, ref settings, ref survey } = outline;
+        let vectors = VectorColumns {
+            has_unnamed: dim > 0,
+            has_marker: survey.lacks_vectors(),
+            named: named_vectors(settings).map(|(name, _)| name.to_owned()).collect(),
+        };
         let (mut temporary, mut packer) = (None, None);
         let output: Box<dyn Write> = if path == Path::new("-") {
             Box::new(io::stdout().lock())
@@ -117,12 +158,16 @@ impl Writer {
             }
             Layout::Word2Vec => writeln!(sink, "{rows} {dim}")?,
             Layout::Table(delimiter) => {
-                let names = ["id".into()]
-                    .into_iter()
-                    .chain((0..dim).map(|at| format!("v{at}")))
-                    .chain(["metadata".into()])
-                    .chain(survey.has_texts().then(|| "text".into()));
-                write_record(&mut sink, delimiter, names)?;
+                let mut names = vec![ID.to_owned()];
+                if vectors.are_spread() {
+                    names.extend((0..dim).map(|at| format!("v{at}")));
+                } else {
+                    let cells = vectors.cells(&Row::default(), vectors.has_marker);
+                    names.extend(cells.into_iter().map(|(name, _)| name));
+                }
+                names.push(METADATA.into());
+                names.extend(survey.has_texts().then(|| TEXT.into()));
+                write_record(&mut sink, delimiter, names.into_iter())?;
             }
             Layout::Json => write!(sink, "[")?,
             Layout::Parquet | Layout::Arrow => {
@@ -136,13 +181,14 @@ impl Writer {
             sink,
             temporary,
             has_texts: survey.has_texts(),
+            vectors,
             packer,
             row: 0,
             bytes: Vec::new(),
         })
     }
 
-    /// Writes a row, or as much of it as the format has room for.
+    /// Writes a row that has just an unnamed vector.
     pub fn write(
         &mut self,
         id: &RowId,
@@ -150,23 +196,31 @@ impl Writer {
         metadata: &Value,
         text: Option<&str>,
     ) -> Result<()> {
-        self.encode(id, vector, metadata, text)
-            .map_err(|problem| problem.in_file(&self.path.display().to_string()))?;
+        self.write_row(Row {
+            id: Some(id.clone()),
+            vector: vector.to_vec(),
+            metadata: metadata.clone(),
+            text: text.map(str::to_owned),
+            ..Row::default()
+        })
+    }
+
+    /// Writes a row, or as much of it as the format has room for.
+    pub fn write_row(&mut self, row: Row) -> Result<()> {
+        let written = match &mut self.packer {
+            Some(packer) => packer.push(row, &mut self.sink),
+            None => self.encode(&row),
+        };
+        written.map_err(|problem| problem.in_file(&self.path.display().to_string()))?;
         self.row += 1;
         Ok(())
     }
 
-    fn encode(
-        &mut self,
-        id: &RowId,
-        vector: &[f32],
-        metadata: &Value,
-        text: Option<&str>,
-    ) -> Result<(), Problem> {
-        if let Some(packer) = &mut self.packer {
-            return packer.push((id, vector, metadata, text), &mut self.sink);
-        }
-        let (row, numbers) = (self.row, vector.iter().map(|&value| decimal(value)));
+    fn encode(&mut self, whole: &Row) -> Result<(), Problem> {
+        let Row { id, vector, metadata, text, .. } = whole;
+        let (row, text) = (self.row, text.as_deref());
+        let id = &id.clone().unwrap_or(RowId::Number(row));
+        let numbers = vector.iter().map(|&value| decimal(value));
         let element = match (self.layout, id) {
             (Layout::Npy, _) => Element::F32,
             (Layout::Vecs(element) | Layout::Bin(element), _) => element,
@@ -178,10 +232,16 @@ impl Writer {
                 let metadata =
                     if metadata.is_null() { String::new() } else { metadata.to_string() };
                 let text = self.has_texts.then(|| text.map(text::protect).unwrap_or_default());
+                let vectors: Vec<_> = if self.vectors.are_spread() {
+                    numbers.collect()
+                } else {
+                    let cells = self.vectors.cells(whole, self.vectors.has_marker);
+                    cells.into_iter().map(|(_, cell)| cell.unwrap_or_default()).collect()
+                };
                 return write_record(
                     &mut self.sink,
                     delimiter,
-                    [id].into_iter().chain(numbers).chain([metadata]).chain(text),
+                    [id].into_iter().chain(vectors).chain([metadata]).chain(text),
                 );
             }
             (Layout::JsonLines | Layout::Json, _) => {
@@ -193,12 +253,12 @@ impl Writer {
                     None => format!(",\"metadata\":{metadata}"),
                 };
                 let comma = if self.layout == Layout::Json && row > 0 { "," } else { "" };
-                let (id, numbers) =
-                    (Value::from(id.clone()), numbers.collect::<Vec<_>>().join(","));
-                return Ok(writeln!(
-                    self.sink,
-                    "{comma}{{\"id\":{id},\"vector\":[{numbers}]{rest}}}"
-                )?);
+                write!(self.sink, "{comma}{{\"id\":{}", Value::from(id.clone()))?;
+                for (name, cell) in self.vectors.cells(whole, vector.is_empty()) {
+                    let cell = cell.as_deref().unwrap_or("null");
+                    write!(self.sink, ",{}:{cell}", Value::from(name))?;
+                }
+                return Ok(writeln!(self.sink, "{rest}}}")?);
             }
             (_, RowId::Text(word))
                 if word.is_empty()

@@ -121,8 +121,19 @@ fn shape(rows: &[Record], column: usize, name: &str) -> Shape {
 }
 
 impl Header {
-    /// `None` if there are no rows of data.
-    pub fn find(sample: &[Record], options: &ReadOptions) -> Result<Option<Self>, Problem> {
+    /// `None` if there are no rows of data. Unless every row `has_numbers`, only its width tells a title from a row.
+    pub fn find(
+        sample: &[Record],
+        options: &ReadOptions,
+        has_numbers: bool,
+    ) -> Result<Option<Self>, Problem> {
+        if !has_numbers {
+            let filled = Vec::from_iter(sample.iter().map(|row| row.filled().count()));
+            let Some(&most) = filled.iter().max() else { return Ok(None) };
+            let titles = filled.iter().take_while(|&&count| 2 * count <= most).count();
+            let is_header = || is_header(&sample[titles], &sample[titles + 1..]);
+            return Ok(Self::of(sample, titles, options.header.map_or_else(is_header, Ok)?));
+        }
         if sample.len() > 1 && !sample.iter().any(Record::has_numbers) {
             // The vectors may be in a form that only their column's name gives away.
             return Ok(Self::of(sample, 0, options.header.unwrap_or(true)));

@@ -91,7 +91,7 @@ pub(super) fn open(
     start: &str,
     options: &ReadOptions,
 ) -> Result<Box<dyn Source>, Problem> {
-    let wanted = options.columns.clone();
+    let wanted = Columns { is_record: true, ..options.columns.clone() };
     let first = start.trim_start().split(['\n', '\r']).next().unwrap_or_default();
     let framing = if is_array_of_records(start) {
         Framing::Array(Vec::new())
@@ -132,6 +132,10 @@ impl Cells for Fields {
     fn value(&mut self, column: usize) -> Result<Option<Value>, String> {
         Ok(Some(self.0[column].take()))
     }
+
+    fn is_null(&mut self, column: usize) -> bool {
+        self.0[column].is_null()
+    }
 }
 
 impl Records {
@@ -153,8 +157,7 @@ impl Records {
         for role in plan.roles.of.iter_mut().filter(|role| lacks_text && **role == Role::Text) {
             *role = Role::Field;
         }
-        let roles = plan.roles.of.iter().zip(columns);
-        let vector = Vec::from_iter(roles.filter(|it| *it.0 == Role::Vector).map(|it| &it.1.name));
+        let vector = Vec::from_iter(plan.roles.vector.iter().map(|&at| &columns[at].name));
         if self.wanted.vector.is_none() {
             self.wanted.vector = match vector[..] {
                 [first, .., last] => Some(format!("{first}:{last}")),

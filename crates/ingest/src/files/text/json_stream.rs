@@ -1,6 +1,7 @@
 //! Finding the array of records in a JSON document, and going through it, without holding the document in memory.
 
 use crate::Columns;
+use crate::columns::{TEXT, marks_optional_vectors};
 use crate::guess::names_ids;
 use serde::de::{self, Deserialize, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
@@ -41,8 +42,15 @@ impl Form {
         if path_start.is_some_and(|(outer, _)| fields.iter().any(|(key, _)| key == outer)) {
             return None;
         }
+        // A record without a vector may have just one array, somewhere in its metadata.
+        let has = |test: fn(&str) -> bool| fields.iter().any(|(key, _)| test(key));
+        if has(marks_optional_vectors)
+            || wanted.may_lack_vectors() && has(|key| names_ids(key) || key == TEXT)
+        {
+            return None;
+        }
         let mut arrays = self.arrays();
-        let is_bare = arrays.len() == 1 && !fields.iter().any(|(key, _)| names_ids(key));
+        let is_bare = arrays.len() == 1 && !has(names_ids);
         if !is_bare {
             // Beside an array of vectors, any other array could be their ids. Records have their own.
             arrays.retain(|(_, first)| !matches!(first, None | Some(Self::Plain)));

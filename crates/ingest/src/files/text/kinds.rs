@@ -4,7 +4,7 @@ use super::records::Record;
 use super::{SAMPLE_LINES, cells};
 use crate::files::error::{Problem, refuse};
 use crate::row::excerpt;
-use crate::{Plan, Role, Shape};
+use crate::{Column, Plan, Role, Shape};
 use serde_json::Value;
 use std::collections::HashMap;
 
@@ -143,7 +143,7 @@ impl Evidence {
 pub(super) struct Kinds {
     pub of: Vec<Kind>,
     pub warnings: Vec<Option<String>>,
-    /// For each column, whether it is the vector's and has lists.
+    /// For each column, whether it is a vector's and has lists.
     pub has_lists: Vec<bool>,
     /// The file's decimal mark, if that is known.
     pub mark: Option<char>,
@@ -164,11 +164,13 @@ pub(super) struct Survey {
 
 impl Survey {
     pub fn new(plan: &Plan) -> Self {
-        let is_alone = plan.roles.of.iter().filter(|&&role| role == Role::Vector).count() == 1;
-        let has_lists = |shape: Shape| shape.is_list() || is_alone && shape != Shape::Number;
+        let has_lists = |(at, column): (usize, &Column)| {
+            column.shape.is_list()
+                || plan.roles.is_whole_vector(at) && column.shape != Shape::Number
+        };
         Self {
             evidence: plan.columns.iter().map(|_| Evidence::default()).collect(),
-            has_lists: plan.columns.iter().map(|column| has_lists(column.shape)).collect(),
+            has_lists: plan.columns.iter().enumerate().map(has_lists).collect(),
             mark: None,
             has_whole_ids: true,
             total: None,

@@ -59,7 +59,9 @@ pub(super) fn open(
         refuse!("it starts with a code fence (```): remove that line, and the one at the end");
     }
     let columns = &options.columns;
-    let names_columns = columns.id.is_some() || columns.vector.is_some() || columns.text.is_some();
+    let names_columns = [&columns.id, &columns.vector, &columns.text].iter().any(|it| it.is_some())
+        || !columns.named.is_empty()
+        || columns.no_vectors;
     match layout {
         Layout::JsonLines | Layout::Json => json::open(input, text, &start, options),
         Layout::Text if json::recognise(&start) => json::open(input, text, &start, options),

@@ -21,6 +21,8 @@ pub(super) struct Dialect {
     pub has_quotes: bool,
     /// A space follows each delimiter, and belongs to no cell.
     pub is_padded: bool,
+    /// Every row has a vector, so a line without numbers is no row.
+    pub has_numbers: bool,
 }
 
 #[derive(Clone, Default)]
@@ -209,14 +211,15 @@ impl<R: Read> Records<R> {
 
 impl Dialect {
     /// Judges by the `start` of a file. Quotes are taken to enclose cells, unless `quotes` says otherwise.
-    pub fn detect(start: &str, quotes: Option<bool>) -> Self {
+    pub fn detect(start: &str, quotes: Option<bool>, has_numbers: bool) -> Self {
         let first =
             start.trim_start_matches(['\n', '\r']).split(['\n', '\r']).next().unwrap_or_default();
         let with = |delimiter: u8| {
             let mut rest = first.split(char::from(delimiter)).skip(1).peekable();
             let is_padded = rest.peek().is_some() && rest.all(|cell| cell.starts_with(' '));
             let has_quotes = delimiter != b' ' && quotes != Some(false);
-            Self { delimiter, has_quotes, is_padded: is_padded && !start.starts_with('"') }
+            let is_padded = is_padded && !start.starts_with('"');
+            Self { delimiter, has_quotes, is_padded, has_numbers }
         };
         if let Some(&[delimiter]) = first.strip_prefix("sep=").map(str::as_bytes) {
             return with(delimiter);
@@ -251,7 +254,9 @@ impl Dialect {
             let is_split = record.cells.len() > 1 || record.is_quoted(0);
             with_digits +=
                 usize::from(record.cells.as_slice().bytes().any(|it| it.is_ascii_digit()));
-            split += usize::from(has_numbers && is_split && !record.has_open_quote);
+            // Without numbers to go by, spaces would split any text.
+            let is_row = has_numbers || !self.has_numbers && self.delimiter != b' ';
+            split += usize::from(is_row && is_split && !record.has_open_quote);
             widths.push(record.cells.len());
         }
         let like_first = widths.iter().filter(|&width| Some(width) == widths.first()).count();

@@ -7,7 +7,7 @@ use super::lines::Text;
 use super::quotes::{Doubt, Quotes, check_form};
 use super::records::{Dialect, Record, Records};
 use super::{SAMPLE_BYTES, SAMPLE_LINES};
-use crate::columns::{ID, METADATA};
+use crate::columns::{ID, METADATA, NO_VECTOR, PREFIX, TEXT, VECTOR, marks_optional_vectors};
 use crate::files::error::{Problem, refuse};
 use crate::files::input::Input;
 use crate::files::source::{Empty, Out, ReadOptions, Source};
@@ -51,7 +51,10 @@ pub(super) fn open(
     start: &str,
     options: &ReadOptions,
 ) -> Result<Box<dyn Source>, Problem> {
-    let dialect = Dialect::detect(start, options.quotes);
+    let names = start.lines().next().unwrap_or_default();
+    let may_lack_vectors =
+        options.columns.may_lack_vectors() || names.contains(NO_VECTOR) || names.contains(PREFIX);
+    let dialect = Dialect::detect(start, options.quotes, !may_lack_vectors);
     // A program that quotes the names of the columns does use quotes.
     let mut first = Records::new(start.as_bytes(), dialect);
     let has_quoted_names = first.next().ok().flatten().is_some_and(|first| {
@@ -105,11 +108,12 @@ fn survey(
         bytes += record.cells.as_slice().len() + 8 * record.cells.len();
         sample.push(record.clone());
     }
-    let Some(Header { skip, columns }) = Header::find(&sample, options)? else {
+    let Some(Header { skip, columns }) = Header::find(&sample, options, dialect.has_numbers)?
+    else {
         return Ok(Box::new(Empty));
     };
     let names = Vec::from_iter(columns.iter().map(|column| &*column.name));
-    let is_export = matches!(names[..], [ID, "v0", .., METADATA] | [ID, "v0", .., METADATA, _]);
+    let is_export = is_export(&names);
     let line = sample[skip.saturating_sub(1)].line;
     let plan = Plan::new(columns, Origin::Delimited, &options.columns);
     let mut plan = plan.map_err(|problem| format!("line {line}: {problem}"))?;
@@ -144,6 +148,17 @@ fn survey(
         }
     }
     Ok(Box::new(Table { text, dialect, skip, plan, kinds, is_export }))
+}
+
+fn is_export(names: &[&str]) -> bool {
+    match names.strip_suffix(&[TEXT]).unwrap_or(names) {
+        [ID, "v0", .., METADATA] => true,
+        [ID, VECTOR, METADATA] => false,
+        [ID, VECTOR, rest @ .., METADATA] | [ID, rest @ .., METADATA] => {
+            rest.iter().all(|name| marks_optional_vectors(name))
+        }
+        _ => false,
+    }
 }
 
 /// A row may leave out metadata at its end, but not the column that is `needed`.
@@ -200,6 +215,10 @@ impl Cells for TableRow<'_> {
             _ if kinds.of[column] == Kind::Text => Some(written.into()),
             _ => kinds.of[column].value(trimmed),
         })
+    }
+
+    fn is_null(&mut self, column: usize) -> bool {
+        cells::is_missing(self.record.cell(column))
     }
 
     fn numbers(&mut self, column: usize, row: &mut Row) -> Result<(), String> {
