@@ -2,7 +2,8 @@
 
 use calico_ingest::Columns;
 use calico_ingest::files::{Format, ReadOptions};
-use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Language, Metric, Options, Schema};
+use calicodb::{Database, Dtype, Filter, IdType, IndexKind, Language, Metric, Options};
+use calicodb::{Schema, VectorSchema};
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, Parser, Subcommand};
 use std::ffi::OsString;
@@ -14,6 +15,19 @@ fn within(range: std::ops::RangeInclusive<u64>) -> RangedU64ValueParser<usize> {
 
 fn filter(text: &str) -> anyhow::Result<Filter> {
     Ok(Filter::new(&serde_json::from_str(text)?)?)
+}
+
+fn settings(text: &str) -> anyhow::Result<Schema> {
+    Ok(Schema::from_json(&serde_json::from_str(text)?)?)
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() { Err("a vector's name cannot be empty") } else { Ok(text.to_owned()) }
+}
+
+fn name_and_column(text: &str) -> Result<(String, String), &'static str> {
+    let (vector, column) = text.split_once('=').unwrap_or((text, text));
+    Ok((name(vector)?, column.to_owned()))
 }
 
 /// Vector search and an ordered key-value store in one crash-safe embedded database.
@@ -43,7 +57,8 @@ pub struct Common {
 impl Common {
     pub fn options(&self) -> Options {
         let options =
-            self.memory.into_iter().fold(Options::new().exclusive(self.exclusive), Options::memory);
+            Options::new().exclusive(self.exclusive).on_upgrade(crate::progress::upgrade());
+        let options = self.memory.into_iter().fold(options, Options::memory);
         self.threads.into_iter().fold(options, Options::threads)
     }
 
@@ -60,8 +75,33 @@ pub enum Command {
     Import(Import),
     /// Find the nearest rows to each vector of a file, or the best for some words
     Search(Search),
-    /// Build a collection's index anew, as the same kind or another
+    /// Run a search, and print its plan, its estimates and the pages that it read, as JSON
+    Explain(Question),
+    /// Build a collection's indexes anew, as the same kind or another
     Reindex(Reindex),
+    /// Give a collection one more vector, which its rows lack at first
+    AddVector(AddVector),
+    /// Remove a vector from a collection and all its rows
+    DropVector {
+        /// The database's directory
+        db: PathBuf,
+        /// The collection's name
+        collection: String,
+        /// The vector's name, or '' for the unnamed one
+        name: String,
+    },
+    /// Give a collection another name, atomically
+    Rename {
+        /// The database's directory
+        db: PathBuf,
+        /// The collection's name
+        from: String,
+        /// Its new name
+        to: String,
+        /// Drop any collection that has the new name
+        #[arg(long)]
+        replace: bool,
+    },
     /// Write a collection to a file
     Export(Export),
     /// Read and write a table's keys
@@ -183,15 +223,51 @@ pub struct Indexing {
 }
 
 impl Indexing {
-    pub fn apply(&self, schema: Schema) -> Schema {
-        let schema = match self.index {
-            Some(Choice(Some(kind))) => schema.with_index(kind),
-            Some(Choice(None)) if !schema.is_automatic() => schema.with_automatic_index(),
-            _ => schema,
+    pub fn apply(&self, vector: VectorSchema) -> VectorSchema {
+        let vector = match self.index {
+            Some(Choice(Some(kind))) => vector.with_index(kind),
+            Some(Choice(None)) if !vector.is_automatic() => vector.with_automatic_index(),
+            _ => vector,
         };
-        let schema = self.m.into_iter().fold(schema, Schema::with_m);
-        self.ef_construction.into_iter().fold(schema, Schema::with_ef_construction)
+        let vector = self.m.into_iter().fold(vector, VectorSchema::with_m);
+        self.ef_construction.into_iter().fold(vector, VectorSchema::with_ef_construction)
     }
+}
+
+#[derive(Args)]
+pub struct VectorFlags {
+    /// l2, cosine or ip [default: what a file names, or l2]
+    #[arg(long)]
+    pub metric: Option<Metric>,
+    #[command(flatten)]
+    indexing: Indexing,
+    /// How vectors are stored: float32 or float16 [default: float32]
+    #[arg(long)]
+    dtype: Option<Dtype>,
+}
+
+impl VectorFlags {
+    pub fn apply(&self, vector: VectorSchema) -> VectorSchema {
+        let mut vector = self.indexing.apply(vector);
+        vector.metric = self.metric.unwrap_or(vector.metric);
+        vector.dtype = self.dtype.unwrap_or(vector.dtype);
+        vector
+    }
+}
+
+#[derive(Args)]
+pub struct AddVector {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+    /// The vector's name
+    pub name: String,
+    /// The number of its components
+    #[arg(long, value_name = "N")]
+    pub dim: usize,
+    #[command(flatten)]
+    pub flags: VectorFlags,
 }
 
 #[derive(Args)]
@@ -200,6 +276,9 @@ pub struct Reindex {
     pub db: PathBuf,
     /// The collection's name
     pub collection: String,
+    /// The vector whose index is built [default: all]
+    #[arg(long, value_name = "NAME")]
+    pub using: Option<String>,
     #[command(flatten)]
     pub indexing: Indexing,
 }
@@ -213,14 +292,23 @@ pub struct Import {
     /// Files, folders of them, or - for standard input; gzip is detected
     #[arg(required = true, value_name = "FILE")]
     pub files: Vec<PathBuf>,
-    /// l2, cosine or ip [default: what the file names, or l2]
-    #[arg(long)]
-    pub metric: Option<Metric>,
+    /// Fill a named vector from a column, or from the column of its name; may be repeated
+    #[arg(long = "vector", value_name = "NAME[=COLUMN]", value_parser = name_and_column)]
+    pub vectors: Vec<(String, String)>,
+    /// The named vector that the file's one vector fills, as for a matrix
+    #[arg(long, value_name = "NAME", value_parser = name, conflicts_with = "vectors")]
+    pub using: Option<String>,
+    /// Read only ids, texts and metadata
+    #[arg(long, conflicts_with_all = ["vectors", "using", "vector_columns"])]
+    pub no_vectors: bool,
     #[command(flatten)]
-    pub indexing: Indexing,
-    /// How vectors are stored: float32 or float16 [default: float32]
-    #[arg(long)]
-    pub dtype: Option<Dtype>,
+    pub flags: VectorFlags,
+    /// Keep together the rows that have the same value in this field, such as a tenant
+    #[arg(long, value_name = "FIELD")]
+    pub partition_by: Option<String>,
+    /// All the collection's settings, as the keywords of Python's create_collection; other flags override them
+    #[arg(long, value_name = "JSON", value_parser = settings)]
+    pub settings: Option<Schema>,
     /// int or str [default: int if every id is one]
     #[arg(long, value_name = "TYPE")]
     pub id_type: Option<IdType>,
@@ -235,7 +323,7 @@ pub struct Import {
 }
 
 #[derive(Args)]
-pub struct Search {
+pub struct Question {
     /// The database's directory
     pub db: PathBuf,
     /// The collection's name
@@ -244,8 +332,11 @@ pub struct Search {
     #[arg(required_unless_present = "text")]
     pub queries: Option<PathBuf>,
     /// Search by these words, alone or together with each query vector
-    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["truth", "exact_walk"])]
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "exact_walk")]
     pub text: Option<String>,
+    /// The vector to search [default: the unnamed one, or the only one]
+    #[arg(long, value_name = "NAME")]
+    pub using: Option<String>,
     /// The share of the words in the score, from 0 to 1, if there are vectors too [default: 0.5]
     #[arg(long, requires = "text")]
     pub weight: Option<f32>,
@@ -258,17 +349,33 @@ pub struct Search {
     /// A condition on metadata, such as '{"year": {"$gte": 2020}}'
     #[arg(long = "where", value_name = "JSON", value_parser = filter)]
     pub filter: Option<Filter>,
-    /// The ids of each query's true neighbours, nearest first, to report recall
-    #[arg(long, value_name = "FILE")]
-    pub truth: Option<PathBuf>,
-    /// Print one line of JSON for each query
-    #[arg(long)]
-    pub json: bool,
     /// Walk the graph on exact vectors, not compact codes
     #[arg(long)]
     pub exact_walk: bool,
     #[command(flatten)]
     pub reading: Reading,
+}
+
+impl Question {
+    /// All but the vectors and the words.
+    pub fn search(&self) -> calicodb::Search {
+        let search = calicodb::Search::new(self.k).exact_walk(self.exact_walk);
+        let search = self.ef.into_iter().fold(search, calicodb::Search::ef);
+        let search = self.using.as_deref().into_iter().fold(search, calicodb::Search::using);
+        self.filter.clone().into_iter().fold(search, calicodb::Search::filter)
+    }
+}
+
+#[derive(Args)]
+pub struct Search {
+    /// The ids of each query's true neighbours, nearest first, to report recall
+    #[arg(long, value_name = "FILE", conflicts_with = "text")]
+    pub truth: Option<PathBuf>,
+    /// Print one line of JSON for each query
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub question: Question,
 }
 
 #[derive(Args)]
@@ -282,6 +389,9 @@ pub struct Export {
     /// The format, if the extension does not say [default for -: jsonl]
     #[arg(long)]
     pub format: Option<Format>,
+    /// Write only this vector [default: all, or for a matrix the unnamed or the only one]
+    #[arg(long, value_name = "NAME")]
+    pub using: Option<String>,
 }
 
 #[derive(Args)]

@@ -77,7 +77,12 @@ impl<'a> Data<'a> {
         };
         if let Some(input) = &self.input {
             let mut reader = Reader::new(input.clone(), &self.args.reading.options())?;
-            return reader.until(|row, _| take(row.vector.clone()));
+            return reader.until(|row, place| match row.lacks_vector {
+                true => Err(place
+                    .error("the demo needs a vector in every row: give --vector-columns")
+                    .into()),
+                false => take(row.vector.clone()),
+            });
         }
         for vector in generate() {
             if take(vector)?.is_break() {

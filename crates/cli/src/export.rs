@@ -1,11 +1,29 @@
 //! `calico export`.
 
 use crate::args::{Common, Export};
-use crate::{note, progress};
-use anyhow::{Context, Result};
-use calico_ingest::RowId;
+use crate::{note, progress, settings, warn};
+use anyhow::{Context, Result, ensure};
 use calico_ingest::files::{Format, Outline, Writer};
-use calicodb::{Id, Schema};
+use calicodb::ingest::Lot;
+use calicodb::{Id, Row, Schema, UNNAMED};
+
+/// The schema of what is written, and the vector if that is just one. A matrix has no name for it.
+fn select(own: &Schema, format: Format, using: Option<&str>) -> Result<(Schema, Option<String>)> {
+    let is_matrix = !format.keeps_metadata();
+    if !is_matrix && using.is_none() {
+        return Ok((own.clone(), None));
+    }
+    let (name, vector) = settings::one(own, using).context(match is_matrix {
+        true => "this format holds one vector for each row",
+        false => "--using",
+    })?;
+    let mut schema = own.clone();
+    for (other, _) in own.vectors() {
+        schema = schema.dropping(other)?;
+    }
+    let schema = schema.with_vector(if is_matrix { UNNAMED } else { name }, vector.clone());
+    Ok((schema, Some(name.to_owned())))
+}
 
 pub fn run(common: &Common, args: &Export) -> Result<()> {
     let piped = "jsonl".parse().ok().filter(|_| args.file.as_os_str() == "-");
@@ -13,13 +31,31 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
     let format = format.with_context(|| {
         format!("{}: its extension names no format: give --format", args.file.display())
     })?;
-    let collection = common.read(&args.db)?.snapshot()?.collection(&args.collection)?;
-    let (count, schema) = (collection.len()? as u64, collection.schema());
+    let db = common.read(&args.db)?;
+    let collection = db.snapshot()?.collection(&args.collection)?;
+    warn(&db);
+    let count = collection.len()? as u64;
+    let (schema, only) = select(collection.schema(), format, args.using.as_deref())?;
+    let selected = |mut row: Row| {
+        if let Some((only, (name, _))) = only.as_ref().zip(schema.vectors().next()) {
+            let vector = row.get_vector(only).map(Vec::from);
+            ensure!(
+                vector.is_some() || format.keeps_metadata(),
+                "the row with the id {} lacks the vector, and this format has no room for a gap: \
+                 use .parquet, .jsonl or .csv",
+                row.id
+            );
+            row.vector.clear();
+            row.vectors.clear();
+            row.set_vector(name, vector);
+        }
+        Ok(Lot::exported(row))
+    };
     let mut outline = Outline::new(count, schema.dim, schema.exported());
     if format.has_columns() {
-        collection
-            .rows()
-            .try_for_each(|row| row.map(|row| outline.note(&row.metadata, row.text.as_deref())))?;
+        for row in collection.rows() {
+            outline.note(&selected(row?)?);
+        }
     }
     let (mut writer, bar) =
         (Writer::create(&args.file, format, &outline)?, progress::rows("exporting", count));
@@ -29,17 +65,14 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
         own_ids |= row.id != Id::Int(position);
         has_metadata |= !row.metadata.is_null();
         has_texts |= row.text.is_some();
-        let id = match row.id {
-            Id::Int(id) => RowId::Number(id),
-            Id::Str(id) => RowId::Text(id),
-            other => RowId::Text(other.to_string()),
-        };
-        writer.write(&id, &row.vector, &row.metadata, row.text.as_deref())?;
+        writer.write_row(selected(row)?)?;
     }
     writer.finish()?;
     bar.finish_and_clear();
     note!("exported {count} rows");
+    let has_more_vectors = args.using.is_none() && collection.schema().vectors().count() > 1;
     for (lost, what) in [
+        (has_more_vectors && !format.keeps_metadata(), "named vectors"),
         (own_ids && !format.keeps_ids(), "ids"),
         (has_metadata && !format.keeps_metadata(), "metadata"),
         (has_texts && !format.keeps_metadata(), "texts"),
@@ -50,19 +83,11 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
             );
         }
     }
-    let flags = flags_for(schema);
+    let flags = settings::flags_for(&schema);
     if !format.keeps_settings() && !flags.is_empty() {
         note!(
             "warning: this format has no room for the settings, as .parquet and .arrow do; import it with{flags}"
         );
     }
     Ok(())
-}
-
-/// The flags of `import` without which a copy would give other answers.
-fn flags_for(schema: &Schema) -> String {
-    let (own, usual) = (schema.to_json(), Schema::new(schema.dim).to_json());
-    let differing =
-        ["metric", "language", "dtype"].into_iter().filter(|&name| own[name] != usual[name]);
-    differing.map(|name| format!(" --{name} {}", own[name].as_str().unwrap_or_default())).collect()
 }

@@ -9,7 +9,9 @@ mod export;
 mod import;
 mod kv;
 mod progress;
+mod queries;
 mod search;
+mod settings;
 mod words;
 
 use args::{Cli, Command};
@@ -36,7 +38,18 @@ fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Demo(args) => demo::run(&common, &args),
         Command::Import(args) => import::run(&common, &args),
         Command::Search(args) => search::run(&common, &args),
+        Command::Explain(args) => queries::explain(&common, &args),
         Command::Reindex(args) => admin::reindex(&common, &args),
+        Command::AddVector(args) => admin::change(&common, &args.db, |db| {
+            let settings = args.flags.apply(calicodb::VectorSchema::new(args.dim));
+            db.collection(&args.collection)?.add_vector(&args.name, settings)
+        }),
+        Command::DropVector { db, collection, name } => {
+            admin::change(&common, &db, |db| db.collection(&collection)?.drop_vector(&name))
+        }
+        Command::Rename { db, from, to, replace } => {
+            admin::change(&common, &db, |db| db.rename_collection(&from, &to, replace))
+        }
         Command::Export(args) => export::run(&common, &args),
         Command::Kv(command) => kv::run(&common, command),
         Command::Info { db, json } => admin::info(&common, &db, json),

@@ -1,7 +1,8 @@
-//! Progress bars, which show only on a terminal.
+//! Reports of progress. The bars show only on a terminal.
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 fn styled(bar: ProgressBar, task: &'static str, template: &str) -> ProgressBar {
     let style =
@@ -25,6 +26,19 @@ pub fn shares(task: &'static str) -> impl FnMut(f32) -> ControlFlow<()> {
             styled(ProgressBar::new(1000), task, "{prefix} {wide_bar} {percent}%, {eta} left")
         });
         bar.set_position((1000.0 * share) as u64);
+        ControlFlow::Continue(())
+    }
+}
+
+/// A callback for the upgrade of an old database. It prints a line for each tenth, also into a log, since nobody has
+/// asked for this work. Ctrl-C ends the process, which an upgrade survives as it does a crash.
+pub fn upgrade() -> impl Fn(u64, u64) -> ControlFlow<()> + Send + Sync {
+    let shown = AtomicU64::new(u64::MAX);
+    move |done, all| {
+        let tenths = 10 * done / all.max(1);
+        if shown.swap(tenths, Relaxed) != tenths {
+            crate::note!("upgrading the database's format: {done} of {all} rows");
+        }
         ControlFlow::Continue(())
     }
 }

@@ -1,10 +1,11 @@
 //! `calico search`.
 
 use crate::args::{self, Common};
-use crate::{note, progress, warn};
+use crate::queries::{self, Queries};
+use crate::{note, progress};
 use anyhow::{Context, Result};
 use calico_ingest::files::{Input, Part, ReadOptions, Reader};
-use calicodb::{Collection, Hit, Search, Value};
+use calicodb::{Collection, Hit, Value};
 use std::collections::HashSet;
 use std::io::{BufWriter, IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -13,34 +14,26 @@ use std::time::{Duration, Instant};
 const GROUP: usize = 12 << 20;
 
 pub fn run(common: &Common, args: &args::Search) -> Result<()> {
-    let db = common.read(&args.db)?;
-    let collection = db.collection(&args.collection)?;
-    let options = ReadOptions { part: Part::Queries, ..args.reading.options() };
-    let open = |path| Reader::new(Input::open(path)?, &options);
-    let reader = args.queries.as_deref().map(open).transpose()?;
-    warn(&db);
-    match (reader, &args.text) {
-        (Some(reader), None) => by_vectors(&collection, reader, args),
-        (reader, text) => {
-            crate::words::run(&collection, text.as_deref().unwrap_or_default(), reader, args)
-        }
+    let (collection, queries) = queries::open(common, &args.question)?;
+    match (queries, &args.question.text) {
+        (Some(queries), None) => by_vectors(&collection, queries, args),
+        (queries, _) => crate::words::run(&collection, queries, args),
     }
 }
 
-fn by_vectors(collection: &Collection, mut reader: Reader, args: &args::Search) -> Result<()> {
-    let (db, input) = (collection.database(), reader.input().clone());
-    let mut truth = args.truth.as_ref().map(|path| Truth::read(path, args.k)).transpose()?;
-    let search =
-        args.ef.into_iter().fold(Search::new(args.k).exact_walk(args.exact_walk), Search::ef);
-    let search = args.filter.clone().into_iter().fold(search, Search::filter);
+fn by_vectors(collection: &Collection, mut source: Queries, args: &args::Search) -> Result<()> {
+    let (db, input) = (collection.database(), source.input().clone());
+    let (k, dim) = (args.question.k, source.dim());
+    let mut truth = args.truth.as_ref().map(|path| Truth::read(path, k)).transpose()?;
+    let search = args.question.search();
 
-    let (schema, mut out) = (collection.schema(), BufWriter::new(std::io::stdout().lock()));
+    let mut out = BufWriter::new(std::io::stdout().lock());
     let bar = if out.get_ref().is_terminal() {
         indicatif::ProgressBar::hidden()
     } else {
         progress::bytes("searching", input.progress().1)
     };
-    let each = 4 * schema.dim + args.k.saturating_mul(size_of::<Hit>()).min(GROUP) + 128;
+    let each = 4 * dim + k.saturating_mul(size_of::<Hit>()).min(GROUP) + 128;
     let (mut count, mut spent, reads) = (0, Duration::ZERO, db.stats().reads);
     let mut answer = |queries: Vec<f32>| {
         let start = Instant::now();
@@ -59,10 +52,9 @@ fn by_vectors(collection: &Collection, mut reader: Reader, args: &args::Search) 
         anyhow::Ok(())
     };
     let mut queries = Vec::new();
-    reader.for_each(|row, place| {
-        schema.check_query(&row.vector).map_err(|error| place.error(error))?;
-        queries.extend(&row.vector);
-        let is_full = queries.len() / schema.dim * each >= GROUP;
+    source.for_each(|vector| {
+        queries.extend(vector);
+        let is_full = queries.len() / dim * each >= GROUP;
         if is_full { answer(std::mem::take(&mut queries)) } else { Ok(()) }
     })?;
     answer(queries)?;
@@ -74,7 +66,7 @@ fn by_vectors(collection: &Collection, mut reader: Reader, args: &args::Search) 
         (db.stats().reads - reads) as f64 / count.max(1) as f64,
     );
     let recall = truth.map(|truth| {
-        format!(", recall@{} {:.4}", args.k, truth.found as f64 / truth.wanted.max(1) as f64)
+        format!(", recall@{k} {:.4}", truth.found as f64 / truth.wanted.max(1) as f64)
     });
     note!(
         "{count} queries, {rate:.0} queries/s, {reads:.1} reads/query{}",

@@ -2,36 +2,22 @@
 
 use crate::args::Search;
 use crate::kv::escape;
+use crate::queries::{self, Queries};
 use anyhow::Result;
-use calico_ingest::files::Reader;
-use calicodb::{Collection, Match, Query, Value, json};
+use calicodb::{Collection, Match, Value, json};
 use std::io::{BufWriter, Write};
 
 /// The characters of a text that the table shows.
 const SHOWN: usize = 70;
 
-/// Asks by `text` alone, or together with each of the `vectors`.
-pub fn run(
-    collection: &Collection,
-    text: &str,
-    vectors: Option<Reader>,
-    args: &Search,
-) -> Result<()> {
-    let query =
-        args.filter.clone().into_iter().fold(Query::new().text(text).k(args.k), Query::filter);
-    let query =
-        args.weight.into_iter().fold(args.ef.into_iter().fold(query, Query::ef), Query::weight);
+/// Asks by the words alone, or together with each of the `vectors`.
+pub fn run(collection: &Collection, vectors: Option<Queries>, args: &Search) -> Result<()> {
     let (mut out, mut number) = (BufWriter::new(std::io::stdout().lock()), 0);
     let print = if args.json { print_json } else { print_table };
-    let Some(mut reader) = vectors else {
-        print(&mut out, 0, collection.query(&query)?)?;
-        return Ok(out.flush()?);
-    };
-    reader.for_each(|row, place| {
-        collection.schema().check_query(&row.vector).map_err(|error| place.error(error))?;
-        print(&mut out, number, collection.query(&query.clone().vector(&row.vector))?)?;
+    queries::each(&args.question, vectors, |query| {
+        print(&mut out, number, collection.query(query)?)?;
         number += 1;
-        anyhow::Ok(())
+        Ok(())
     })?;
     Ok(out.flush()?)
 }

@@ -334,3 +334,136 @@ fn columns_that_filters_would_misjudge_are_pointed_out() {
         assert!(errors.contains(cause), "{errors}");
     }
 }
+
+const MAIL: &str = r#"{"id": 1, "t": [1, 0], "body": [0, 0, 1], "title": "Disks", "tenant": "a", "text": "disk full"}
+{"id": 2, "t": [0, 1], "body": null, "title": "Moon", "tenant": "b"}
+{"id": 3, "title": "Rain", "tenant": "a", "text": "rain"}
+"#;
+
+/// A shell whose collection `c` has two named vectors, which some rows lack.
+fn with_named_vectors() -> Shell {
+    let shell = Shell::new();
+    shell.write("mail.jsonl", MAIL);
+    shell.out("calico import db c mail.jsonl --vector title=t --vector body --partition-by tenant");
+    shell
+}
+
+fn settings_of(shell: &Shell, db: &str) -> Value {
+    shell.json(&format!("calico info {db} --json")).remove(0)["collections"][0].take()
+}
+
+#[test]
+fn named_vectors_are_imported_searched_and_reindexed() {
+    let shell = with_named_vectors();
+    let ids = |script: &str| shell.json(script)[0]["ids"].clone();
+    assert_eq!(ids("echo 0,2 | calico search db c - --using title --json"), json!([2, 1]));
+    assert_eq!(ids("echo 0,0,2 | calico search db c - --using body --json"), json!([1]));
+    assert_eq!(
+        ids("echo 0,2 | calico search db c - --using title --text disk --weight 0.9 --json")[0],
+        1
+    );
+    shell.fails("echo 0,2 | calico search db c -", 1, "Name one with --using");
+    shell.fails("echo 0,2 | calico search db c - --using body", 1, "has 2 dimensions, not 3");
+
+    shell.out("calico reindex db c --index ivf; calico reindex db c --using body --index flat");
+    let listing = shell.out("calico info db");
+    for part in [
+        "3 rows, int ids, partitioned by \"tenant\"",
+        "vector \"body\": 3 dimensions, l2, flat",
+        "vector \"title\": 2 dimensions, l2, ivf",
+    ] {
+        assert!(listing.contains(part), "{listing}");
+    }
+
+    shell.out("printf 'id,body\n4,\"[1,1,1]\"\n5,\n' | calico import db c -");
+    shell.out("printf 'id,text\n6,snow\n' | calico import db c -; echo 7,7 | calico import db c - --using title");
+    let rows = shell.json("calico export db c -");
+    assert_eq!(rows[3], json!({"id": 4, "vector:body": [1.0, 1.0, 1.0], "vector:title": null}));
+    assert_eq!(rows[5]["text"], "snow");
+    assert_eq!(rows[6], json!({"id": 7, "vector:body": null, "vector:title": [7.0, 7.0]}));
+
+    shell.out("cp -r db before");
+    for (script, cause) in [
+        ("echo 1,2 | calico import db c -", "say which vector is meant"),
+        (r#"echo '{"embedding": [1, 2]}' | calico import db c -"#, "say which vector is meant"),
+        (r#"echo '{"body": [1, 2]}' | calico import db c -"#, "has 2 dimensions, not 3"),
+        (r#"echo '{"x": [1, 2]}' | calico import db c - --vector other=x"#, "no vector \"other\""),
+        ("calico import db new mail.jsonl --vector title=typo", "no row has a vector in"),
+        ("calico import db c mail.jsonl --partition-by title", "other settings"),
+    ] {
+        shell.fails(script, 1, cause);
+    }
+    shell.out("diff -r db before");
+}
+
+#[test]
+fn exports_bring_back_every_vector_and_the_settings() {
+    let shell = with_named_vectors();
+    shell.out("calico add-vector db c text --dim 4 --metric cosine --dtype float16 --index flat");
+    shell.write(
+        "gaps.jsonl",
+        r#"[{"vector": null, "_no_vector": true}, {"vector": [1], "vector:a": [2]}]"#,
+    );
+    shell.out("calico import gaps c gaps.jsonl");
+    shell.write("notes.csv", "id;text;who\nx;The disks;it's me\n");
+    shell.out(
+        "calico import notes c notes.csv --no-vectors --language english --partition-by \"it's\"",
+    );
+    for db in ["db", "gaps", "notes"] {
+        for format in ["parquet", "arrow", "jsonl", "json", "csv", "tsv"] {
+            let (_, _, advice) = shell.run(&format!("calico export {db} c out.{format}"));
+            let flags = advice.split_once("import it with").map_or("", |(_, flags)| flags);
+            shell.out(&format!("rm -rf copy; calico import copy c out.{format} {flags}"));
+            assert_eq!(settings_of(&shell, "copy"), settings_of(&shell, db), "{db} {format}");
+            shell.out(&format!("calico import copy c out.{format}; cmp <(calico export copy c -) <(calico export {db} c -)"));
+        }
+    }
+    assert_eq!(shell.json("calico search notes c --text disk --json")[0]["ids"], json!(["x"]));
+    assert!(shell.out("calico info notes").contains("1 rows, no vectors, str ids"));
+    shell.fails("calico import gaps c notes.csv", 1, "name the column of the vectors");
+}
+
+#[test]
+fn a_matrix_holds_one_vector_of_every_row() {
+    let shell = with_named_vectors();
+    shell.fails("calico export db c out.npy", 1, "Name one with --using");
+    shell.fails("calico export db c out.npy --using title", 1, "id 3 lacks the vector");
+    shell.out("test ! -e out.npy; head -2 mail.jsonl | calico import two c - --vector title=t --vector body");
+    shell.out("calico export two c out.npy --using title; calico import one c out.npy --using x; calico import one c out.npy");
+    let rows = shell.json("calico export one c -");
+    assert_eq!(rows[3], json!({"id": 3, "vector:x": [0.0, 1.0]}));
+    let rows = shell.json("calico export db c - --using body");
+    assert!(rows[0]["vector:body"].is_array() && rows[0].get("vector:title").is_none());
+}
+
+#[test]
+fn collections_are_renamed_and_lose_vectors() {
+    let shell = with_named_vectors();
+    shell.out("echo 1,2 | calico import db old -; calico drop-vector db c body");
+    shell.fails("calico drop-vector db c body", 1, "no vector \"body\"");
+    shell.fails("calico rename db c old", 1, "old");
+    shell.out("calico rename db c old --replace; calico rename db old new; calico check db");
+    let info = shell.json("calico info db --json").remove(0);
+    assert_eq!(info["collections"].as_array().unwrap().len(), 1);
+    assert_eq!(info["collections"][0]["name"], "new");
+    assert_eq!(shell.json("echo 0,1 | calico search db new - --json")[0]["ids"], json!([2, 1]));
+}
+
+#[test]
+fn explain_prints_a_plan_for_each_query() {
+    let shell = with_named_vectors();
+    let plans = shell.json(
+        r#"printf '1,0\n5,5\n' | calico explain db c - --using title --where '{"tenant": "a"}'"#,
+    );
+    assert_eq!(Vec::from_iter(plans.iter().map(|plan| &plan["hits"])), [1, 1]);
+    let plan = shell.json("calico explain db c --text 'disk rain'").remove(0);
+    assert!(plan["hits"] == 2 && plan["plan"].is_object() && plan["pages"].is_u64(), "{plan}");
+}
+
+#[test]
+fn an_upgrade_is_reported_once() {
+    let shell = Shell::new();
+    shell.out(&format!("cp -r '{}/../db/tests/format-2' db", env!("CARGO_MANIFEST_DIR")));
+    shell.fails("calico kv put db t k v", 0, "upgrading the database's format: ");
+    assert_eq!(shell.run("calico kv put db t k v"), (0, String::new(), String::new()));
+}

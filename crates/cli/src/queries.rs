@@ -1,0 +1,68 @@
+//! The queries of `calico search`, and `calico explain`.
+
+use crate::args::{Common, Question};
+use crate::{settings, warn};
+use anyhow::Result;
+use calico_ingest::files::{Input, Part, ReadOptions, Reader};
+use calicodb::{Collection, Query, VectorSchema};
+use std::io::Write;
+
+/// A file of queries for one of a collection's vectors.
+pub struct Queries {
+    reader: Reader,
+    name: String,
+    vector: VectorSchema,
+}
+
+impl Queries {
+    pub fn input(&self) -> &Input {
+        self.reader.input()
+    }
+
+    pub fn dim(&self) -> usize {
+        self.vector.dim
+    }
+
+    /// Calls `visit` with each query. Of an export's vectors, it is the one that has the same name.
+    pub fn for_each(&mut self, mut visit: impl FnMut(&[f32]) -> Result<()>) -> Result<()> {
+        self.reader.for_each(|row, place| {
+            let query = row.vectors.get(&self.name).unwrap_or(&row.vector);
+            self.vector.check_query(query).map_err(|error| place.error(error))?;
+            visit(query)
+        })
+    }
+}
+
+/// The collection that is asked, and the vectors that it is asked for.
+pub fn open(common: &Common, args: &Question) -> Result<(Collection, Option<Queries>)> {
+    let db = common.read(&args.db)?;
+    let collection = db.collection(&args.collection)?;
+    warn(&db);
+    let Some(path) = &args.queries else { return Ok((collection, None)) };
+    let schema = collection.schema();
+    let (name, vector) = settings::one(schema, args.using.as_deref())?;
+    let options = ReadOptions { part: Part::Queries, ..args.reading.options() };
+    let reader = Reader::new(Input::open(path)?, &options)?;
+    let queries = Queries { reader, name: name.to_owned(), vector: vector.clone() };
+    Ok((collection, Some(queries)))
+}
+
+/// Calls `ask` with a query for each of the `vectors`, or without them with one for the words.
+pub fn each(
+    args: &Question,
+    vectors: Option<Queries>,
+    mut ask: impl FnMut(&Query<'_>) -> Result<()>,
+) -> Result<()> {
+    let query = args.text.as_deref().into_iter().fold(args.search().query, Query::text);
+    let query = args.weight.into_iter().fold(query, Query::weight);
+    match vectors {
+        Some(mut vectors) => vectors.for_each(|vector| ask(&query.clone().vector(vector))),
+        None => ask(&query),
+    }
+}
+
+pub fn explain(common: &Common, args: &Question) -> Result<()> {
+    let (collection, vectors) = open(common, args)?;
+    let mut out = std::io::stdout().lock();
+    each(args, vectors, |query| Ok(writeln!(out, "{}", collection.explain(query)?.to_json())?))
+}
