@@ -7,7 +7,7 @@ use calico_ingest::files::{Input, Listing, Reader, Shard};
 use calico_ingest::{Row, RowId, Summary};
 use calicodb::ingest::{Lot, id_of};
 use calicodb::{Collection, Database, ErrorKind, Id, IdType, Schema, UNNAMED, json};
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 /// The bytes of rows that are committed together.
@@ -21,17 +21,26 @@ struct Existing {
     next_id: u64,
 }
 
+/// What the files hold.
+struct Surveyed {
+    /// That of the collection.
+    schema: Schema,
+    count: u64,
+    /// The dimension of each vector that some row has.
+    dims: Vec<usize>,
+}
+
 pub fn run(common: &Common, args: &Import) -> Result<()> {
     let start = Instant::now();
     let existing = existing(common, args)?;
     let mut files = open(args, existing.as_ref().map(|existing| &existing.schema))?;
-    let (schema, count) = survey(&mut files, args, existing.as_ref())?;
+    let Surveyed { schema, count, dims } = survey(&mut files, args, existing.as_ref())?;
 
     // Closing makes it all durable, so there is no need to wait for each piece.
     let db = Database::open(&args.db, common.options().sync(false))?;
     let collection = match existing {
         Some(_) => db.collection(&args.collection)?,
-        None => db.create_collection(&args.collection, schema.clone())?,
+        None => db.create_collection(&args.collection, schema)?,
     };
     for (name, vector) in settings::chosen(collection.schema(), args.using.as_deref())? {
         let wanted = args.flags.apply(vector.clone());
@@ -58,8 +67,8 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
         0 => String::new(),
         replaced => format!(", of which {replaced} replaced a row with the same id"),
     };
-    let dims = Vec::from_iter(schema.vectors().map(|(_, vector)| vector.dim.to_string()));
-    let size = match dims.is_empty() || args.no_vectors {
+    let dims = Vec::from_iter(dims.iter().map(usize::to_string));
+    let size = match dims.is_empty() {
         true => "without vectors".to_owned(),
         false => format!("of {} dimensions", dims.join(" and ")),
     };
@@ -133,19 +142,22 @@ fn complete(row: &mut Row, shard: &Shard, args: &Import) {
 }
 
 /// Checks a row as adding it would.
-fn check(schema: &Schema, id: Id, row: &mut Row) -> calicodb::Result<()> {
-    schema.check_whole_row(&Lot::stored(schema, id, row)?)
+fn check(schema: &Schema, id: Id, row: &mut Row) -> Result<()> {
+    if !row.lacks_vector {
+        settings::one(schema, None)?;
+    }
+    Ok(schema.check_whole_row(&Lot::stored(schema, id, row)?)?)
 }
 
-/// Checks every row. Gives the collection's schema, and the number of rows.
+/// Checks every row.
 fn survey(
     files: &mut [(Shard, Reader)],
     args: &Import,
     existing: Option<&Existing>,
-) -> Result<(Schema, u64)> {
+) -> Result<Surveyed> {
     let mut schema = settings::of_files(files, args, existing.map(|existing| &existing.schema))?;
-    // The vectors that some row has had.
-    let mut seen = BTreeSet::new();
+    // The vectors that some row has had, with their dimensions.
+    let mut seen = BTreeMap::new();
     let total = files.iter().map(|(_, reader)| reader.input().progress().1).sum();
     let bar = progress::bytes("checking", total);
     let (mut count, mut done, mut has_ids) = (0, 0, None);
@@ -157,8 +169,8 @@ fn survey(
             let unnamed = (!row.lacks_vector).then_some((UNNAMED, &row.vector));
             for (name, vector) in row.vectors.iter().map(|(name, it)| (&**name, it)).chain(unnamed)
             {
-                if !seen.contains(name) {
-                    seen.insert(name.to_owned());
+                if !seen.contains_key(name) {
+                    seen.insert(name.to_owned(), vector.len());
                     if existing.is_none() && args.settings.is_none() {
                         schema = settings::with_dim(&schema, name, vector.len(), args)
                             .map_err(|error| place.error(error))?;
@@ -196,19 +208,19 @@ fn survey(
         bail!("{name}: it has no rows");
     }
     for (vector, column) in &args.vectors {
-        ensure!(seen.contains(vector), "{name}: no row has a vector in the column {column:?}");
+        ensure!(seen.contains_key(vector), "{name}: no row has a vector in the column {column:?}");
     }
     if let Some(vector) = &args.using {
-        ensure!(seen.contains(vector), "{name}: no row has a vector: give --vector-columns");
+        ensure!(seen.contains_key(vector), "{name}: no row has a vector: give --vector-columns");
     }
     if existing.is_none() {
-        schema = settings::finish(schema, seen.contains(UNNAMED), args)?;
+        schema = settings::finish(schema, seen.contains_key(UNNAMED), args)?;
     }
     note!("{name}: {summary}");
     for warning in summary.warnings() {
         note!("calico: warning: {warning}");
     }
-    Ok((schema, count))
+    Ok(Surveyed { schema, count, dims: seen.into_values().collect() })
 }
 
 fn store(

@@ -384,7 +384,7 @@ fn named_vectors_are_imported_searched_and_reindexed() {
 
     shell.out("cp -r db before");
     for (script, cause) in [
-        ("echo 1,2 | calico import db c -", "say which vector is meant"),
+        ("echo 1,2 | calico import db c -", "Name one with --using"),
         (r#"echo '{"embedding": [1, 2]}' | calico import db c -"#, "say which vector is meant"),
         (r#"echo '{"body": [1, 2]}' | calico import db c -"#, "has 2 dimensions, not 3"),
         (r#"echo '{"x": [1, 2]}' | calico import db c - --vector other=x"#, "no vector \"other\""),

@@ -491,6 +491,9 @@ fn named_vectors_are_found_or_named_and_may_be_null() {
     let nested = parts("f.jsonl", r#"{"v": {"a": [1]}}"#, Columns::new().named_vector("a", "v.a"));
     assert_eq!(nested, Ok(json!([[[], {"a": [1.0]}, {"v": {}}, null]])));
 
+    let bare = parts("f.csv", "7,,\n8,1.5,2\n", Columns::new().id("1").named_vector("a", "2:3"));
+    assert_eq!(bare, Ok(json!([[[], {}, null, null], [[], {"a": [1.5, 2.0]}, null, null]])));
+
     let unnamed = || Columns::new().for_collection(&json!({"dim": 1, "vectors": {"a": {}}}));
     for (name, content, columns, cause) in [
         ("f.csv", "x,y\n1,\n", Columns::new().named_vector("a", "x:y"), "a number is missing"),

@@ -132,7 +132,9 @@ impl Header {
             let Some(&most) = filled.iter().max() else { return Ok(None) };
             let titles = filled.iter().take_while(|&&count| 2 * count <= most).count();
             let is_header = || is_header(&sample[titles], &sample[titles + 1..]);
-            return Ok(Self::of(sample, titles, options.header.map_or_else(is_header, Ok)?));
+            let has_names = options.header.map_or_else(is_header, Ok)?;
+            // Without a header, a short first row is one that lacks its vectors.
+            return Ok(Self::of(sample, if has_names { titles } else { 0 }, has_names));
         }
         if sample.len() > 1 && !sample.iter().any(Record::has_numbers) {
             // The vectors may be in a form that only their column's name gives away.
