@@ -48,6 +48,15 @@ impl Cells for ObjectRow<'_, '_> {
         self.with_cell(column, |cell| value(&cell)).map(Some)
     }
 
+    fn is_null(&mut self, column: usize) -> bool {
+        let is_null = |cell: Bound<'_, PyAny>| {
+            let is_list =
+                cell.is_instance_of::<PyUntypedArray>() || cell.is_instance_of::<PyList>();
+            Ok(!is_list && value(&cell)?.is_null())
+        };
+        self.with_cell(column, is_null) == Ok(true)
+    }
+
     fn numbers(&mut self, column: usize, row: &mut Row) -> Result<(), String> {
         self.with_cell(column, |mut cell| {
             let is_array = cell.is_instance_of::<PyUntypedArray>() || cell.hasattr("__array__")?;
@@ -103,7 +112,8 @@ pub fn add(
         interruptible(py, None, |progress| collection.add_any_frame(frame, columns, progress))
     };
     let warning = if let Some(named) = frames.call_method1("object_columns", (frame,))?.extract()? {
-        add(Frame::Rows(&rows_of(named, columns)?))?
+        let columns = columns.clone().for_collection(&collection.schema().to_json());
+        add(Frame::Rows(&rows_of(named, &columns)?))?
     } else if !frame.hasattr("__arrow_c_stream__")? {
         let name = frame.get_type().name()?;
         return Err(PyTypeError::new_err(format!(

@@ -112,6 +112,34 @@ def test_every_format_gives_the_same_rows_and_summary(calico, tmp_path, format):
     ]
 
 
+@pytest.mark.parametrize("format", [name for name in WRITERS if name not in ("hdf5", "npz")])
+def test_named_vectors_with_gaps(calico, tmp_path, format):
+    frame = pd.DataFrame({"id": [7, 9], "a": [[1.5, 2.0], None], "e": [None, [3.0]]})
+    WRITERS[format](frame, tmp_path / f"f.{format}")
+    done = calico("import", "db", "c", f"f.{format}", "--vector", "a", "--vector", "b=e")
+    assert 'ids: id; vector "a": a; vector "b": e; text: none' in done.stderr
+    calico("export", "db", "c", "out.parquet")
+    assert pq.read_table(tmp_path / "out.parquet").to_pydict() == {
+        "id": [7, 9],
+        "a": [[1.5, 2], None],
+        "b": [None, [3]],
+    }
+
+
+def test_arrays_as_named_vectors(calico, tmp_path):
+    frame = pd.DataFrame({"id": [7], "a": [[1.5, 2.0]], "b": [[3.0]]})
+    save_npz(frame, tmp_path / "f.npz")
+    calico("import", "db", "c", "f.npz", "--vector", "a", "--vector", "b")
+    assert exported(calico) == [{"id": 7, "vector:a": [1.5, 2], "vector:b": [3]}]
+    save_hdf5(frame, tmp_path / "f.h5")
+    assert "just one vector" in calico("import", "db", "c", "f.h5", status=1).stderr
+    with h5py.File(tmp_path / "g.h5", "w") as file:
+        file["train"], file.attrs["distance"] = np.eye(2), "angular"
+    calico("import", "new", "c", "g.h5", "--using", "x")
+    [settings] = json.loads(calico("info", "new", "--json").stdout)["collections"]
+    assert "dim" not in settings and settings["vectors"]["x"]["metric"] == "cosine"
+
+
 def test_shards_whose_ids_are_ranges(calico, tmp_path):
     (tmp_path / "shards").mkdir()
     for first in [100, 103]:

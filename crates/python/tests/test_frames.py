@@ -95,6 +95,13 @@ def test_a_frame_beyond_one_batch_is_checked_whole(db):
     assert len(docs) == 9000 and 8999 in docs
 
 
+def test_a_frame_whose_first_rows_are_the_largest_is_stored_whole(db):
+    docs = db.create_collection("docs")
+    texts = ["x " * 2**20] * 3 + ["y"] * 1000
+    docs.add_frame(pa.table({"text": texts}))
+    assert [row.text for row in docs] == texts
+
+
 def test_threads_that_number_their_rows_keep_them_all(db):
     docs, columns = db.create_collection("docs", 2), {"vector": [[1.0, 2.0]] * 2000}
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
@@ -113,17 +120,88 @@ def test_a_frame_with_ids_conflicts_with_no_other_row(db, kind):
 
 def contents(collection):
     """With `repr`, 1 differs from 1.0."""
-    return [repr((row.id, list(row.vector), row.metadata, row.text)) for row in collection]
+    return [repr((row.id, vectors_of(row), row.metadata, row.text)) for row in collection]
 
 
-@pytest.mark.parametrize(
-    "trip",
-    [
-        lambda stream: stream.read_pandas(),
-        lambda stream: pa.Table.from_pandas(stream.read_pandas()),
-        pl.DataFrame,
-    ],
-)
+def vectors_of(row):
+    vectors = {"": row.vector, **row.vectors}
+    return {name: vector.tolist() for name, vector in vectors.items() if vector is not None}
+
+
+TRIPS = [
+    lambda stream: stream,
+    lambda stream: stream.read_pandas(),
+    lambda stream: pa.Table.from_pandas(stream.read_pandas()),
+    pl.DataFrame,
+]
+
+
+@pytest.mark.parametrize("trip", TRIPS)
+@pytest.mark.parametrize("dim", [None, 2])
+@pytest.mark.parametrize("names", [[], ["title"], ["title", "text", "vector", "unused"]])
+def test_rows_that_lack_vectors_survive_a_trip(db, trip, dim, names):
+    settings = {"dim": dim, "vectors": {name: {"dim": 2} for name in names}}
+    docs, copy = (db.create_collection(name, **settings) for name in ["docs", "copy"])
+    metadata = [{"title": "a", "v0": 1, "v1": 2}, None, {"title": None, "embedding": "b"}]
+    docs.add([1, 2, 3], metadata=metadata, texts=["disk", None, ""])
+    copy.add_frame(trip(docs.to_arrow()))
+    assert contents(copy) == contents(docs)
+    if dim:
+        docs.add([4], [[1, 2]])
+    if names:
+        docs.add([5, 6], {name: [None, [at, 1]] for at, name in enumerate(names[:3])})
+    copy.add_frame(trip(docs.to_arrow()))
+    assert contents(copy) == contents(docs)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_columns_fill_the_vectors_of_their_names(db, kind):
+    docs = db.create_collection("docs", vectors={"a": {"dim": 2}, "b": {"dim": 1}})
+    docs.add_frame(kind({"a": [[1.0, 2.0], None], "b": [None, None], "box": [[0.5], [1.5]]}))
+    docs.add_frame(kind({"a": ["A title"], "vector:a": [[3.0, 4.0]], "text": ["t"]}))
+    docs.add_frame(kind({"body": ["disk"]}), text="body")
+    assert [(vectors_of(row), row.metadata, row.text) for row in docs] == [
+        ({"a": [1, 2]}, {"box": [0.5]}, None),
+        ({}, {"box": [1.5]}, None),
+        ({"a": [3, 4]}, {"a": "A title"}, "t"),
+        ({}, None, "disk"),
+    ]
+    table = docs.to_arrow().read_all()
+    assert table.column_names == ["id", "a", "b", "text", "metadata"]
+    assert table["a"].to_pylist() == [[1, 2], None, [3, 4], None]
+    for columns, message in [
+        ({"a": [[1.0, 2.0], [1.0]]}, 'row 1.*"a".*1 dimensions'),
+        ({"a": [[1.0, None]]}, "gap"),
+        ({"a": ["A title"]}, "not a list of numbers"),
+        ({"embedding": [[1.0, 2.0]]}, "which vector"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            docs.add_frame(kind(columns))
+    assert len(docs) == 4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_only_vector_needs_no_name(db, kind):
+    docs = db.create_collection("docs", vectors={"a": {"dim": 1}})
+    docs.add_frame(kind({"embedding": [[1.0]]}))
+    docs.add_frame(kind({"a": ["x", "y"], "e": [[2.0], None]}), vector="e")
+    assert [vectors_of(row) for row in docs] == [{"a": [1]}, {"a": [2]}, {}]
+    with pytest.raises(ValueError, match="has no vectors"):
+        db.create_collection("notes").add_frame(kind({"embedding": [[1.0]]}))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_unnamed_vector_is_left_out_only_on_purpose(db, kind):
+    docs = db.create_collection("docs", 1)
+    gap = {"id": [1, 2], "vector": [[1.0], None], "metadata": ["{}", "{}"]}
+    for columns, message in [({"body": ["x"]}, "name the column"), (gap, "row 1.*missing")]:
+        with pytest.raises(ValueError, match=message):
+            docs.add_frame(kind(columns))
+    docs.add_frame(kind(gap | {"_no_vector": [False, True]}))
+    assert [(vectors_of(row), row.metadata) for row in docs] == [({"": [1]}, {}), ({}, {})]
+
+
+@pytest.mark.parametrize("trip", TRIPS)
 def test_an_export_survives_a_trip_through_a_frame(db, trip):
     docs, copy = db.create_collection("docs", 2), db.create_collection("copy", 2)
     metadata = [{"n": 2**60 + 1, "tags": ["t"], "ok": True}, None, {"n": None, "s": "x"}, {}]
