@@ -16,7 +16,7 @@ with tempfile.TemporaryDirectory() as folder, calicodb.open(folder, memory="8MiB
         vectors.add(np.arange(first, first + STEP), topic, threads=1)
 
     wanted = rng.choice(ROWS, 200)
-    queries = [row.vector for row in map(vectors.get, wanted) if row]
+    queries = np.array([row.vector for row in vectors.get_many(wanted) if row])
     reads = db.stats()["reads"]
     ids, _ = vectors.search(queries, k=10)
 

@@ -1,10 +1,10 @@
 //! The arguments of `add` and `update`.
 
 use crate::convert::{self, helper, json};
-use crate::errors::{located, run};
-use calicodb::{Id, ParseError, Rows, Schema, Update, Value};
-use numpy::{PyReadonlyArrayDyn, PyUntypedArrayMethods};
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use crate::errors::{self, located, run};
+use crate::vectors::{Column, Slices, columns};
+use calicodb::{Id, Rows, Schema, Update, Value, Vectors};
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyString};
@@ -13,17 +13,9 @@ type Argument<'a, 'py> = Option<&'a Bound<'py, PyAny>>;
 
 pub struct NewRows<'py> {
     pub ids: Vec<Id>,
-    vectors: Option<PyReadonlyArrayDyn<'py, f32>>,
+    vectors: Vec<Column<'py>>,
     metadata: Option<Vec<Value>>,
     texts: Option<Vec<Option<PyBackedStr>>>,
-}
-
-/// The settings that decide which rows a collection takes.
-pub fn schema(dim: usize, metric: &str, id_type: &str, dtype: &str) -> Result<Schema, ParseError> {
-    Ok(Schema::new(dim)
-        .with_metric(metric.parse()?)
-        .with_dtype(dtype.parse()?)
-        .with_id_type(id_type.parse()?))
 }
 
 fn is_gap(item: &Bound<'_, PyAny>) -> bool {
@@ -74,20 +66,10 @@ impl<'py> NewRows<'py> {
         texts: Argument<'_, 'py>,
     ) -> PyResult<Self> {
         let ids = convert::ids(ids, schema.id_type, true)?;
-        let vectors = vectors.map(|vectors| convert::vectors(vectors, schema.dim)).transpose()?;
-        if let Some(found) = vectors
-            .as_ref()
-            .map(|vectors| vectors.len() / schema.dim)
-            .filter(|&found| found != ids.len())
-        {
-            return Err(PyValueError::new_err(format!(
-                "there are {} ids and {found} vectors",
-                ids.len()
-            )));
-        }
+        let vectors = vectors.map(|vectors| columns(vectors, schema, ids.len())).transpose()?;
         Ok(Self {
             ids,
-            vectors,
+            vectors: vectors.unwrap_or_default(),
             metadata: each(metadata, "metadata", metadata_of)?,
             texts: each(texts, "text", text_of)?,
         })
@@ -95,32 +77,37 @@ impl<'py> NewRows<'py> {
 
     fn with_parts<T>(
         &self,
-        use_them: impl FnOnce(Option<&[f32]>, Option<&[Option<&str>]>) -> PyResult<T>,
+        use_them: impl FnOnce(&[Vectors<'_>], Option<&[Option<&str>]>) -> PyResult<T>,
     ) -> PyResult<T> {
         let texts: Option<Vec<_>> =
             self.texts.as_ref().map(|texts| texts.iter().map(Option::as_deref).collect());
-        use_them(
-            self.vectors.as_ref().map(|vectors| vectors.as_slice()).transpose()?,
-            texts.as_deref(),
-        )
+        let slices = self.vectors.iter().map(Column::slices).collect::<PyResult<Vec<_>>>()?;
+        use_them(&Vec::from_iter(slices.iter().map(Slices::vectors)), texts.as_deref())
     }
 
     pub fn with_rows<T>(&self, use_them: impl FnOnce(Rows<'_>) -> PyResult<T>) -> PyResult<T> {
         self.with_parts(|vectors, texts| {
-            let rows = texts
-                .into_iter()
-                .fold(Rows::new(&self.ids, vectors.unwrap_or_default()), Rows::texts);
-            use_them(self.metadata.as_deref().into_iter().fold(rows, Rows::metadata))
+            let mut rows = Rows::without_vectors(&self.ids).named(vectors);
+            if let Some(texts) = texts {
+                rows = rows.texts(texts);
+            }
+            if let Some(metadata) = &self.metadata {
+                rows = rows.metadata(metadata);
+            }
+            use_them(rows)
         })
     }
 
     pub fn with_update<T>(&self, use_it: impl FnOnce(Update<'_>) -> PyResult<T>) -> PyResult<T> {
         self.with_parts(|vectors, texts| {
-            let update = texts.into_iter().fold(
-                vectors.into_iter().fold(Update::new(&self.ids), Update::vectors),
-                Update::texts,
-            );
-            use_it(self.metadata.as_deref().into_iter().fold(update, Update::metadata))
+            let mut update = Update::new(&self.ids).named(vectors);
+            if let Some(texts) = texts {
+                update = update.texts(texts);
+            }
+            if let Some(metadata) = &self.metadata {
+                update = update.metadata(metadata);
+            }
+            use_it(update)
         })
     }
 }
@@ -128,14 +115,13 @@ impl<'py> NewRows<'py> {
 /// Refuses the rows that `add` would refuse in a collection with these settings.
 #[pyfunction]
 pub fn check_rows<'py>(
-    settings: (usize, String, String, String),
+    settings: &Bound<'py, PyAny>,
     ids: &Bound<'py, PyAny>,
-    vectors: &Bound<'py, PyAny>,
+    vectors: Argument<'_, 'py>,
     metadata: Argument<'_, 'py>,
     texts: Argument<'_, 'py>,
 ) -> PyResult<()> {
-    let schema = schema(settings.0, &settings.1, &settings.2, &settings.3)
-        .map_err(|error| PyValueError::new_err(error.to_string()))?;
-    NewRows::new(&schema, ids, Some(vectors), metadata, texts)?
+    let schema = Schema::from_json(&json(settings, 0)?).map_err(errors::convert)?;
+    NewRows::new(&schema, ids, vectors, metadata, texts)?
         .with_rows(|rows| run(ids.py(), || rows.check(&schema).map(drop)))
 }

@@ -50,18 +50,18 @@ impl Batch {
         self.change(target.py(), |batch| batch.remove(&collection, &ids))
     }
 
-    /// Insert rows, or replace those with the same ids.
-    #[pyo3(signature = (collection, ids, vectors, metadata=None, texts=None))]
+    /// Insert rows, or replace those with the same ids, as `Collection.add` does.
+    #[pyo3(signature = (collection, ids, vectors=None, metadata=None, texts=None))]
     fn add<'py>(
         &self,
         collection: &Collection,
         ids: &Bound<'py, PyAny>,
-        vectors: &Bound<'py, PyAny>,
+        vectors: Option<&Bound<'py, PyAny>>,
         metadata: Option<&Bound<'py, PyAny>>,
         texts: Option<&Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let collection = collection.0.get()?;
-        let new = NewRows::new(collection.schema(), ids, Some(vectors), metadata, texts)?;
+        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts)?;
         new.with_rows(|rows| self.change(ids.py(), |batch| batch.add(&collection, rows)))
     }
 

@@ -5,23 +5,28 @@ use crate::arrow::ArrowStream;
 use crate::convert::{self, Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
+use crate::query::QueryArguments;
 use crate::rows::{Answers, Hit, Row, RowIterator};
+use crate::settings::VectorKeywords;
+use crate::vectors::{floats, vector_name};
 use crate::watch::{interruptible, reporter};
-use calicodb::{Columns, ParseError, Query, Schema, Search};
+use calicodb::{Columns, Search};
 use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use std::collections::BTreeMap;
 
-/// `schema` with what an `index` argument says.
-pub fn with_index(schema: Schema, index: Option<&str>) -> Result<Schema, ParseError> {
-    Ok(match index {
-        None => schema,
-        Some("auto") => schema.with_automatic_index(),
-        Some(kind) => schema.with_index(kind.parse()?),
-    })
+/// The `vector` of `add_frame`.
+#[derive(FromPyObject)]
+enum VectorColumns {
+    #[pyo3(annotation = "str")]
+    Default(String),
+    #[pyo3(annotation = "dict")]
+    ByName(BTreeMap<Option<String>, String>),
 }
 
-/// Vectors of one dimension, each with an id and optional metadata and text, indexed for search.
+/// Rows that each have an id, and may have vectors, metadata and a text. All are indexed for search.
 #[pyclass(frozen, module = "calicodb")]
 pub struct Collection(pub Handle<calicodb::Collection>);
 
@@ -43,16 +48,16 @@ impl Collection {
         Ok(self.0.get()?.name().to_owned())
     }
 
-    /// The number of components of each vector.
+    /// The number of components of the default vector: the unnamed one, or else the only one. Without one, None.
     #[getter]
-    fn dim(&self) -> PyResult<usize> {
-        Ok(self.0.get()?.schema().dim)
+    fn dim(&self) -> PyResult<Option<usize>> {
+        Ok(self.0.get()?.schema().resolve(None).ok().map(|(_, vector)| vector.dim))
     }
 
-    /// "l2", "cosine" or "ip".
+    /// The default vector's "l2", "cosine" or "ip", or None.
     #[getter]
-    fn metric(&self) -> PyResult<String> {
-        Ok(self.0.get()?.schema().metric.to_string())
+    fn metric(&self) -> PyResult<Option<String>> {
+        Ok(self.0.get()?.schema().resolve(None).ok().map(|(_, vector)| vector.metric.to_string()))
     }
 
     /// Its settings, as keywords of `create_collection`. "index" is the kind that it has now.
@@ -63,14 +68,16 @@ impl Collection {
 
     /// Insert rows, or replace those with the same ids. Of several with one id, the last wins.
     ///
-    /// `metadata` has a dict or None for each row, and `texts` a str or None. Every row is checked before any is stored. Up
-    /// to 128 MiB the call is atomic; more is committed in order, so a crash or Ctrl-C leaves a
-    /// prefix. `progress` is True for a line on standard error, or a function of (done, total).
-    #[pyo3(signature = (ids, vectors, metadata=None, texts=None, *, threads=None, progress=None))]
+    /// `vectors` is a matrix for the default vector, a list in which None stands for a row that lacks
+    /// it, or a dict of those by name. `metadata` has a dict or None for each row, and `texts` a str
+    /// or None. Every row is checked before any is stored. Up to 128 MiB the call is atomic; more is
+    /// committed in order, so a crash or Ctrl-C leaves a prefix. `progress` is True for a line on
+    /// standard error, or a function of (done, total).
+    #[pyo3(signature = (ids, vectors=None, metadata=None, texts=None, *, threads=None, progress=None))]
     fn add<'py>(
         &self,
         ids: &Bound<'py, PyAny>,
-        vectors: &Bound<'py, PyAny>,
+        vectors: Option<&Bound<'py, PyAny>>,
         metadata: Option<&Bound<'py, PyAny>>,
         texts: Option<&Bound<'py, PyAny>>,
         threads: Option<Count>,
@@ -78,7 +85,7 @@ impl Collection {
     ) -> PyResult<()> {
         let (py, collection) = (ids.py(), self.0.get()?);
         let report = reporter(progress)?;
-        let new = NewRows::new(collection.schema(), ids, Some(vectors), metadata, texts)?;
+        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts)?;
         new.with_rows(|rows| {
             let rows = threads.into_iter().fold(rows, |rows, threads| rows.threads(threads.0));
             interruptible(py, report.map(|report| (report, new.ids.len())), |progress| {
@@ -95,12 +102,15 @@ impl Collection {
     /// "vector", "embedding" or the only column of lists of numbers, and the texts are in "text" if
     /// there is also "vector". A frame or a table is checked whole before any row is stored, and a
     /// stream 128 MiB at a time. Of several rows with one id the last wins, with a warning.
+    ///
+    /// A named vector is in the column "vector:NAME" or NAME. `vector` may also be a dict from vectors'
+    /// names to their columns. The name of the unnamed one is None.
     #[pyo3(signature = (frame, id=None, vector=None, text=None, *, skip=None))]
     fn add_frame(
         &self,
         frame: &Bound<'_, PyAny>,
         id: Option<&str>,
-        vector: Option<&str>,
+        vector: Option<VectorColumns>,
         text: Option<&str>,
         skip: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
@@ -112,8 +122,17 @@ impl Collection {
         if let Some(name) = id {
             columns = columns.id(name);
         }
-        if let Some(name) = vector {
-            columns = columns.vector(name);
+        match vector {
+            None => {}
+            Some(VectorColumns::Default(column)) => columns = columns.vector(column),
+            Some(VectorColumns::ByName(named)) => {
+                for (name, column) in named {
+                    columns = match name {
+                        Some(name) => columns.named_vector(name, column),
+                        None => columns.vector(column),
+                    };
+                }
+            }
         }
         if let Some(name) = text {
             columns = columns.text(name);
@@ -123,7 +142,7 @@ impl Collection {
 
     /// All rows as they are now, as a stream of Arrow record batches.
     ///
-    /// It is a `pyarrow.RecordBatchReader` if pyarrow is installed. Its columns are "id", "vector",
+    /// It is a `pyarrow.RecordBatchReader` if pyarrow is installed. Its columns are "id", the vectors,
     /// "text" and the metadata's fields. Fields of mixed or nested types are JSON in "metadata".
     fn to_arrow<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let collection = self.0.get()?;
@@ -134,7 +153,8 @@ impl Collection {
     /// Change parts of rows, all at once. If an id is not there, raise `NotFoundError`.
     ///
     /// Each dict of `metadata` is merged into its row's, and a field that is None is removed.
-    /// `texts` and `vectors` replace the rows' own, and a text that is None is removed.
+    /// `texts` and `vectors` are as for `add`, and replace the rows' own. One that is None is removed,
+    /// and a vector that a dict does not name stays.
     #[pyo3(signature = (ids, *, metadata=None, texts=None, vectors=None))]
     fn update<'py>(
         &self,
@@ -151,55 +171,111 @@ impl Collection {
             .with_update(|update| run(ids.py(), || collection.update(update)))
     }
 
-    /// Build the index anew: as "hnsw", "ivf" or "flat", or as "auto" to leave the kind to Calico.
+    /// Give the collection one more vector, which every row lacks until `update` or `add` sets it.
     ///
+    /// The settings are those of `create_collection`. The name None stands for the unnamed vector.
+    #[pyo3(signature = (name, dim, metric=None, *, index=None, m=None, ef_construction=None, dtype=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    fn add_vector(
+        &self,
+        py: Python<'_>,
+        name: Option<&str>,
+        dim: Count,
+        metric: Option<&str>,
+        index: Option<&str>,
+        m: Option<Count>,
+        ef_construction: Option<Count>,
+        dtype: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let collection = self.0.get()?;
+        let name = vector_name(name)?;
+        let keywords = VectorKeywords { dim: Some(dim), metric, index, m, ef_construction, dtype };
+        let settings = keywords.to_schema()?;
+        run(py, || collection.add_vector(name, settings))
+    }
+
+    /// Remove a vector from the collection and from every row. None stands for the unnamed one.
+    #[pyo3(signature = (name))]
+    fn drop_vector(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
+        let collection = self.0.get()?;
+        let name = vector_name(name)?;
+        run(py, || collection.drop_vector(name))
+    }
+
+    /// Build an index anew: as "hnsw", "ivf" or "flat", or as "auto" to leave the kind to Calico.
+    ///
+    /// It is that of the vector `using`, or of the default one. If there is no default, all are built.
     /// What is not given stays. Reads go on meanwhile, and so do writes if the new index is "ivf".
     /// After Ctrl-C or a crash the old index is still there. `progress` is as for `add`.
-    #[pyo3(signature = (index=None, *, m=None, ef_construction=None, progress=None))]
+    #[pyo3(signature = (index=None, *, using=None, m=None, ef_construction=None, progress=None))]
     fn reindex(
         &self,
         py: Python<'_>,
         index: Option<&str>,
+        using: Option<&str>,
         m: Option<Count>,
         ef_construction: Option<Count>,
         progress: Option<Bound<'_, PyAny>>,
     ) -> PyResult<()> {
         let (collection, report) = (self.0.get()?, reporter(progress)?);
-        let schema = with_index(collection.schema().clone(), index)
-            .map_err(|error| convert(error.into()))?;
-        let schema = m.into_iter().fold(schema, |schema, m| schema.with_m(m.0));
-        let schema = ef_construction
-            .into_iter()
-            .fold(schema, |schema, ef| schema.with_ef_construction(ef.0));
+        let keywords = VectorKeywords { index, m, ef_construction, ..VectorKeywords::default() };
+        let schema = collection.schema();
+        let chosen = match schema.resolve(using) {
+            Err(_) if using.is_none() && schema.vectors().count() > 1 => schema.vectors().collect(),
+            one => vec![one.map_err(convert)?],
+        };
         let rows = run(py, || collection.len())?;
-        interruptible(py, report.map(|report| (report, rows)), |progress| {
-            collection.reindex_with_progress(schema, |share| {
-                progress((rows as f64 * f64::from(share)) as usize)
-            })
-        })
+        let total = rows * chosen.len();
+        for (finished, (name, vector)) in chosen.into_iter().enumerate() {
+            let settings = keywords.applied_to(vector)?;
+            let report = report.as_ref().map(|report| (report.clone_ref(py), total));
+            interruptible(py, report, |progress| {
+                collection.reindex_vector(name, settings, |share| {
+                    progress(finished * rows + (rows as f64 * f64::from(share)) as usize)
+                })
+            })?;
+        }
+        Ok(())
     }
 
     /// The ids and exact distances of the `k` nearest rows that pass `where`, nearest first.
     ///
     /// One query gives arrays of min(k, matches). A matrix gives arrays of (n, k), padded with -1
     /// or None, and infinity. `ef` is the effort: candidates kept by HNSW, or about the lists scanned by IVF.
-    #[pyo3(signature = (queries, k=Count(10), ef=None, r#where=None, *, threads=None, exact_walk=false))]
+    /// `using` names the vector, unless it is the default one.
+    #[pyo3(signature = (queries, k=Count(10), ef=None, r#where=None, *, using=None, threads=None, exact_walk=false))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn search<'py>(
         &self,
         queries: &Bound<'py, PyAny>,
         k: Count,
         ef: Option<Count>,
         r#where: Option<&Bound<'py, PyAny>>,
+        using: Option<&str>,
         threads: Option<Count>,
         exact_walk: bool,
     ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let (py, collection) = (queries.py(), self.0.get()?);
-        let (schema, search) = (collection.schema(), Search::new(k.0).exact_walk(exact_walk));
-        let search = convert::filter(r#where)?
-            .into_iter()
-            .fold(ef.into_iter().fold(search, |search, ef| search.ef(ef.0)), Search::filter);
-        let search = threads.into_iter().fold(search, |search, threads| search.threads(threads.0));
-        let array = convert::vectors(queries, schema.dim)?;
+        if queries.is_instance_of::<PyDict>() {
+            return Err(PyTypeError::new_err(
+                "search is by one vector, which using= names: query takes a dict of several",
+            ));
+        }
+        let mut search = Search::new(k.0).exact_walk(exact_walk);
+        if let Some(ef) = ef {
+            search = search.ef(ef.0);
+        }
+        if let Some(filter) = convert::filter(r#where)? {
+            search = search.filter(filter);
+        }
+        if using.is_some() {
+            search = search.using(vector_name(using)?);
+        }
+        if let Some(threads) = threads {
+            search = search.threads(threads.0);
+        }
+        let schema = collection.schema();
+        let array = floats(queries, schema.resolve(using).map_err(convert)?.1.dim)?;
         let queries = array.as_slice()?;
         if array.ndim() == 1 {
             let hits = run(py, || collection.search(queries, &search))?;
@@ -234,7 +310,8 @@ impl Collection {
     /// `k` is 10, or with only a `radius` there is no limit but 65,536. `weight` is the text's share
     /// of the score, and `diversity`, from 0 to 1, prefers hits that are unlike those before them.
     /// Both choose among so many `candidates`: by default four times `k`, and at least 20.
-    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
+    /// `using` names the vector, unless it is the default one. A dict of vectors by name fuses them all.
+    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn query<'py>(
         &self,
@@ -243,6 +320,7 @@ impl Collection {
         k: Option<Count>,
         text: Option<&str>,
         r#where: Option<&Bound<'py, PyAny>>,
+        using: Option<&str>,
         ef: Option<Count>,
         weight: f32,
         radius: Option<f32>,
@@ -250,34 +328,58 @@ impl Collection {
         candidates: Option<Count>,
         vectors: bool,
     ) -> PyResult<Vec<Hit>> {
-        let collection = self.0.get()?;
-        if vector.is_some_and(|vector| vector.is_instance_of::<pyo3::types::PyString>()) {
-            return Err(PyTypeError::new_err(
-                "the first argument is a vector: give words as query(text=...)",
-            ));
-        }
-        let vector =
-            vector.map(|vector| convert::vectors(vector, collection.schema().dim)).transpose()?;
-        if vector.as_ref().is_some_and(|vector| vector.len() != collection.schema().dim) {
-            return Err(PyValueError::new_err("query takes one vector: search takes many"));
-        }
-        let mut query = text
-            .into_iter()
-            .fold(Query::new().weight(weight).diversity(diversity).vectors(vectors), Query::text);
-        query = vector
-            .as_ref()
-            .map(|vector| vector.as_slice())
-            .transpose()?
-            .into_iter()
-            .fold(query, Query::vector);
-        query = radius
-            .into_iter()
-            .fold(convert::filter(r#where)?.into_iter().fold(query, Query::filter), Query::radius);
-        query = k.into_iter().fold(query, |query, k| query.k(k.0));
-        query = ef.into_iter().fold(query, |query, ef| query.ef(ef.0));
-        query =
-            candidates.into_iter().fold(query, |query, candidates| query.candidates(candidates.0));
-        run(py, || collection.query(&query))?.into_iter().map(|found| Hit::of(py, found)).collect()
+        let arguments = QueryArguments {
+            vector,
+            k,
+            text,
+            r#where,
+            using,
+            ef,
+            weight,
+            radius,
+            diversity,
+            candidates,
+            vectors,
+        };
+        let matches = arguments.run(py, &self.0.get()?, calicodb::Collection::query)?;
+        matches.into_iter().map(|found| Hit::of(py, found)).collect()
+    }
+
+    /// Run a query, and return a dict of its "plan", "estimates", "hits", "pages" read and "seconds".
+    ///
+    /// The arguments are those of `query`. The plan is for people to read, and may change in any release.
+    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    fn explain<'py>(
+        &self,
+        py: Python<'py>,
+        vector: Option<&Bound<'py, PyAny>>,
+        k: Option<Count>,
+        text: Option<&str>,
+        r#where: Option<&Bound<'py, PyAny>>,
+        using: Option<&str>,
+        ef: Option<Count>,
+        weight: f32,
+        radius: Option<f32>,
+        diversity: f32,
+        candidates: Option<Count>,
+        vectors: bool,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let arguments = QueryArguments {
+            vector,
+            k,
+            text,
+            r#where,
+            using,
+            ef,
+            weight,
+            radius,
+            diversity,
+            candidates,
+            vectors,
+        };
+        let explanation = arguments.run(py, &self.0.get()?, calicodb::Collection::explain)?;
+        to_python(py, &explanation.to_json())
     }
 
     /// The number of rows that pass `where`, or of all.

@@ -2,9 +2,7 @@
 
 use crate::errors::{convert, located};
 use calicodb::{Filter, Id, IdType, Value};
-use numpy::{
-    PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods,
-};
+use numpy::PyReadonlyArray1;
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -56,30 +54,6 @@ pub fn bytes(value: &Bound<'_, PyAny>) -> PyResult<PyBackedBytes> {
     })
 }
 
-/// One vector or a matrix of them, as contiguous 32-bit floats. An array that is so already is borrowed.
-pub fn vectors<'py>(
-    value: &Bound<'py, PyAny>,
-    dim: usize,
-) -> PyResult<PyReadonlyArrayDyn<'py, f32>> {
-    let ready = value
-        .cast::<PyArrayDyn<f32>>()
-        .ok()
-        .filter(|array| array.is_c_contiguous() && array.data().is_aligned());
-    let array = match ready {
-        Some(array) => array.clone(),
-        None => helper(value.py(), "floats")?.call1((value, dim))?.cast_into()?,
-    };
-    match *array.shape() {
-        [found] | [_, found] if found == dim => Ok(array.try_readonly()?),
-        [found] | [_, found] => {
-            Err(PyValueError::new_err(format!("the vectors have {found} dimensions, not {dim}")))
-        }
-        ref shape => Err(PyValueError::new_err(format!(
-            "the shape must be ({dim},) or (n, {dim}), not {shape:?}"
-        ))),
-    }
-}
-
 /// One id or many. A set will do only if their order does not matter.
 pub fn ids(value: &Bound<'_, PyAny>, id_type: IdType, ordered: bool) -> PyResult<Vec<Id>> {
     if id_type == IdType::Str {
@@ -115,7 +89,11 @@ pub fn to_python<'py>(py: Python<'py>, value: &Value) -> PyResult<Bound<'py, PyA
     match value {
         Value::Null => py.None().into_bound_py_any(py),
         Value::Bool(truth) => truth.into_bound_py_any(py),
-        Value::Number(number) if let Some(integer) = number.as_i128() => {
+        // Under the stable ABI, an i128 would take several calls.
+        Value::Number(number) if let Some(integer) = number.as_i64() => {
+            integer.into_bound_py_any(py)
+        }
+        Value::Number(number) if let Some(integer) = number.as_u64() => {
             integer.into_bound_py_any(py)
         }
         Value::Number(number) => number.as_f64().into_bound_py_any(py),

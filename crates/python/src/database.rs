@@ -1,18 +1,21 @@
 //! `calicodb.open` and `Database`.
 
-use crate::arguments;
 use crate::batch::Batch;
-use crate::collection::{Collection, with_index};
-use crate::convert::{Count, helper, to_python};
+use crate::collection::Collection;
+use crate::convert::{Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
+use crate::settings::{VectorKeywords, named_settings};
 use crate::snapshot::{Snapshot, Transaction};
 use crate::table::Table;
+use crate::watch::{Watch, reporter};
 use calicodb::{ErrorKind, Options, Schema};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
+use std::ops::ControlFlow;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Instant;
 
 /// Open the database in the directory `path`, creating or recovering it as needed.
@@ -22,9 +25,10 @@ use std::time::Instant;
 /// write, and waits `timeout` seconds for another to leave. Any number of `read_only` ones work
 /// beside it, at most a second behind. Without `sync`, a power cut may lose about the last second's
 /// writes, but never consistency. To write on a network or FUSE file system, make sure that no other
-/// host does, and say so with `exclusive`.
+/// host does, and say so with `exclusive`. Opening for writing upgrades a database of an older format:
+/// `progress` reports on that as it does for `add`, and Ctrl-C leaves the database as it was.
 #[pyfunction]
-#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0, exclusive=false))]
+#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0, exclusive=false, progress=None))]
 #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
 pub fn open(
     py: Python<'_>,
@@ -35,6 +39,7 @@ pub fn open(
     threads: Option<Count>,
     timeout: f64,
     exclusive: bool,
+    progress: Option<Bound<'_, PyAny>>,
 ) -> PyResult<Database> {
     let bytes = |memory: Bound<'_, PyAny>| match memory.extract::<String>() {
         Ok(text) => calicodb::parse_memory(&text).map_err(convert),
@@ -51,6 +56,12 @@ pub fn open(
         .into_iter()
         .fold(Options::new().read_only(read_only).sync(sync).exclusive(exclusive), Options::memory);
     let options = threads.into_iter().fold(options, |options, threads| options.threads(threads.0));
+    let watch = Arc::new(Watch::new(reporter(progress)?));
+    // The database keeps its options, and must not keep the caller's function alive.
+    let watching = Arc::downgrade(&watch);
+    let options = options.on_upgrade(move |done, total| {
+        watching.upgrade().map_or(ControlFlow::Continue(()), |watch| watch.tell(done, total))
+    });
     // Each attempt waits half a second, and Ctrl-C is heard between them.
     let begun = Instant::now();
     let db = loop {
@@ -64,7 +75,7 @@ pub fn open(
             {
                 py.check_signals()?
             }
-            opened => break opened.map_err(convert)?,
+            opened => break watch.finish(opened)?,
         }
     };
     warn(py, &db).map(|()| Database(Handle::new(db)))
@@ -87,46 +98,41 @@ impl Database {
 
 #[pymethods]
 impl Database {
-    /// Create a collection of vectors with `dim` components.
+    /// Create a collection. Its rows may have an unnamed vector of `dim` components, named `vectors`, or none.
     ///
-    /// `metric` is "l2", "cosine" or "ip", `id_type` is "int" or "str", and `dtype` is "float32" or
-    /// "float16". `index` is "hnsw", "ivf" or "flat". Without one, it is a graph while that fits in
-    /// memory, and becomes lists as it grows. `m` and `ef_construction` shape an HNSW graph.
-    /// `language`, such as "english", chooses stemming and stop words for the texts. With `exist_ok`,
-    /// a collection of that name is returned if its settings agree.
-    #[pyo3(signature = (name, dim, metric="l2", *, index=None, m=Count(16), ef_construction=Count(100), id_type="int", dtype=None, language=None, exist_ok=false))]
+    /// `metric` is "l2" (the default), "cosine" or "ip", and `dtype` is "float32" or "float16". `index`
+    /// is "hnsw", "ivf" or "flat". Without one, it is a graph while that fits in memory, and becomes
+    /// lists as it grows. `m` and `ef_construction` shape an HNSW graph. These describe the unnamed
+    /// vector, and `vectors` has a dict of them for each name.
+    ///
+    /// `id_type` is "int" or "str". `language`, such as "english", chooses stemming and stop words for
+    /// the texts. `partition_by` names a field of the metadata, such as a tenant, whose rows are kept
+    /// together. With `exist_ok`, a collection of that name is returned if its settings agree.
+    #[pyo3(signature = (name, dim=None, metric=None, *, index=None, m=None, ef_construction=None, id_type="int", dtype=None, language=None, vectors=None, partition_by=None, exist_ok=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn create_collection(
         &self,
         py: Python<'_>,
         name: &str,
-        dim: Count,
-        metric: &str,
+        dim: Option<Count>,
+        metric: Option<&str>,
         index: Option<&str>,
-        m: Count,
-        ef_construction: Count,
+        m: Option<Count>,
+        ef_construction: Option<Count>,
         id_type: &str,
-        dtype: Option<Bound<'_, PyAny>>,
+        dtype: Option<&Bound<'_, PyAny>>,
         language: Option<&str>,
+        vectors: Option<&Bound<'_, PyAny>>,
+        partition_by: Option<&str>,
         exist_ok: bool,
     ) -> PyResult<Collection> {
-        let dtype = dtype
-            .map(|dtype| helper(py, "dtype_name")?.call1((dtype,))?.extract::<String>())
-            .transpose()?;
-        let named = || {
-            let schema =
-                arguments::schema(dim.0, metric, id_type, dtype.as_deref().unwrap_or("float32"))?;
-            Ok(language
-                .map(str::parse)
-                .transpose()?
-                .into_iter()
-                .fold(schema, Schema::with_language))
-        };
-        let schema = named()
-            .and_then(|schema| with_index(schema, index))
-            .map_err(|error: calicodb::ParseError| PyValueError::new_err(error.to_string()))?
-            .with_m(m.0)
-            .with_ef_construction(ef_construction.0);
+        let unnamed = VectorKeywords { dim, metric, index, m, ef_construction, dtype };
+        let mut settings = unnamed.to_json()?;
+        settings["id_type"] = id_type.into();
+        settings["language"] = language.into();
+        settings["vectors"] = vectors.map(named_settings).transpose()?.into();
+        settings["partition_by"] = partition_by.into();
+        let schema = Schema::from_json(&settings).map_err(convert)?;
         let create = if exist_ok {
             calicodb::Database::collection_or_create
         } else {
@@ -164,6 +170,18 @@ impl Database {
     /// Remove a collection and give its space back.
     fn drop_collection(&self, py: Python<'_>, name: &str) -> PyResult<()> {
         self.call(py, |db| db.drop_collection(name))
+    }
+
+    /// Give a collection another name, atomically. With `replace`, one that has that name is dropped.
+    #[pyo3(signature = (old, new, replace=false))]
+    fn rename_collection(
+        &self,
+        py: Python<'_>,
+        old: &str,
+        new: &str,
+        replace: bool,
+    ) -> PyResult<()> {
+        self.call(py, |db| db.rename_collection(old, new, replace))
     }
 
     /// Remove a table and give its space back.

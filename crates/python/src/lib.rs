@@ -9,9 +9,12 @@ mod database;
 mod errors;
 mod frames;
 mod handle;
+mod query;
 mod rows;
+mod settings;
 mod snapshot;
 mod table;
+mod vectors;
 mod watch;
 
 #[pyo3::pymodule]

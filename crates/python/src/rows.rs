@@ -7,22 +7,33 @@ use calicodb::{Id, IdType, Match, RowIter};
 use numpy::{IntoPyArray, PyArray1, PyArrayDyn, PyArrayMethods};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::types::{PyString, PyTuple, PyType};
+use pyo3::types::{PyDict, PyString, PyTuple, PyType};
+use std::collections::BTreeMap;
 
-/// Gives a class of plain fields a constructor, equality, a `repr` and pickling.
+/// Gives a class of plain fields and `named` vectors a constructor, equality, a `repr` and pickling.
 macro_rules! record {
     ($class:ident { $($field:ident),* }) => {
         impl $class {
+            /// "vectors" is left out if there are none.
             fn fields<'py>(&self, py: Python<'py>) -> Vec<(&'static str, &Bound<'py, PyAny>)> {
-                vec![$((stringify!($field), self.$field.bind(py))),*]
+                let mut fields = vec![$((stringify!($field), self.$field.bind(py))),*];
+                fields.extend(self.named.as_ref().map(|named| ("vectors", named.bind(py).as_any())));
+                fields
             }
         }
 
         #[pymethods]
         impl $class {
             #[new]
-            fn new($($field: Py<PyAny>),*) -> Self {
-                Self { $($field),* }
+            #[pyo3(signature = ($($field,)* vectors=None))]
+            fn new($($field: Py<PyAny>,)* vectors: Option<Bound<'_, PyDict>>) -> Self {
+                Self { $($field,)* named: vectors.filter(|named| !named.is_empty()).map(Bound::unbind) }
+            }
+
+            /// The named vectors that it has, by name. A hit has them only if they were asked for.
+            #[getter]
+            fn vectors<'py>(&self, py: Python<'py>) -> Bound<'py, PyDict> {
+                self.named.as_ref().map_or_else(|| PyDict::new(py), |named| named.bind(py).clone())
             }
 
             fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyType>, Bound<'py, PyTuple>)> {
@@ -31,7 +42,8 @@ macro_rules! record {
 
             fn __eq__(&self, other: &Self, py: Python<'_>) -> PyResult<bool> {
                 let mut pairs = self.fields(py).into_iter().zip(other.fields(py));
-                pairs.try_fold(true, |same, ((_, a), (_, b))| Ok(same && is_equal(a, b)?))
+                let is_alike = self.named.is_some() == other.named.is_some();
+                pairs.try_fold(is_alike, |same, ((_, a), (_, b))| Ok(same && is_equal(a, b)?))
             }
 
             fn __hash__(&self, py: Python<'_>) -> PyResult<isize> {
@@ -46,7 +58,21 @@ macro_rules! record {
     };
 }
 
+/// As `==`, but vectors compare as wholes, also in a dict.
 fn is_equal(a: &Bound<'_, PyAny>, b: &Bound<'_, PyAny>) -> PyResult<bool> {
+    let (Ok(a), Ok(b)) = (a.cast::<PyDict>(), b.cast::<PyDict>()) else {
+        return is_equal_value(a, b);
+    };
+    for (name, value) in a.copy()? {
+        match b.get_item(name)? {
+            Some(other) if is_equal_value(&value, &other)? => {}
+            _ => return Ok(false),
+        }
+    }
+    Ok(a.len() == b.len())
+}
+
+fn is_equal_value(a: &Bound<'_, PyAny>, b: &Bound<'_, PyAny>) -> PyResult<bool> {
     match [a, b].map(|value| value.cast::<PyArray1<f32>>().ok()) {
         [Some(a), Some(b)] => Ok(a.try_readonly()?.as_array() == b.try_readonly()?.as_array()),
         [None, None] => a.eq(b),
@@ -54,48 +80,74 @@ fn is_equal(a: &Bound<'_, PyAny>, b: &Bound<'_, PyAny>) -> PyResult<bool> {
     }
 }
 
+/// Most rows and hits have no named vectors, and are spared the dict.
+fn named(py: Python<'_>, vectors: BTreeMap<String, Vec<f32>>) -> PyResult<Option<Py<PyDict>>> {
+    if vectors.is_empty() {
+        return Ok(None);
+    }
+    let dict = PyDict::new(py);
+    for (name, vector) in vectors {
+        dict.set_item(name, vector.into_pyarray(py))?;
+    }
+    Ok(Some(dict.unbind()))
+}
+
 /// A stored row.
-#[pyclass(frozen, get_all, module = "calicodb")]
+#[pyclass(frozen, module = "calicodb")]
 pub struct Row {
     /// Its id.
+    #[pyo3(get)]
     id: Py<PyAny>,
-    /// Its vector, as it was added, or rounded if the collection stores float16.
+    /// Its unnamed vector, or None. Vectors are as they were added, or rounded if they are stored as float16.
+    #[pyo3(get)]
     vector: Py<PyAny>,
     /// Its metadata, or None.
+    #[pyo3(get)]
     metadata: Py<PyAny>,
     /// Its text, or None.
+    #[pyo3(get)]
     text: Py<PyAny>,
+    named: Option<Py<PyDict>>,
 }
 
 record!(Row { id, vector, metadata, text });
 
 impl Row {
     pub fn of(py: Python<'_>, row: calicodb::Row) -> PyResult<Self> {
+        let vector = Some(row.vector).filter(|vector| !vector.is_empty());
         Ok(Self {
             id: id_to_python(py, row.id).unbind(),
-            vector: row.vector.into_pyarray(py).into_any().unbind(),
+            vector: vector.map(|vector| vector.into_pyarray(py)).into_py_any(py)?,
             metadata: to_python(py, &row.metadata)?.unbind(),
             text: row.text.into_py_any(py)?,
+            named: named(py, row.vectors)?,
         })
     }
 }
 
 /// A row that a query found.
-#[pyclass(frozen, get_all, module = "calicodb")]
+#[pyclass(frozen, module = "calicodb")]
 pub struct Hit {
     /// Its id.
+    #[pyo3(get)]
     id: Py<PyAny>,
-    /// Higher is better: BM25 by words, and a share from 0 to 1 by both. By meaning it is the cosine or
+    /// Higher is better: BM25 by words, and a share from 0 to 1 if fused. By meaning it is the cosine or
     /// the inner product, and under "l2" it is 1 / (1 + distance).
+    #[pyo3(get)]
     score: Py<PyAny>,
-    /// Its exact distance from the query's vector, or None if there was none.
+    /// Its exact distance from the query's vector. None unless the query has just one, and the row has it too.
+    #[pyo3(get)]
     distance: Py<PyAny>,
     /// Its text, or None.
+    #[pyo3(get)]
     text: Py<PyAny>,
     /// Its metadata, or None.
+    #[pyo3(get)]
     metadata: Py<PyAny>,
-    /// Its vector if that was asked for, or None.
+    /// Its unnamed vector if it has one and that was asked for, or None.
+    #[pyo3(get)]
     vector: Py<PyAny>,
+    named: Option<Py<PyDict>>,
 }
 
 record!(Hit { id, score, distance, text, metadata, vector });
@@ -109,6 +161,7 @@ impl Hit {
             text: found.text.into_py_any(py)?,
             metadata: to_python(py, &found.metadata)?.unbind(),
             vector: found.vector.map(|vector| vector.into_pyarray(py)).into_py_any(py)?,
+            named: named(py, found.vectors)?,
         })
     }
 }

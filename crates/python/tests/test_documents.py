@@ -105,7 +105,7 @@ def test_what_is_refused_names_its_row_and_the_cure(db, docs):
         (lambda: docs.add(["x", "y"], np.zeros((2, 2)), texts=["", 5]), "row 1's text"),
         (lambda: docs.add(["x"], [[0, 0]], texts=["\ud800"]), "row 0's text"),
         (lambda: docs.add(["x", "y"], pd.Series([[1, 2], [3]])), "row 1's vector has 1 dim"),
-        (lambda: docs.add(["x", "y"], [[1, 2], None]), "row 1 has no vector"),
+        (lambda: docs.add(["x", "y"], [[1, 2], 3.0]), "row 1's vector has the shape"),
         (lambda: numbered.add(["x"], [[0, 0]]), "id_type"),
         (lambda: db.create_collection("x", 2, language="klingon"), "english"),
     ]:

@@ -70,7 +70,6 @@ def random_call(rng, db, name):
 
 def content(db):
     rows = [row for name in ("int", "str") for row in db.collection(name)]
-    rows = [(row.id, row.vector.tolist(), row.metadata, row.text) for row in rows]
     return rows, list(db.table("t").items())
 
 

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import enum
+import math
 import operator
 import os
 import sys
@@ -16,6 +17,8 @@ from numpy.typing import NDArray
 from ._native import arrow_records
 
 MAX_ID = 2**63 - 1
+# The vectors that are there, and which rows have one unless all do.
+Gapped = tuple[NDArray[np.float32], list[bool] | None]
 
 
 def _as_list(value: Any) -> Any:
@@ -68,31 +71,54 @@ def _real(value: Any, what: str) -> NDArray[Any]:
     return array
 
 
-def _stacked(rows: Any, dim: int) -> NDArray[np.float32]:
-    matrix = np.empty((len(rows), dim), np.float32)
-    for row, item in enumerate(rows):
-        if item is None or isinstance(item, float):
-            raise ValueError(f"row {row} has no vector")
-        vector = _real(item, f"row {row}'s vector must hold")
+def float_array(value: Any) -> NDArray[np.float32]:
+    """What overflows becomes infinity, which the database refuses with the row's number."""
+    with np.errstate(over="ignore", under="ignore"):
+        return np.require(_real(value, "vectors hold"), np.float32, ["C", "A"])
+
+
+def _is_gap(item: Any) -> bool:
+    """pandas marks a missing vector with NaN or NA."""
+    is_nan = isinstance(item, float) and math.isnan(item)
+    return item is None or is_nan or type(item).__name__ == "NAType"
+
+
+def _stacked(rows: Any, dim: int) -> Gapped:
+    present = [not _is_gap(item) for item in rows]
+    matrix = np.empty((sum(present), dim), np.float32)
+    for at, row in enumerate(np.flatnonzero(present)):
+        vector = _real(rows[row], f"row {row}'s vector must hold")
         if vector.shape != (dim,):
             found = f"{len(vector)} dimensions" if vector.ndim == 1 else f"the shape {vector.shape}"
             raise ValueError(f"row {row}'s vector has {found}, and the collection's have {dim}")
-        matrix[row] = vector
-    return matrix
+        matrix[at] = vector
+    return matrix, None if all(present) else present
 
 
-def floats(value: Any, dim: int) -> NDArray[np.float32]:
+def _floats(value: Any, dim: int) -> Gapped:
     try:
         array = _array(value)
     except ValueError:
         array = np.fromiter(value, object)
-    # What overflows becomes infinity, which the database refuses with the row's number.
-    with np.errstate(over="ignore", under="ignore"):
-        if array.shape == (0,):
-            return np.empty((0, dim), np.float32)
-        if array.dtype == object and array.ndim == 1 and any(np.ndim(item) for item in array):
+    if array.shape == (0,):
+        return np.empty((0, dim), np.float32), None
+    is_list = array.dtype == object and array.ndim == 1
+    if is_list and (any(map(np.ndim, array)) or all(map(_is_gap, array))):
+        with np.errstate(over="ignore", under="ignore"):
             return _stacked(array, dim)
-        return np.require(_real(array, "vectors hold"), np.float32, ["C", "A"])
+    return float_array(array), None
+
+
+def floats(value: Any, dim: int) -> NDArray[np.float32]:
+    matrix, present = _floats(value, dim)
+    if present is not None:
+        raise ValueError(f"query {present.index(False)} has no vector")
+    return matrix
+
+
+def floats_with_gaps(value: Any, dim: int, rows: int) -> Gapped:
+    """The vectors of so many `rows`. None stands for one that is missing, or for all of them."""
+    return _floats([None] * rows if value is None else value, dim)
 
 
 def answers(shape: list[int], integers: bool) -> tuple[NDArray[Any], NDArray[np.float32]]:
@@ -101,6 +127,19 @@ def answers(shape: list[int], integers: bool) -> tuple[NDArray[Any], NDArray[np.
 
 def dtype_name(value: Any) -> str:
     return value if isinstance(value, str) else str(np.dtype(value))
+
+
+def vector_settings(vectors: Any) -> dict[Any, dict[str, Any]]:
+    """The `vectors` of `create_collection`, with each `dtype` as its name."""
+    if not isinstance(vectors, Mapping) or not all(
+        isinstance(settings, Mapping) for settings in vectors.values()
+    ):
+        raise TypeError('vectors is a dict of settings by name, such as {"title": {"dim": 384}}')
+    copies = {name: dict(settings) for name, settings in vectors.items()}
+    for settings in copies.values():
+        if settings.get("dtype") is not None:
+            settings["dtype"] = dtype_name(settings["dtype"])
+    return copies
 
 
 def _records(frame: Any) -> Any:
@@ -171,6 +210,18 @@ def _exact(value: decimal.Decimal) -> int | float:
     return float(value)
 
 
+def _time(value: np.datetime64) -> Any:
+    """As a date or a datetime, or as text if those would lose its nanoseconds."""
+    if np.isnat(value):
+        return None
+    if np.datetime_data(value.dtype)[0] in ("ns", "ps", "fs", "as"):
+        rounded = value.astype("M8[us]")
+        return rounded.item() if rounded == value else str(np.datetime_as_string(value, "ns"))
+    if isinstance(value.item(), int):
+        raise ValueError(f"{value} is not in the years 1 to 9999")
+    return value.item()
+
+
 def plain(value: Any) -> Any:
     """The nearest thing to `value` that JSON has."""
     if type(value).__name__ in ("NAType", "NaTType"):
@@ -179,14 +230,17 @@ def plain(value: Any) -> Any:
         return cells(value)
     if type(value).__name__ == "Period":
         return str(value)
+    if isinstance(value, np.datetime64):
+        return _time(value)
     if isinstance(value, np.generic | np.ndarray):
-        # In nanoseconds, NumPy would give times as integers.
+        if value.dtype.kind == "M":
+            return list(np.asarray(value)) if value.ndim else np.asarray(value)[()]
+        # In nanoseconds, NumPy would give durations as integers.
         if value.dtype.name.endswith(("[ns]", "[ps]")):
-            value = value.astype(f"{value.dtype.kind}8[us]")
-        if value.dtype.kind in "fiubUOMm":
+            value = value.astype("m8[us]")
+        if value.dtype.kind in "fiubUOm":
             return value.tolist()
     elif isinstance(value, datetime.datetime) and value.utcoffset() is not None:
-        # In one zone, texts order as their times do.
         return value.astimezone(datetime.timezone.utc).isoformat()
     elif isinstance(value, datetime.date | datetime.time):
         return value.isoformat()

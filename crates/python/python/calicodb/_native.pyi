@@ -1,6 +1,6 @@
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, SupportsIndex, TypeAlias, TypeVar, final, overload
 
 import numpy as np
@@ -14,6 +14,12 @@ _Ids: TypeAlias = _Id | Iterable[_Id]
 _Metadata: TypeAlias = dict[str, Any] | Iterable[dict[str, Any] | None]
 _Texts: TypeAlias = str | Iterable[str | None]
 _Where: TypeAlias = Mapping[str, Any] | None
+_Column: TypeAlias = ArrayLike | Sequence[ArrayLike | None]
+# A key is a vector's name, or None for the unnamed one.
+_Vectors: TypeAlias = _Column | Mapping[Any, _Column | None]
+_Asked: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
+_Named: TypeAlias = dict[str, NDArray[np.float32]]
+_Metric: TypeAlias = Literal["l2", "cosine", "ip"]
 _Index: TypeAlias = Literal["auto", "hnsw", "ivf", "flat"]
 _Progress: TypeAlias = bool | Callable[[int, int], object] | None
 
@@ -28,13 +34,14 @@ def open(
     threads: int | None = None,
     timeout: float = 0.0,
     exclusive: bool = False,
+    progress: _Progress = None,
 ) -> Database: ...
 def run_command(arguments: list[str]) -> int: ...
 def arrow_records(source: Any) -> list[dict[str, Any]]: ...
 def check_rows(
-    settings: tuple[int, str, str, str],
+    settings: Mapping[str, Any],
     ids: _Ids,
-    vectors: ArrayLike,
+    vectors: _Vectors | None,
     metadata: _Metadata | None,
     texts: _Texts | None,
 ) -> None: ...
@@ -44,15 +51,17 @@ class Database:
     def create_collection(
         self,
         name: str,
-        dim: int,
-        metric: Literal["l2", "cosine", "ip"] = "l2",
+        dim: int | None = None,
+        metric: _Metric | None = None,
         *,
         index: _Index | None = None,
-        m: int = 16,
-        ef_construction: int = 100,
+        m: int | None = None,
+        ef_construction: int | None = None,
         id_type: Literal["int", "str"] = "int",
-        dtype: DTypeLike = "float32",
+        dtype: DTypeLike | None = None,
         language: str | None = None,
+        vectors: Mapping[str, Mapping[str, Any]] | None = None,
+        partition_by: str | None = None,
         exist_ok: bool = False,
     ) -> Collection: ...
     def collection(self, name: str) -> Collection: ...
@@ -62,6 +71,7 @@ class Database:
     def collections(self) -> list[str]: ...
     def tables(self) -> list[str]: ...
     def drop_collection(self, name: str) -> None: ...
+    def rename_collection(self, old: str, new: str, replace: bool = False) -> None: ...
     def drop_table(self, name: str) -> None: ...
     def batch(self) -> Batch: ...
     def transaction(self) -> Transaction: ...
@@ -81,15 +91,15 @@ class Collection:
     @property
     def name(self) -> str: ...
     @property
-    def dim(self) -> int: ...
+    def dim(self) -> int | None: ...
     @property
-    def metric(self) -> str: ...
+    def metric(self) -> str | None: ...
     @property
     def settings(self) -> dict[str, Any]: ...
     def add(
         self,
         ids: _Ids,
-        vectors: ArrayLike,
+        vectors: _Vectors | None = None,
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
         *,
@@ -100,7 +110,7 @@ class Collection:
         self,
         frame: Any,
         id: str | None = None,
-        vector: str | None = None,
+        vector: str | Mapping[Any, str] | None = None,
         text: str | None = None,
         *,
         skip: str | list[str] | tuple[str, ...] | None = None,
@@ -112,12 +122,25 @@ class Collection:
         *,
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
-        vectors: ArrayLike | None = None,
+        vectors: _Vectors | None = None,
     ) -> None: ...
+    def add_vector(
+        self,
+        name: str | None,
+        dim: int,
+        metric: _Metric | None = None,
+        *,
+        index: _Index | None = None,
+        m: int | None = None,
+        ef_construction: int | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None: ...
+    def drop_vector(self, name: str | None) -> None: ...
     def reindex(
         self,
         index: _Index | None = None,
         *,
+        using: str | None = None,
         m: int | None = None,
         ef_construction: int | None = None,
         progress: _Progress = None,
@@ -129,6 +152,7 @@ class Collection:
         ef: int | None = None,
         where: _Where = None,
         *,
+        using: str | None = None,
         threads: int | None = None,
         exact_walk: bool = False,
     ) -> tuple[NDArray[Any], NDArray[np.float32]]: ...
@@ -136,11 +160,12 @@ class Collection:
     def get_many(self, ids: _Ids) -> list[Row | None]: ...
     def query(
         self,
-        vector: ArrayLike | None = None,
+        vector: _Asked | None = None,
         k: int | None = None,
         *,
         text: str | None = None,
         where: _Where = None,
+        using: str | None = None,
         ef: int | None = None,
         weight: float = 0.5,
         radius: float | None = None,
@@ -148,6 +173,21 @@ class Collection:
         candidates: int | None = None,
         vectors: bool = False,
     ) -> list[Hit]: ...
+    def explain(
+        self,
+        vector: _Asked | None = None,
+        k: int | None = None,
+        *,
+        text: str | None = None,
+        where: _Where = None,
+        using: str | None = None,
+        ef: int | None = None,
+        weight: float = 0.5,
+        radius: float | None = None,
+        diversity: float = 0.0,
+        candidates: int | None = None,
+        vectors: bool = False,
+    ) -> dict[str, Any]: ...
     def count(self, where: _Where = None) -> int: ...
     def rows(
         self, where: _Where = None, limit: int | None = None, offset: int = 0
@@ -162,14 +202,17 @@ class Row:
     def __new__(
         cls,
         id: int | str,
-        vector: NDArray[np.float32],
+        vector: NDArray[np.float32] | None,
         metadata: dict[str, Any] | None,
         text: str | None,
+        vectors: _Named | None = None,
     ) -> Row: ...
     @property
     def id(self) -> int | str: ...
     @property
-    def vector(self) -> NDArray[np.float32]: ...
+    def vector(self) -> NDArray[np.float32] | None: ...
+    @property
+    def vectors(self) -> _Named: ...
     @property
     def metadata(self) -> dict[str, Any] | None: ...
     @property
@@ -185,6 +228,7 @@ class Hit:
         text: str | None,
         metadata: dict[str, Any] | None,
         vector: NDArray[np.float32] | None,
+        vectors: _Named | None = None,
     ) -> Hit: ...
     @property
     def id(self) -> int | str: ...
@@ -198,6 +242,8 @@ class Hit:
     def metadata(self) -> dict[str, Any] | None: ...
     @property
     def vector(self) -> NDArray[np.float32] | None: ...
+    @property
+    def vectors(self) -> _Named: ...
 
 @final
 class Table:
@@ -231,7 +277,7 @@ class Batch:
         self,
         collection: Collection,
         ids: _Ids,
-        vectors: ArrayLike,
+        vectors: _Vectors | None = None,
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
     ) -> None: ...
