@@ -379,3 +379,38 @@ def test_llama_index_nodes_without_ids_get_new_ones_and_clear_keeps_the_metric(d
         (ids[1], "b"),
     ]
     assert db.collection("docs").metric == "l2"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"vectors": {"text": {"dim": 64, "metric": "cosine"}}},
+        {"dim": 64, "metric": "cosine", "vectors": {"image": {"dim": 2}}, "partition_by": "n"},
+    ],
+)
+def test_the_stores_use_a_collections_default_vector(db, settings):
+    before = db.create_collection("docs", id_type="str", **settings).settings
+    chain = calicodb.langchain.CalicoVectorStore(db, Words(), metric="cosine")
+    chain.add_texts(TEXTS, METADATA, ids=list("abcd"))
+    chain.collection.add(["bare"], texts=["kiln"])
+    assert [it.id for it in chain.similarity_search("red apple", 2)] == ["a", "b"]
+    scored = chain.similarity_search_with_score("kiln", 1, weight=0.9)
+    assert [(it.id, distance) for it, distance in scored] == [("bare", np.inf)]
+    with pytest.raises(calicodb.ExistsError, match="metric"):
+        calicodb.langchain.CalicoVectorStore(db, Words(), metric="l2")
+
+    llama = calicodb.llama_index.CalicoVectorStore(db)
+    assert llama.query(VectorStoreQuery(embed("green pear"))).ids == ["c"]
+    llama.clear()
+    llama.add([TextNode(id_="e", text="pear", embedding=embed("pear"))])
+    assert llama.query(VectorStoreQuery(embed("green pear"), 5)).ids == ["e"]
+    assert db.collection("docs").settings == before
+
+
+@pytest.mark.parametrize("vectors", [None, {"a": {"dim": 64}, "b": {"dim": 64}}])
+def test_the_stores_refuse_a_collection_without_a_default_vector(db, vectors):
+    db.create_collection("docs", id_type="str", vectors=vectors)
+    with pytest.raises(ValueError, match="needs an unnamed vector or just one"):
+        calicodb.langchain.CalicoVectorStore(db, Words())
+    with pytest.raises(ValueError, match="needs an unnamed vector or just one"):
+        calicodb.llama_index.CalicoVectorStore(db)

@@ -42,10 +42,22 @@ def id_or_new(given: str | None) -> str:
     return str(uuid.uuid4()) if given is None or given == "" else given
 
 
+def _default_vector(settings: dict[str, Any]) -> dict[str, Any]:
+    """The part of a collection's settings that describes its default vector."""
+    [vector] = [settings] if "dim" in settings else settings["vectors"].values()
+    return vector
+
+
+def _chosen(collection: Collection) -> dict[str, Any]:
+    """The settings that a store's own arguments choose."""
+    return {"metric": collection.metric, "language": collection.settings["language"]}
+
+
 class Store:
     """A collection with string ids that is created by its first rows, which give its dimension.
 
-    A `metric` or `language` that is None is the collection's own, or else the default.
+    A `metric` or `language` that is None is the collection's own, or else the default. One that
+    exists already needs a default vector, which holds the embeddings.
     """
 
     def __init__(
@@ -78,12 +90,19 @@ class Store:
             collection = self.db.collection(self.name)
         except NotFoundError:
             return None
-        stored = collection.settings
+        if collection.dim is None:
+            raise ValueError(
+                f"a vector store needs an unnamed vector or just one named one, and the collection"
+                f" {self.name!r} has {list(collection.settings.get('vectors', [])) or 'none'}"
+            )
+        stored = _chosen(collection)
         asked = {name: it for name, it in self.settings.items() if it not in (None, stored[name])}
         if asked:
             # This raises unless they are other spellings of the same, such as "en" for "english".
-            kept = {name: stored[name] for name in ("dim", "id_type", "dtype", *self.settings)}
-            self.db.create_collection(self.name, **kept | asked, exist_ok=True)
+            wanted = collection.settings
+            _default_vector(wanted)["metric"] = asked.get("metric", stored["metric"])
+            wanted["language"] = asked.get("language", stored["language"])
+            self.db.create_collection(self.name, **wanted, exist_ok=True)
             self.settings |= {name: stored[name] for name in asked}
         return collection
 
@@ -109,10 +128,19 @@ class Store:
         collection.add(ids, vectors, metadata, texts)
 
     def clear(self) -> None:
-        """Drops the collection. The next rows create it again, with its metric and language."""
-        if (collection := self.find()) is not None:
-            self.settings = {setting: collection.settings[setting] for setting in self.settings}
-            self.db.drop_collection(self.name)
+        """Drops the collection. The next rows create it again, with its metric and language.
+
+        Rows could not bring back named vectors or partitions, so with those it is created at once.
+        """
+        if (collection := self.find()) is None:
+            return
+        self.settings = _chosen(collection)
+        stored = collection.settings
+        self.db.drop_collection(self.name)
+        if "vectors" in stored or "partition_by" in stored:
+            for vector in (stored, *stored.get("vectors", {}).values()):
+                vector.pop("index", None)
+            self.db.create_collection(self.name, **stored)
 
     def close(self) -> None:
         if self._owns_db:

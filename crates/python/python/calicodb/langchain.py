@@ -1,5 +1,6 @@
 """Calico as a vector store for LangChain. It needs `pip install 'calicodb[langchain]'`."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -30,7 +31,8 @@ def _documents(hits: list[Hit]) -> list[Document]:
 
 
 def _with_distances(hits: list[Hit]) -> _Scored:
-    return [(_document(hit), hit.distance or 0.0) for hit in hits]
+    """A row that only its words found may lack the vector."""
+    return [(_document(hit), math.inf if hit.distance is None else hit.distance) for hit in hits]
 
 
 def _with_relevance(hits: list[Hit]) -> _Scored:
