@@ -127,6 +127,113 @@ def test_it_answers_as_one_collection_does(cluster, tmp_path, db, rng):
         len(many)
 
 
+def assert_same_hits(found, expected):
+    assert [(hit.id, hit.text, list(hit.vectors)) for hit in found] == [
+        (hit.id, hit.text, list(hit.vectors)) for hit in expected
+    ]
+    for field in ("score", "distance"):
+        values = [getattr(hit, field) for hit in expected]
+        assert [getattr(hit, field) for hit in found] == pytest.approx(values, abs=1e-5)
+
+
+def test_named_vectors_answer_as_in_one_collection(cluster, tmp_path, db, rng):
+    flat = {
+        "title": {"dim": 4, "metric": "cosine", "index": "flat"},
+        "body": {"dim": 6, "index": "flat"},
+    }
+    settings = {"vectors": flat, "partition_by": "tenant"}
+    bodies = [None if n % 3 == 0 else rng.normal(size=6) for n in range(300)]
+    vectors = {"title": rng.normal(size=(300, 4)), "body": bodies}
+    title, body, new = rng.normal(size=4), rng.normal(size=6), rng.normal(size=(100, 2))
+    one = db.create_collection("one", **settings)
+    with ShardedCollection(tmp_path / "many", 3, memory="16MiB", **settings) as many:
+        for docs in (one, many):
+            metadata = [{"tenant": n % 4} for n in range(300)]
+            docs.add(range(300), vectors, metadata, [f"only{n}" for n in range(300)])
+            docs.add([300], texts=["bare"])
+            docs.update([1, 3], vectors={"body": [None, body + 1]}, metadata=[{"seen": True}] * 2)
+        assert (many.settings, many.dim, many.metric) == (one.settings, None, None)
+        assert many.get_many(range(301)) == list(one)
+
+        both = {"title": title, "body": body}
+        for asked, more in [
+            (body, {"using": "body", "vectors": True}),
+            ({"title": title}, {"where": {"tenant": 2}}),
+            (body, {"using": "body", "diversity": 0.5}),
+            (body, {"using": "body", "text": "bare", "weight": 0.6}),
+            (body, {"using": "body", "text": "bare", "weight": 0.6, "radius": 9}),
+            (body, {"using": "body", "text": "bare", "weight": 0.4, "diversity": 0.5}),
+            (body, {"using": "body", "text": "bare", "weight": 0.6, "diversity": 0.5}),
+            (body, {"using": "body", "text": "only7", "weight": 0.6, "vectors": True}),
+            (both, {}),
+            (both, {"text": "only77", "weight": 0.3, "where": {"tenant": 1}}),
+            (both, {"diversity": 0.4}),
+            (both, {"diversity": 0.4, "using": "body"}),
+        ]:
+            assert_same_hits(many.query(asked, **more), one.query(asked, **more))
+        found, expected = (docs.search([body, -body], using="body") for docs in (many, one))
+        np.testing.assert_array_equal(found, expected)
+        told = many.explain(both, 5, text="bare", where={"tenant": 1})
+        assert told.keys() == one.explain(both).keys()
+        assert (told["hits"], told["estimates"]["rows"], len(told["plan"]["shards"])) == (5, 301, 3)
+
+        for call in [
+            lambda: many.query(title),
+            lambda: many.query(both, radius=1),
+            lambda: many.add(range(40), {"body": [None] * 39 + [title]}),
+            lambda: many.add(range(40), np.ones((40, 4))),
+        ]:
+            with pytest.raises(ValueError):
+                call()
+        with pytest.raises(calicodb.NotFoundError, match="999"):
+            many.update([*range(39), 999], vectors={"title": None})
+
+        elsewhere = pickle.loads(ray.cloudpickle.dumps(many))
+        for changed, written in [(one, one), (many, elsewhere)]:
+            changed.add_vector("new", 2, "ip", index="flat")
+            written.update(range(100), vectors={"new": new})
+            changed.drop_vector("title")
+            changed.drop_vector("body")
+            with pytest.raises(calicodb.ExistsError):
+                changed.add_vector("new", 2)
+            with pytest.raises(calicodb.NotFoundError):
+                changed.drop_vector("body")
+            assert (written.dim, written.metric) == (2, "ip")
+    shutil.move(tmp_path / "many", tmp_path / "renamed")
+    with ShardedCollection(tmp_path / "renamed") as many:
+        assert many.get_many(range(301)) == list(one)
+        assert many.query([1, 1]) == one.query([1, 1])
+
+
+def test_a_change_of_vectors_that_was_cut_off_is_run_again(cluster, tmp_path):
+    def lose_the_next_write(shard):
+        def absent(*_):
+            del shard._tickets.use
+            raise calicodb.NotFoundError("its disk is away")
+
+        shard._tickets.use = absent
+
+    def cut_off(change):
+        with ShardedCollection(tmp_path, shards=2, memory="16MiB") as docs:
+            ray.get(docs.actors[0].__ray_call__.remote(lose_the_next_write))
+            with pytest.raises(ShardError, match="shard 0"):
+                change(docs)
+
+    cut_off(lambda docs: docs.add_vector(None, 2))
+    with ShardedCollection(tmp_path) as docs:
+        docs.add(range(20), texts=["disk"] * 20)
+        assert (docs.dim, len(docs.query(text="disk", k=30))) == (None, 20)
+        with pytest.raises(calicodb.ExistsError, match="dim"):
+            docs.add_vector(None, 3)
+        docs.add_vector(None, 2)
+        docs.update(range(20), vectors=np.ones((20, 2)))
+        assert len(docs.query([1, 1], 30)) == 20
+    cut_off(lambda docs: docs.drop_vector(None))
+    with ShardedCollection(tmp_path) as docs:
+        docs.drop_vector(None)
+        assert [row.vector for row in docs.get_many(range(20))] == [None] * 20
+
+
 def test_a_dataset_is_loaded_in_parallel(cluster, tmp_path, rng):
     vectors = rng.normal(size=(3000, 8)).astype(np.float32)
     items = [{"id": n, "vector": vectors[n], "even": n % 2 == 0} for n in range(3000)]
@@ -137,6 +244,15 @@ def test_a_dataset_is_loaded_in_parallel(cluster, tmp_path, rng):
         assert docs.get(8).metadata == {"even": True}
         with pytest.raises(ValueError, match="no column 'key'"):
             docs.add_dataset(dataset, id="key")
+
+
+def test_a_dataset_fills_named_vectors(cluster, tmp_path):
+    items = [{"id": n, "title": [float(n)], "e": [1.0, 2.0] if n % 2 else None} for n in range(40)]
+    vectors = {"title": {"dim": 1}, "body": {"dim": 2}}
+    with ShardedCollection(tmp_path, shards=2, vectors=vectors, memory="16MiB") as docs:
+        assert docs.add_dataset(ray.data.from_items(items), vector={"body": "e"}) == 40
+        assert docs.search([7.1], 2, using="title")[0].tolist() == [7, 8]
+        assert sorted(docs.search([0, 0], 40, using="body")[0]) == list(range(1, 40, 2))
 
 
 def test_a_load_that_fails_first_waits_for_its_running_writes(cluster, tmp_path):

@@ -10,7 +10,7 @@ import ray
 import ray.exceptions
 
 from .._errors import Error, ExistsError, LockedError, NotFoundError
-from ._shard import MARK, Label, Shard, folder_name
+from ._shard import MARK, Label, Shard, folder_name, row_settings
 from ._survey import Survey, mark_this_machine
 
 ActorOptions = Mapping[str, Any] | Callable[[int], Mapping[str, Any]] | None
@@ -110,21 +110,17 @@ class Cluster:
                 self.each("revoke", ticket)
             raise
 
-    def delete(self, parts: Mapping[int, Any], where: Any) -> int:
-        """Deletes on some shards, with each one's ids. Returns how many rows there were."""
-        # After an error of ours, every shard that can answer has.
-        with self.ticket(unless=(Error,)) as ticket:
-            calls = {
-                it: self.actors[it].delete.remote(ticket, self.labels[it], ids, where)
-                for it, ids in parts.items()
-            }
-            return sum(self.wait(calls))
+    def settings(self, shard: int = 0) -> dict[str, Any]:
+        """They are never cached, since another process may add or drop a vector."""
+        return dict(
+            self.wait({shard: self.actors[shard].settings_of.remote(self.labels[shard])})[0]
+        )
 
     def send(self, ticket: str, method: str, parts: Mapping[int, Sequence[Any]]) -> list[Any]:
-        """Calls a method that writes on some shards, with each one's arguments."""
+        """Calls a method of `Shard` that writes on some shards, with each one's arguments."""
         return self.wait(
             {
-                it: self.actors[it].write.remote(ticket, self.labels[it], method, *args)
+                it: getattr(self.actors[it], method).remote(ticket, self.labels[it], *args)
                 for it, args in parts.items()
             }
         )
@@ -133,6 +129,11 @@ class Cluster:
         # After an error of ours, every shard that can answer has.
         with self.ticket(unless=(Error,)) as ticket:
             return self.send(ticket, method, parts)
+
+    def change_vectors(self, method: str, *args: Any) -> None:
+        """Shard 0 changes last, so its settings show only changes that are complete."""
+        self.write(method, dict.fromkeys(range(1, len(self.actors)), args))
+        self.write(method, {0: args})
 
     def _check_is_new(self, survey: Survey) -> None:
         if marked := survey.marked_hosts():
@@ -157,20 +158,18 @@ class Cluster:
             raise ExistsError(f"{self.path} has {first['shards']} shards, not {shards}")
         if not first:
             self._check_is_new(survey)
-        if not first and (shards is None or "dim" not in settings):
-            raise NotFoundError(
-                f"there is no shard 0 in {self.path}: give shards and dim to create"
-            )
+        if not first and shards is None:
+            raise NotFoundError(f"there is no shard 0 in {self.path}: give shards to create")
         count: int = first["shards"] if first else shards or 0
         self._start(count, survey)
         identity = first["collection"] if first else uuid.uuid4().hex
         self.labels = [{"collection": identity, "number": n, "shards": count} for n in range(count)]
         if first:
             self.call_all("count")
-            kept = {
-                name: stored[name] for name in ("dim", "metric", "id_type", "dtype", "language")
-            }
-            self.each("create", kept | settings)
+            kept = {name: stored[name] for name in ("dim", "metric", "dtype") if name in stored}
+            wanted = kept | row_settings(stored) | settings
+            # The others may be ahead of shard 0 in a change of vectors that is to be run again.
+            self.wait({0: self.actors[0].create.remote(wanted)})
         elif any(self.each("is_sealed")):
             raise ShardError(f"shard 0 of {self.path} is absent")
         else:

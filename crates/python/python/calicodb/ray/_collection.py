@@ -3,21 +3,29 @@
 import operator
 import os
 import pickle
+import time
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .. import _convert
-from .._errors import ClosedError, Error
+from .._errors import ClosedError, Error, ExistsError, NotFoundError
 from .._native import Hit, Row, check_rows
-from . import _merging
+from . import _merging, _vectors
 from ._cluster import MAX_SHARDS, ActorOptions, Cluster
 from ._placement import Ids, ids_in, split, take
 
 Where = Mapping[str, Any] | None
 
-_MAX_HITS, _MAX_DIVERSE = 65_536, 4096
+_DEFAULT_K, _MAX_HITS, _MAX_DIVERSE = 10, 65_536, 4096
+
+
+def _most_hits(k: int | None, radius: float | None, is_plain: bool) -> int:
+    """A query `is_plain` if it has neither fusion nor diversity."""
+    if k is not None:
+        return k
+    return _MAX_HITS if is_plain and radius is not None else _DEFAULT_K
 
 
 class ShardedCollection:
@@ -54,14 +62,13 @@ class ShardedCollection:
         options = {"memory": memory, "threads": threads, "timeout": timeout}
         cluster = Cluster(os.path.abspath(os.path.expanduser(path)), options, actor_options)
         try:
-            self._settings = cluster.open(None if shards is None else int(shards), settings)
+            stored = cluster.open(None if shards is None else int(shards), settings)
         except BaseException:
             cluster.stop()
             raise
         self._open: Cluster | None = cluster
         self.shards = len(cluster.actors)
-        self.dim: int = self._settings["dim"]
-        self.metric: str = self._settings["metric"]
+        self._has_string_ids = stored["id_type"] == "str"
 
     @property
     def _cluster(self) -> Cluster:
@@ -74,30 +81,95 @@ class ShardedCollection:
         """Ray's handle of each shard's actor."""
         return list(self._cluster.actors)
 
-    def _ids(self, ids: Any, ordered: bool) -> Ids:
-        is_text = self._settings["id_type"] == "str"
-        return (_convert.string_ids if is_text else _convert.integer_ids)(ids, ordered)
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As a collection's. Each "index" is the kind that shard 0 has now."""
+        return self._cluster.settings()
 
-    def add(self, ids: Any, vectors: ArrayLike, metadata: Any = None, texts: Any = None) -> None:
+    @property
+    def dim(self) -> int | None:
+        """That of the default vector, or None."""
+        return _vectors.default_vector(self.settings).get("dim")
+
+    @property
+    def metric(self) -> str | None:
+        """That of the default vector, or None."""
+        return _vectors.default_vector(self.settings).get("metric")
+
+    def _ids(self, ids: Any, ordered: bool) -> Ids:
+        return (_convert.string_ids if self._has_string_ids else _convert.integer_ids)(ids, ordered)
+
+    def _parts(self, keys: Ids, vectors: Any, metadata: Any, texts: Any) -> dict[int, list[Any]]:
+        """Checks all rows, and gives each shard's ids, vectors, metadata and texts."""
+        owners = dict(split(keys, self.shards))
+        settings = self._cluster.settings(min(owners, default=0))
+        vectors = _vectors.packed(vectors)
+        metadata = None if metadata is None else list(_convert.per_row(metadata, "metadata"))
+        texts = None if texts is None else list(_convert.per_row(texts, "text"))
+        check_rows(settings, keys, vectors, metadata, texts)
+        described = _vectors.vectors_in(settings)
+        columns = {
+            name: _vectors.column(given, described[name]["dim"], len(keys))
+            for name, given in _vectors.by_name(settings, vectors).items()
+        }
+        return {
+            shard: [
+                take(keys, at),
+                {name: take(column, at) for name, column in columns.items()},
+                take(metadata, at),
+                take(texts, at),
+            ]
+            for shard, at in owners.items()
+        }
+
+    def add(self, ids: Any, vectors: Any = None, metadata: Any = None, texts: Any = None) -> None:
         """Insert rows, or replace those with the same ids. All are checked before any is stored.
 
         After an error, some shards may have stored their rows. Adding all again is safe.
         """
+        parts = self._parts(self._ids(ids, ordered=True), vectors, metadata, texts)
+        self._cluster.write("write", {shard: ["add", *part] for shard, part in parts.items()})
+
+    def update(
+        self, ids: Any, *, metadata: Any = None, texts: Any = None, vectors: Any = None
+    ) -> None:
+        """As a collection's, but atomic only within each shard. Running it again is safe."""
+        if metadata is None and texts is None and vectors is None:
+            raise ValueError("update needs metadata, texts or vectors")
         cluster, keys = self._cluster, self._ids(ids, ordered=True)
-        floats = _convert.floats(vectors, self.dim)
-        metadata = None if metadata is None else list(_convert.per_row(metadata, "metadata"))
-        texts = None if texts is None else list(_convert.per_row(texts, "text"))
-        kind = (self.dim, self.metric, self._settings["id_type"], self._settings["dtype"])
-        check_rows(kind, keys, floats, metadata, texts)
-        columns = (keys, floats.reshape(-1, self.dim), metadata, texts)
-        parts = split(keys, self.shards)
-        cluster.write("add", {shard: [take(it, at) for it in columns] for shard, at in parts})
+        parts = self._parts(keys, vectors, metadata, texts)
+        counts = {
+            shard: cluster.start_call(shard, "count", {"$id": {"$in": part[0]}})
+            for shard, part in parts.items()
+        }
+        if sum(cluster.wait(counts)) < len(set(keys)):
+            for key, row in zip(keys, self.get_many(keys), strict=True):
+                if row is None:
+                    raise NotFoundError(f"there is no row with the id {key}")
+        for error in cluster.write("update", parts):
+            if error is not None:
+                raise error
+
+    def add_vector(
+        self, name: str | None, dim: int, metric: str | None = None, **settings: Any
+    ) -> None:
+        """As a collection's. After a `ShardError`, run it again."""
+        if name in _vectors.vectors_in(self.settings):
+            raise ExistsError(f"the collection has the vector {name!r} already")
+        self._cluster.change_vectors("add_vector", name, {"dim": dim, "metric": metric} | settings)
+
+    def drop_vector(self, name: str | None) -> None:
+        """As a collection's. After a `ShardError`, run it again."""
+        shards = map(self._cluster.settings, range(self.shards))
+        if not any(name in _vectors.vectors_in(settings) for settings in shards):
+            raise NotFoundError(f"the collection has no vector {name!r}")
+        self._cluster.change_vectors("drop_vector", name)
 
     def add_dataset(
         self,
         dataset: Any,
         id: str = "id",
-        vector: str | None = None,
+        vector: str | Mapping[Any, str] | None = None,
         text: str | None = None,
         *,
         batch_size: int = 65_536,
@@ -113,8 +185,8 @@ class ShardedCollection:
             if id not in table.column_names:
                 raise ValueError(f"there is no column {id!r}: the columns are {table.column_names}")
             parts = split(self._ids(ids_in(table[id]), ordered=True), self.shards)
-            arguments = {shard: (table.take(at), id, vector, text) for shard, at in parts}
-            cluster.send(ticket, "add_frame", arguments)
+            arguments = {it: ("add_frame", table.take(at), id, vector, text) for it, at in parts}
+            cluster.send(ticket, "write", arguments)
 
         def attempt(table: Any, ticket: str) -> dict[str, Any]:
             # Ray would hide an exception in one of its own, so it travels as the result.
@@ -144,16 +216,17 @@ class ShardedCollection:
         **more: Any,
     ) -> _merging.Answer:
         """The ids and exact distances of the `k` nearest rows that the shards find."""
-        floats = _convert.floats(queries, self.dim)
-        return _merging.nearest(self._cluster.call_all("search", floats, k, ef, where, **more), k)
+        found = self._cluster.call_all("search", _vectors.packed(queries), k, ef, where, **more)
+        return _merging.nearest(found, k)
 
     def query(
         self,
-        vector: ArrayLike | None = None,
+        vector: Any = None,
         k: int | None = None,
         *,
         text: str | None = None,
         where: Where = None,
+        using: str | None = None,
         ef: int | None = None,
         weight: float = 0.5,
         radius: float | None = None,
@@ -162,39 +235,66 @@ class ShardedCollection:
         vectors: bool = False,
     ) -> list[Hit]:
         """As a collection's. Each shard weighs words by how rare they are among its own rows."""
-        cluster, wanted = self._cluster, 10 if k is None else k
+        cluster, wanted = self._cluster, _DEFAULT_K if k is None else k
+        vector = _vectors.packed(vector)
+        count = len(vector) if isinstance(vector, Mapping) else int(vector is not None)
+        is_fused = count + (text is not None) > 1
         common = {"where": where, "ef": ef, "vectors": vectors or diversity > 0}
-        asked = {"text": text, "weight": weight, "radius": radius, "candidates": candidates}
-        if not diversity and (vector is None or text is None):
-            found = cluster.call_all("query", vector, k, **asked, **common)
-            return _merging.best(
-                found, _MAX_HITS if k is None and radius is not None else wanted, text is None
-            )
+        given = {"text": text, "using": using, "weight": weight, "radius": radius}
+        given["candidates"] = candidates
+        if not diversity and not is_fused:
+            found = cluster.call_all("query", vector, k, **given, **common)
+            return _merging.best(found, _most_hits(k, radius, is_plain=True), text is None)
 
         # The shards get other arguments, so one checks these under a filter that passes nothing.
         nothing = {"where": {"": {"$in": []}}, "diversity": diversity}
-        cluster.wait({0: cluster.start_call(0, "query", vector, k, **asked, **nothing)})
+        cluster.wait({0: cluster.start_call(0, "query", vector, k, **given, **nothing)})
+        settings = self.settings
+        asked = _vectors.by_name(settings, vector, using)
         most = _MAX_DIVERSE if diversity else _MAX_HITS
         breadth = max(candidates or min(max(4 * wanted, 20), most), wanted)
-        if vector is None or text is None:
-            found = cluster.call_all("query", vector, breadth, text=text, **common)
-            hits = _merging.best(found, breadth, text is None)
+        if is_fused:
+            hits = self._fused(asked, text, 0 if text is None else weight, breadth, common)
         else:
-            calls = {
-                shard: actor.both_sides.remote(label, vector, text, weight, k=breadth, **common)
-                for shard, (actor, label) in enumerate(
-                    zip(cluster.actors, cluster.labels, strict=True)
-                )
-            }
-            near, worded = zip(*cluster.wait(calls), strict=True)
-            sides = _merging.best(near, breadth, True), _merging.best(worded, breadth, False)
-            hits = _merging.fuse(*sides, weight, breadth)
-        hits = [hit for hit in hits if radius is None or (hit.distance or 0) <= radius]
+            found = cluster.call_all("query", asked, breadth, text=text, **common)
+            hits = _merging.best(found, breadth, text is None)
+        if radius is not None:
+            hits = [hit for hit in hits if hit.distance is not None and hit.distance <= radius]
         if diversity:
-            hits = _merging.diversify(
-                hits[:breadth], wanted, diversity, self.metric, text is not None
-            )
-        return [hit if vectors else _merging.changed(hit, vector=None) for hit in hits[:wanted]]
+            name = next(iter(asked), _vectors.default_name(settings)) if using is None else using
+            metric = _vectors.vectors_in(settings)[name]["metric"]
+            by_score = is_fused or text is not None
+            hits = _merging.diversify(hits[:breadth], wanted, diversity, name, metric, by_score)
+        return [hit if vectors else _merging.without_vectors(hit) for hit in hits[:wanted]]
+
+    def _fused(
+        self,
+        asked: _vectors.ByName,
+        text: str | None,
+        weight: float,
+        breadth: int,
+        common: dict[str, Any],
+    ) -> list[Hit]:
+        """Each source's candidates are merged across the shards before the sources are fused."""
+        cluster = self._cluster
+        calls = {
+            shard: actor.candidates.remote(label, asked, text, weight, k=breadth, **common)
+            for shard, (actor, label) in enumerate(zip(cluster.actors, cluster.labels, strict=True))
+        }
+        near, worded = zip(*cluster.wait(calls), strict=True)
+        by_meaning = [_merging.best(found, breadth, True) for found in zip(*near, strict=True)]
+        return _merging.fuse(by_meaning, _merging.best(worded, breadth, False), weight, breadth)
+
+    def explain(self, vector: Any = None, k: int | None = None, **query: Any) -> dict[str, Any]:
+        """As a collection's. Each shard runs the query on its own rows.
+
+        The plan has theirs under "shards", and the estimates and the pages are their sums.
+        """
+        begun = time.perf_counter()
+        found = self._cluster.call_all("explain", _vectors.packed(vector), k, **query)
+        is_plain = query.get("text") is None and not query.get("diversity")
+        most = _most_hits(k, query.get("radius"), is_plain)
+        return _merging.explanation(found, most, time.perf_counter() - begun)
 
     def get(self, id: Any) -> Row | None:
         """The row with that id, or None."""
@@ -218,9 +318,10 @@ class ShardedCollection:
         """Delete the rows with these `ids`, or those that pass `where`, and count them."""
         cluster = self._cluster
         if ids is None or where is not None or isinstance(ids, Mapping):
-            return cluster.delete(dict.fromkeys(range(self.shards), ids), where)
+            return sum(cluster.write("delete", dict.fromkeys(range(self.shards), (ids, where))))
         keys = self._ids(ids, ordered=False)
-        return cluster.delete({it: take(keys, at) for it, at in split(keys, self.shards)}, None)
+        parts = {shard: (take(keys, at), None) for shard, at in split(keys, self.shards)}
+        return sum(cluster.write("delete", parts))
 
     def count(self, where: Where = None) -> int:
         """The number of rows that pass `where`, or of all."""

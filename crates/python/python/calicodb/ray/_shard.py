@@ -13,6 +13,7 @@ import os
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,8 +21,9 @@ import numpy as np
 
 from .._errors import ExistsError, LockedError, NotFoundError
 from .._native import Collection, Database, Hit, open
-from ._merging import Found, changed, distances
+from ._merging import Found, changed, distances, without_vectors
 from ._tickets import Tickets
+from ._vectors import ByName, vector_of, vectors_in
 
 Label = dict[str, Any]
 
@@ -33,6 +35,11 @@ _COUNTS_KEPT = 1024
 
 def folder_name(shard: int) -> str:
     return f"shard-{shard}"
+
+
+def row_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of a collection's settings that do not describe a vector."""
+    return {name: settings.get(name) for name in ("id_type", "language", "partition_by")}
 
 
 def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
@@ -53,14 +60,23 @@ def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
     return file
 
 
-def _query(rows: Collection, *args: Any, **keywords: Any) -> Found:
+def _ask(rows: Collection, method: str, *args: Any, **keywords: Any) -> Any:
+    """Calls `query` or `explain`, with an outcome like `Found`."""
     try:
-        hits = rows.query(*args, **keywords)
+        answer = getattr(rows, method)(*args, **keywords)
     except ValueError as error:
         if not str(error).startswith("no row has a text"):
             raise
         return error
-    return hits if hits or len(rows) else None
+    has_hits = answer["hits"] if method == "explain" else answer
+    return answer if has_hits or len(rows) else None
+
+
+def _measured(hit: Hit, name: str | None, metric: str, origin: Any) -> Hit:
+    """The hit with its distance from `origin`, if it has that vector."""
+    if (vector := vector_of(hit, name)) is None:
+        return hit
+    return changed(hit, distance=float(distances(metric, vector[np.newaxis], origin)[0]))
 
 
 class Shard:
@@ -127,13 +143,46 @@ class Shard:
         Path(self._mark).touch()
 
     def call(self, label: Label, method: str, *args: Any, **keywords: Any) -> Any:
-        if method == "query":
-            return _query(self._rows(label), *args, **keywords)
+        if method in ("query", "explain"):
+            return _ask(self._rows(label), method, *args, **keywords)
         return getattr(self._rows(label), method)(*args, **keywords)
 
     def write(self, ticket: str, label: Label, method: str, *args: Any) -> Any:
         with self._tickets.use(ticket):
             return self.call(label, method, *args)
+
+    def settings_of(self, label: Label) -> dict[str, Any]:
+        return self._rows(label).settings
+
+    def update(
+        self, ticket: str, label: Label, ids: Any, vectors: Any, metadata: Any, texts: Any
+    ) -> NotFoundError | None:
+        """Returns the error for a missing row, which if raised would mean a missing shard."""
+        rows = self._rows(label)
+        with self._tickets.use(ticket):
+            try:
+                rows.update(ids, vectors=vectors, metadata=metadata, texts=texts)
+            except NotFoundError as error:
+                return error
+        return None
+
+    def add_vector(
+        self, ticket: str, label: Label, name: str | None, settings: dict[str, Any]
+    ) -> None:
+        """An earlier attempt may have added it. Then its settings must agree."""
+        rows = self._rows(label)
+        with self._tickets.use(ticket):
+            try:
+                rows.add_vector(name, **settings)
+            except ExistsError:
+                wanted = settings if name is None else {"vectors": {name: settings}}
+                self.create(row_settings(rows.settings) | wanted)
+
+    def drop_vector(self, ticket: str, label: Label, name: str | None) -> None:
+        """An earlier attempt may have dropped it."""
+        rows = self._rows(label)
+        with self._tickets.use(ticket), suppress(NotFoundError):
+            rows.drop_vector(name)
 
     def delete(self, ticket: str, label: Label, ids: Any, where: Any) -> int:
         """The count is committed with the delete, so a repeated call gives the same answer."""
@@ -154,22 +203,34 @@ class Shard:
     def revoke(self, ticket: str) -> None:
         self._tickets.revoke(ticket)
 
-    def both_sides(
-        self, label: Label, vector: Any, text: str, weight: float, vectors: bool, **query: Any
-    ) -> tuple[list[Hit], Found]:
-        """The candidates by meaning and by words, of one moment, and all with their distances."""
-        metric = self._rows(label).metric
+    def candidates(
+        self,
+        label: Label,
+        asked: ByName,
+        text: str | None,
+        weight: float,
+        vectors: bool,
+        **query: Any,
+    ) -> tuple[list[list[Hit]], Found]:
+        """Those by each vector and those by words, of one moment.
+
+        With one vector, those by words have their distances too.
+        """
+        settings = self._rows(label).settings
+        near: list[list[Hit]] = [[] for _ in asked]
+        worded: Found = []
         with self._database().snapshot() as view:
             rows = view.collection("rows")
-            near = rows.query(vector, vectors=vectors, **query) if weight < 1 else []
-            worded = _query(rows, text=text, vectors=True, **query) if weight > 0 else []
-        if not worded or isinstance(worded, ValueError):
+            if weight < 1:
+                near = [rows.query({it: asked[it]}, vectors=vectors, **query) for it in asked]
+            if weight > 0:
+                worded = _ask(rows, "query", text=text, vectors=vectors or len(asked) == 1, **query)
+        if len(asked) > 1 or not isinstance(worded, list):
             return near, worded
-        found = distances(metric, np.array([hit.vector for hit in worded]), vector)
-        return near, [
-            changed(hit, distance=float(distance), vector=hit.vector if vectors else None)
-            for hit, distance in zip(worded, found, strict=True)
-        ]
+        [(name, origin)] = asked.items()
+        metric = vectors_in(settings)[name]["metric"]
+        worded = [_measured(hit, name, metric, origin) for hit in worded]
+        return near, worded if vectors else [without_vectors(hit) for hit in worded]
 
     def close(self) -> None:
         for held in (self._db, self._lock):
