@@ -10,13 +10,20 @@ use calico_pool::{Pages, Result, Snapshot};
 /// After this many inserts that each followed the last, more of the same are expected.
 const SEQUENTIAL: u8 = 2;
 
+/// What the caller knows of the keys to come.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Arrival {
+    Unknown,
+    Ascending,
+}
+
 impl<P: Pages> BTree<P> {
     /// Makes room, or progress towards room, for a value of `len` bytes under `key`.
-    pub(crate) fn split_leaf(&self, key: &[u8], len: usize) -> Result<()> {
-        self.split(key, 0, len)
+    pub(crate) fn split_leaf(&self, key: &[u8], len: usize, arrival: Arrival) -> Result<()> {
+        self.split(key, 0, len, arrival)
     }
 
-    fn split(&self, key: &[u8], level: u8, len: usize) -> Result<()> {
+    fn split(&self, key: &[u8], level: u8, len: usize, arrival: Arrival) -> Result<()> {
         let Family { parent, visit, fences } = self.family(key, level)?;
         let mut copy = Vec::new();
         visit.snapshot.view().append_to(&mut copy);
@@ -27,11 +34,11 @@ impl<P: Pages> BTree<P> {
         {
             return Ok(());
         }
-        let (cut, boundary) = choose_cut(old, key);
+        let (cut, boundary) = choose_cut(old, key, arrival);
         if parent
             .is_some_and(|(parent, _)| size_in(parent.node(), &boundary, 4) > parent.node().free())
         {
-            return self.split(&boundary, level + 1, 4);
+            return self.split(&boundary, level + 1, 4, Arrival::Unknown);
         }
 
         // An inner node's separator moves up, and its child becomes the left half's last.
@@ -82,7 +89,7 @@ impl<P: Pages> BTree<P> {
 ///
 /// Keys that arrive in ascending order never return to the left half, so the cut then goes where
 /// they are arriving and leaves that half full. Otherwise it goes in the middle.
-fn choose_cut(node: Node<'_>, key: &[u8]) -> (usize, Vec<u8>) {
+fn choose_cut(node: Node<'_>, key: &[u8], arrival: Arrival) -> (usize, Vec<u8>) {
     let ((slot, found), count) = (node.search(key), node.count());
     let ascending = !found
         && node.0.u8(RUN) >= SEQUENTIAL
@@ -94,7 +101,8 @@ fn choose_cut(node: Node<'_>, key: &[u8]) -> (usize, Vec<u8>) {
     };
     let middle =
         (0..count).scan(0, fill).take_while(|&bytes| bytes <= half).count().clamp(1, count - 1);
-    match (node.level(), ascending && slot >= middle) {
+    let is_told = arrival == Arrival::Ascending && !found && slot > 0;
+    match (node.level(), is_told || ascending && slot >= middle) {
         (0, true) if slot == count => (count, separator(&node.key(count - 1), key).to_vec()),
         (0, true) => (slot, separator(key, &node.key(slot)).to_vec()),
         (0, false) => (middle, separator(&node.key(middle - 1), &node.key(middle)).to_vec()),

@@ -3,6 +3,7 @@
 use crate::edit::{Editor, max_entry, size_in, size_of_slot};
 use crate::node::{Node, OVERHEAD, Stored};
 use crate::overflow::Chain;
+use crate::split::Arrival;
 use crate::{BTree, check_stored};
 use calico_pool::{Pages, Result, Snapshot};
 
@@ -33,11 +34,22 @@ impl<P: Pages> BTree<P> {
 
     /// As [`put`](Self::put), and returns whether there was another.
     pub fn replace(&self, key: &[u8], value: &[u8]) -> Result<bool> {
+        self.put_arriving(key, value, Arrival::Unknown)
+    }
+
+    /// As [`put`](Self::put), for a key that the next ones will follow directly, however many others come between.
+    /// The leaves that such keys leave behind are full.
+    pub fn append(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.put_arriving(key, value, Arrival::Ascending).map(drop)
+    }
+
+    #[inline]
+    fn put_arriving(&self, key: &[u8], value: &[u8], arrival: Arrival) -> Result<bool> {
         self.with_stored(key, value, |stored| {
             loop {
                 let sequel = store(&mut self.latch_leaf(key)?, key, stored);
                 match sequel {
-                    Sequel::Split(len) => self.split_leaf(key, len)?,
+                    Sequel::Split(len) => self.split_leaf(key, len, arrival)?,
                     done => return Ok(done),
                 }
             }
@@ -73,7 +85,7 @@ impl<P: Pages> BTree<P> {
             };
             drop(leaf);
             match sequel {
-                Sequel::Split(len) => self.split_leaf(key, len)?,
+                Sequel::Split(len) => self.split_leaf(key, len, Arrival::Unknown)?,
                 done => return self.finish(key, done).map(drop),
             }
         }

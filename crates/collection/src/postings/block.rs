@@ -66,6 +66,10 @@ impl<'a> Block<'a> {
         }
     }
 
+    pub fn len(self) -> usize {
+        self.len
+    }
+
     /// Whether it has no row from `row` on.
     #[inline]
     pub fn ends_before(self, row: u32) -> bool {

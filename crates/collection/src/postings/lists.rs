@@ -1,13 +1,16 @@
 //! Each word's postings, in the order of their rows.
 //!
 //! ```text
-//! word | 0           the head: rows with the word: u32 | border: u32 | the block from the border on
-//! word | 0 | row     a block from that row on, up to the next block or the border
+//! HEADS | word | 0            rows with the word: u32 | border: u32 | the block from the border on
+//! BLOCKS | word | 0 | row     a block from that row on, up to the next block or the border
 //! ```
 //!
-//! Most words have only a head, and new rows mostly go there. A posting only ever moves to a block with a higher
-//! key, or out of the head, and it is in its new place before it leaves the old. So a reader that takes the head
-//! first, and then the blocks below its border in order, meets every posting that stays, perhaps twice.
+//! Most words have only a *head*, and new rows mostly go there. The heads lie together, so adding a text changes few
+//! pages however large the index is.
+//!
+//! A posting only ever moves to a block with a higher key, or out of the head, and it is in its new place before it
+//! leaves the old. So a reader that takes the head first, and then the blocks below its border in order, meets every
+//! posting that stays, perhaps twice.
 
 use super::block::{BLOCK, Block, Posting, encode};
 use crate::host::Tree;
@@ -15,18 +18,20 @@ use calico_btree::{Change, Cursor};
 use calico_pool::View;
 use calico_request::Result;
 
+pub(super) const HEADS: u8 = 1;
+pub(super) const BLOCKS: u8 = 2;
+
 pub(crate) fn head_key(word: &str) -> Vec<u8> {
-    [word.as_bytes(), &[0]].concat()
+    [&[HEADS], word.as_bytes(), &[0]].concat()
 }
 
-fn block_key(head: &[u8], from: u32) -> Vec<u8> {
-    [head, &from.to_be_bytes()].concat()
+pub(crate) fn block_key(head: &[u8], from: u32) -> Vec<u8> {
+    [&[BLOCKS], &head[1..], &from.to_be_bytes()].concat()
 }
 
-/// A key's word, and its row unless it is a head.
-pub(crate) fn split_key(key: &[u8]) -> (&[u8], Option<u32>) {
-    let (word, after) = key.split_at(memchr::memchr(0, key).unwrap_or(key.len()));
-    (word, after.last_chunk().map(|&row| u32::from_be_bytes(row)))
+/// The row in a block's key.
+pub(super) fn start_of(key: &[u8]) -> u32 {
+    key.last_chunk().map_or(0, |&row| u32::from_be_bytes(row))
 }
 
 #[derive(Clone, Copy)]
@@ -43,6 +48,12 @@ impl<'a> Head<'a> {
         Self { texts: view.u32(0), border: view.u32(4), block: value.get(8..).unwrap_or_default() }
     }
 
+    /// Where a block will change if so many postings from `row` on are added, or that row's is removed.
+    pub fn changed_block(&self, row: u32, added: usize) -> Option<u32> {
+        let spills = Block::new(self.block).len() + added > BLOCK;
+        (row < self.border || spills).then_some(row.min(self.border))
+    }
+
     /// The blocks below the border, from the one that starts at `from` on.
     pub fn blocks(&self, key: &[u8], from: u32) -> Option<Cursor> {
         let keys = || (block_key(key, from), block_key(key, self.border));
@@ -54,8 +65,7 @@ impl<'a> Head<'a> {
 pub(super) fn block_for(tree: &Tree, key: &[u8], row: u32) -> Result<(u32, Vec<u8>)> {
     let mut cursor = Cursor::new(&block_key(key, 0)[..]..=&block_key(key, row)[..], true);
     let found = cursor.next(tree)?;
-    Ok(found
-        .map_or((0, Vec::new()), |(key, block)| (split_key(key).1.unwrap_or(0), block.to_vec())))
+    Ok(found.map_or((0, Vec::new()), |(key, block)| (start_of(key), block.to_vec())))
 }
 
 fn head_value(texts: u32, border: u32, postings: &[Posting]) -> Vec<u8> {
@@ -95,19 +105,22 @@ impl<'a> Editor<'a> {
         Some(self.postings.remove(at).count)
     }
 
-    /// Writes the postings in hand up to `end` in blocks of `size`, of which the first starts at `from`.
-    fn write(&self, key: &[u8], from: u32, end: usize, size: usize) -> Result<()> {
+    /// The postings in hand up to `end` in blocks of `size`, with their keys. The first starts at `from`.
+    fn blocks(&self, key: &[u8], from: u32, end: usize, size: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
         let block = |(number, postings): (usize, &[Posting])| {
             let mut block = Vec::new();
             encode(postings, &mut block);
-            (if number == 0 { from } else { postings[0].row }, block)
+            (block_key(key, if number == 0 { from } else { postings[0].row }), block)
         };
-        let mut blocks: Vec<_> = self.postings[..end].chunks(size).enumerate().map(block).collect();
-        // The first may take the place of one that holds them all.
-        blocks.rotate_left(1);
-        Ok(blocks
-            .iter()
-            .try_for_each(|(from, block)| self.tree.put(&block_key(key, *from), block))?)
+        self.postings[..end].chunks(size).enumerate().map(block).collect()
+    }
+
+    /// Writes them all in place of the block that starts at `from`, in as few as will hold them.
+    fn rewrite(&self, key: &[u8], from: u32) -> Result<()> {
+        let len = self.postings.len();
+        let blocks = self.blocks(key, from, len, len.div_ceil(len.div_ceil(BLOCK)));
+        // The first takes the place of the one that holds them all.
+        Ok(blocks.iter().rev().try_for_each(|(key, block)| self.tree.put(key, block))?)
     }
 
     /// Adds postings, which are in order, for rows that have none.
@@ -129,7 +142,8 @@ impl<'a> Editor<'a> {
         let Some((texts, mut border, below)) = crowded else { return Ok(()) };
         let full = self.postings.len().saturating_sub(1) / BLOCK * BLOCK;
         if full > 0 {
-            self.write(key, border, full, BLOCK)?;
+            let blocks = self.blocks(key, border, full, BLOCK);
+            blocks.iter().try_for_each(|(key, block)| self.tree.append(key, block))?;
             border = self.postings[full].row;
         }
         self.tree.put(key, &head_value(texts, border, &self.postings[full..]))?;
@@ -139,8 +153,7 @@ impl<'a> Editor<'a> {
             let (from, block) = block_for(self.tree, key, last.row)?;
             let (lower, own) = rest.split_at(rest.partition_point(|posting| posting.row < from));
             self.merge(&block, own);
-            let len = self.postings.len();
-            self.write(key, from, len, len.div_ceil(len.div_ceil(BLOCK)))?;
+            self.rewrite(key, from)?;
             rest = lower;
         }
         Ok(())
@@ -155,7 +168,7 @@ impl<'a> Editor<'a> {
             let Some(count) = self.omit(&block, row) else { return Ok(0) };
             match self.postings.len() {
                 0 => drop(self.tree.delete(&block_key(key, from))?),
-                len => self.write(key, from, len, len)?,
+                _ => self.rewrite(key, from)?,
             }
             self.merge(head.block, &[]);
             count
@@ -172,13 +185,14 @@ impl<'a> Editor<'a> {
 
     /// Removes every posting of `row`, by reading all lists.
     pub fn sweep(&mut self, row: u32) -> Result<()> {
-        let mut cursor = Cursor::new(.., false);
+        let mut cursor = Cursor::new(&[HEADS][..].., false);
         while let Some((key, value)) = cursor.next(self.tree)? {
-            let (word, from) = split_key(key);
-            if !word.is_empty()
-                && self.omit(from.map_or(Head::new(value).block, |_| value), row).is_some()
-            {
-                self.remove(&key[..word.len() + 1], row)?;
+            let (block, word) = match key[0] {
+                HEADS => (Head::new(value).block, &key[1..]),
+                _ => (value, key.get(1..key.len().saturating_sub(4)).unwrap_or_default()),
+            };
+            if self.omit(block, row).is_some() {
+                self.remove(&[&[HEADS], word].concat(), row)?;
             }
         }
         Ok(())

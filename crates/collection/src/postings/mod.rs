@@ -5,7 +5,7 @@ mod lists;
 mod rank;
 
 pub(crate) use block::Posting;
-pub(crate) use lists::{Editor, Head, head_key};
+pub(crate) use lists::{Editor, Head, block_key, head_key};
 pub(crate) use rank::{Among, List, Weight, best};
 
 use crate::host::Tree;
@@ -15,28 +15,31 @@ use calico_request::Result;
 
 /// Calls `visit` with every posting. Says whether each list is in order, and is as long as its head says.
 pub(crate) fn check(tree: &Tree, mut visit: impl FnMut(Posting)) -> Result<bool> {
-    let (mut cursor, mut is_sound) = (Cursor::new(.., false), true);
-    // What the current word's head has yet to account for, its border, and the lowest row that may come next.
-    let (mut owed, mut border, mut next) = (0, 0, 0);
-    while let Some((key, value)) = cursor.next(tree)? {
-        let (word, from) = lists::split_key(key);
-        let (block, mut rows) = match from {
-            _ if word.is_empty() => continue,
-            Some(from) => (value, from.max(next)..border),
-            None => {
-                let head = Head::new(value);
-                is_sound &= owed == 0;
-                (owed, border) = (i64::from(head.texts), head.border);
-                (head.block, border..u32::MAX)
+    let (mut heads, mut is_sound, mut blocks) = (Cursor::prefix(&[lists::HEADS], false), true, 0);
+    while let Some((key, value)) = heads.next(tree)? {
+        // What the head has yet to account for, and the lowest row that may come next.
+        let head = Head::new(value);
+        let (mut owed, mut next) = (i64::from(head.texts), 0);
+        let mut take = |block: &[u8], rows: std::ops::Range<u32>| {
+            for posting in Block::new(block).postings() {
+                visit(posting);
+                is_sound &= rows.contains(&posting.row) && posting.row >= next;
+                next = posting.row.saturating_add(1);
+                owed -= 1;
             }
         };
-        for posting in Block::new(block).postings() {
-            visit(posting);
-            is_sound &= rows.contains(&posting.row);
-            rows.start = posting.row.saturating_add(1);
-            owed -= 1;
+        if let Some(mut cursor) = head.blocks(key, 0) {
+            while let Some((key, block)) = cursor.next(tree)? {
+                take(block, lists::start_of(key)..head.border);
+                blocks += 1;
+            }
         }
-        next = from.map_or(0, |_| rows.start);
+        take(head.block, head.border..u32::MAX);
+        is_sound &= owed == 0;
     }
-    Ok(is_sound && owed == 0)
+    let mut cursor = Cursor::prefix(&[lists::BLOCKS], false);
+    while cursor.next(tree)?.is_some() {
+        blocks -= 1;
+    }
+    Ok(is_sound && blocks == 0)
 }
