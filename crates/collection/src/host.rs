@@ -33,6 +33,17 @@ pub(crate) struct RowSet {
     pub unsure: Arc<RoaringBitmap>,
 }
 
+impl RowSet {
+    /// All that may pass.
+    pub fn possible(&self) -> Arc<RoaringBitmap> {
+        if self.unsure.is_empty() {
+            self.sure.clone()
+        } else {
+            (&*self.sure | &*self.unsure).into()
+        }
+    }
+}
+
 struct Remembered {
     /// Names one state of one collection.
     version: (u64, u64),

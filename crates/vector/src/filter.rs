@@ -11,6 +11,11 @@ pub trait Filter: Sync {
     /// Whether `slot` passes.
     fn contains(&self, slot: u32) -> bool;
 
+    /// Whether each of `slots` passes. Their cache misses overlap, since nothing waits for one answer before the next.
+    fn contains_each(&self, slots: &[u32]) -> Vec<bool> {
+        slots.iter().map(|&slot| self.contains(slot)).collect()
+    }
+
     /// All that pass.
     fn slots(&self) -> Result<&RoaringBitmap>;
 }

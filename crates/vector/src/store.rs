@@ -331,6 +331,10 @@ impl<P: Pages> Store<P> {
                 header.write(row);
                 row::narrow(new.origin.vector, &mut row[row::HEADER..]);
             })?;
+            // Only a graph reads its latest vectors again soon.
+            if self.stage != Stage::Coded && slot > 0 {
+                self.rows.retire_between(slot - 1, slot);
+            }
             self.note_change(slot);
             self.write_forms(slot, new, header.state)?;
             (meta.stored, meta.scattered) = (meta.stored + 1, meta.scattered.saturating_add(1));

@@ -10,7 +10,7 @@
 use super::index;
 use crate::array::Array;
 use crate::budget::Share;
-use crate::host::{CacheFile, Host, Tree};
+use crate::host::{CacheFile, Host, RowSet, Tree};
 use calico_btree::{Cursor, Loader};
 use calico_pool::{Pages, Priority, View};
 use calico_request::Result;
@@ -165,39 +165,33 @@ impl Column {
         verdict.copied().unwrap_or(Verdict::Maybe)
     }
 
-    /// The rows whose verdict is at least `least`.
-    pub fn rows(&self, test: &CodeTest, least: Verdict) -> calico_pool::Result<RoaringBitmap> {
-        const CHUNK: usize = 16;
-        let passes =
-            |code: u16| test.verdicts.get(usize::from(code)).is_some_and(|&it| it >= least);
+    /// The rows that pass, and those that may.
+    pub fn rows(&self, test: &CodeTest) -> calico_pool::Result<RowSet> {
         let ordered = &test.verdicts[FIRST_GAP as usize..];
-        let first = ordered.iter().position(|&it| it >= least).unwrap_or(ordered.len());
-        let len = ordered[first..].iter().rposition(|&it| it >= least).map_or(0, |last| last + 1);
+        let first = ordered.iter().position(|&it| it != Verdict::No).unwrap_or(ordered.len());
+        let len =
+            ordered[first..].iter().rposition(|&it| it != Verdict::No).map_or(0, |last| last + 1);
         let (first, len) = (first as u16 + FIRST_GAP as u16, len as u16);
-        let is_near = |code: &[u8; 2]| {
-            let code = u16::from_le_bytes(*code);
-            (code.wrapping_sub(first) < len) | (code == SEVERAL as u16)
-        };
-        let (mut rows, mut found) = (RoaringBitmap::new(), Vec::new());
+        let (mut sure, mut unsure, mut near) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rows = [RoaringBitmap::new(), RoaringBitmap::new()];
         self.codes.for_each_page(|start, codes| {
-            found.clear();
-            // Testing a whole chunk has no branch, and so is vectorised.
-            let (chunks, rest) = codes.as_chunks::<CHUNK>();
-            let chunks = chunks.iter().map(|chunk| {
-                (&chunk[..], chunk.iter().fold(false, |any, code| any | is_near(code)))
-            });
-            for (at, (chunk, is_near)) in chunks.chain([(rest, true)]).enumerate() {
-                if is_near {
-                    let all = (start + (at * CHUNK) as u32..).zip(chunk);
-                    found.extend(
-                        all.filter(|(_, code)| passes(u16::from_le_bytes(**code)))
-                            .map(|(row, _)| row),
-                    );
+            // This pass has no branch, and so is vectorised.
+            near.clear();
+            near.extend(codes.iter().map(|&code| {
+                let code = u16::from_le_bytes(code);
+                u8::from((code.wrapping_sub(first) < len) | (code == SEVERAL as u16))
+            }));
+            for at in memchr::memchr_iter(1, &near) {
+                match test.verdicts.get(usize::from(u16::from_le_bytes(codes[at]))) {
+                    Some(Verdict::Yes) => sure.push(start + at as u32),
+                    Some(Verdict::No) => {}
+                    _ => unsure.push(start + at as u32),
                 }
             }
-            // They ascend, so this cannot fail.
-            let _ = rows.append(found.iter().copied());
+            // They ascend, so these cannot fail.
+            let _ = (rows[0].append(sure.drain(..)), rows[1].append(unsure.drain(..)));
         })?;
-        Ok(rows)
+        let [sure, unsure] = rows.map(Into::into);
+        Ok(RowSet { sure, unsure })
     }
 }

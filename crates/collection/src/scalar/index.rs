@@ -36,7 +36,7 @@ fn encode(members: &[u16]) -> Vec<u8> {
     bitmap
 }
 
-fn key(term: &[u8], row: u32) -> Vec<u8> {
+pub(super) fn key(term: &[u8], row: u32) -> Vec<u8> {
     [term, &(row / BLOCK).to_be_bytes()].concat()
 }
 

@@ -7,7 +7,7 @@ pub(crate) use column::{CodeTest, Column, Verdict};
 pub(crate) use index::spend;
 
 use crate::host::{Host, Parts, RowSet, Tree, tree};
-use calico_pool::File;
+use calico_pool::{File, Pages};
 use calico_request::Result;
 use calico_request::filter::Wanted;
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +23,8 @@ const COLUMNS: usize = 16;
 const DEBTORS: usize = 64;
 /// Building a column reads up to a key for each row. It is done once lookups have cost this part of that.
 const DEBT_SHARE: u64 = 16;
+/// An index within this part of the memory stays there.
+const LOADED_SHARE: u64 = 16;
 /// A column is built again only once this part of the rows has changed.
 const STALE_SHARE: u64 = 8;
 
@@ -75,6 +77,21 @@ impl Scalars {
             self.drop_columns();
         }
         Ok(())
+    }
+
+    /// Reads the leaves in which new rows near that number will get these terms, if the index has outgrown its part
+    /// of the `memory`.
+    pub fn load(
+        &self,
+        terms: impl Iterator<Item = Vec<u8>>,
+        row: u32,
+        memory: usize,
+    ) -> Result<()> {
+        if self.index.pages().page_count() * 4096 < memory as u64 / LOADED_SHARE {
+            return Ok(());
+        }
+        let keys = terms.take(memory >> 14).map(|term| index::key(&term, row));
+        Ok(self.index.get_many(&Vec::from_iter(keys.collect::<Terms>()), |_, _| {})?)
     }
 
     /// Once a change of a row is complete.

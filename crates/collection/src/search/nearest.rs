@@ -35,6 +35,13 @@ impl calico_vector::Filter for Slots<'_> {
         self.dense.map.row(slot).map_or(true, |row| self.selection.verdict(row) != Verdict::No)
     }
 
+    fn contains_each(&self, slots: &[u32]) -> Vec<bool> {
+        match self.dense.map.is_identity() {
+            true => self.selection.may_pass(slots.iter().copied()),
+            false => slots.iter().map(|&slot| self.contains(slot)).collect(),
+        }
+    }
+
     fn slots(&self) -> calico_pool::Result<&RoaringBitmap> {
         let rows = self.selection.possible()?;
         if self.dense.map.is_identity() {

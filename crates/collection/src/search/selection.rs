@@ -9,6 +9,9 @@ use calico_request::FilterStep;
 use roaring::RoaringBitmap;
 use std::sync::{Arc, OnceLock};
 
+/// A column is scanned whole, which is cheaper than testing at least this part of its rows one by one.
+const SCAN_SHARE: u64 = 32;
+
 /// A filter, with each of its tests in the form that the planner chose.
 pub(super) enum Test {
     Rows(RowSet),
@@ -70,40 +73,49 @@ impl Test {
         }
     }
 
-    /// The rows below `end` whose verdict is at least `least`.
-    fn rows(&self, least: Verdict, end: u32) -> Result<Arc<RoaringBitmap>> {
-        let mut rows = RoaringBitmap::new();
+    /// The rows below `end` that pass, and those that may.
+    fn rows(&self, end: u32) -> Result<RowSet> {
+        let (mut sure, mut possible) = (RoaringBitmap::new(), RoaringBitmap::new());
         match self {
-            Self::Rows(set) if least == Verdict::Yes || set.unsure.is_empty() => {
-                return Ok(set.sure.clone());
-            }
-            Self::Rows(set) => rows = &*set.sure | &*set.unsure,
-            Self::Column(column, test) => rows = column.rows(test, least)?,
-            Self::Unknown => _ = rows.insert_range(..if least == Verdict::Yes { 0 } else { end }),
+            Self::Rows(rows) => return Ok(rows.clone()),
+            Self::Column(column, test) => return column.rows(test),
+            Self::Unknown => _ = possible.insert_range(..end),
             Self::Not(test) => {
-                rows.insert_range(..end);
-                rows -= &*test
-                    .rows(if least == Verdict::Yes { Verdict::Maybe } else { Verdict::Yes }, end)?;
+                let failing = test.rows(end)?;
+                sure.insert_range(..end);
+                sure -= &*failing.possible();
+                return Ok(RowSet { sure: sure.into(), unsure: failing.unsure });
             }
             Self::Any(tests) => {
-                tests.iter().try_for_each(|it| it.rows(least, end).map(|more| rows |= &*more))?
+                for test in tests {
+                    let more = test.rows(end)?;
+                    sure |= &*more.sure;
+                    possible |= &*more.unsure;
+                }
             }
             Self::All(tests) => {
                 let mut tests: Vec<_> =
                     tests.iter().map(|test| (test.shares(end.into())[1], test)).collect();
                 tests.sort_by(|a, b| a.0.total_cmp(&b.0));
-                rows.insert_range(..end);
+                sure.insert_range(..end);
+                possible.insert_range(..end);
                 for (_, test) in tests {
-                    // A column is scanned whole, which is cheaper only than testing a good part of it.
-                    if !test.is_listed() && rows.len() < u64::from(end) / 32 {
-                        rows = rows.iter().filter(|&row| test.verdict(row) >= least).collect();
+                    if test.is_listed() || possible.len() >= u64::from(end) / SCAN_SHARE {
+                        let passing = test.rows(end)?;
+                        sure &= &*passing.sure;
+                        possible &= &*passing.possible();
                     } else {
-                        rows &= &*test.rows(least, end)?;
+                        sure =
+                            sure.iter().filter(|&row| test.verdict(row) == Verdict::Yes).collect();
+                        possible = possible
+                            .iter()
+                            .filter(|&row| test.verdict(row) != Verdict::No)
+                            .collect();
                     }
                 }
             }
         }
-        Ok(rows.into())
+        Ok(RowSet { unsure: (possible - &sure).into(), sure: sure.into() })
     }
 }
 
@@ -126,16 +138,7 @@ impl Selection {
 
     /// The same, as the sets of rows that pass and that may.
     pub fn to_rows(&self) -> Result<RowSet> {
-        let possible = self.test.rows(Verdict::Maybe, self.end)?;
-        let unsure = match &self.test {
-            Test::Rows(rows) => return Ok(rows.clone()),
-            test if test.is_listed() || possible.len() > u64::from(self.end) / 32 => {
-                &*possible - &*test.rows(Verdict::Yes, self.end)?
-            }
-            test => possible.iter().filter(|&row| test.verdict(row) != Verdict::Yes).collect(),
-        };
-        let sure = if unsure.is_empty() { possible } else { (&*possible - &unsure).into() };
-        Ok(RowSet { sure, unsure: unsure.into() })
+        self.test.rows(self.end)
     }
 
     /// Whether [`to_rows`](Self::to_rows) needs no column.
@@ -157,6 +160,17 @@ impl Selection {
         self.test.verdict(row)
     }
 
+    /// Whether each of `rows` may pass.
+    pub fn may_pass(&self, rows: impl Iterator<Item = u32>) -> Vec<bool> {
+        match &self.test {
+            // The commonest test has a loop of its own, in which many cache misses overlap.
+            Test::Column(column, test) => {
+                rows.map(|row| column.verdict(test, row) != Verdict::No).collect()
+            }
+            test => rows.map(|row| test.verdict(row) != Verdict::No).collect(),
+        }
+    }
+
     /// About how many rows may pass. It is 0 only if none does.
     pub fn count(&self) -> usize {
         match &self.test {
@@ -167,13 +181,11 @@ impl Selection {
 
     /// All rows that may pass.
     pub fn possible(&self) -> Result<&RoaringBitmap> {
-        match self.possible.get() {
-            Some(rows) => Ok(rows),
-            None => self
-                .test
-                .rows(Verdict::Maybe, self.end)
-                .map(|rows| &**self.possible.get_or_init(|| rows)),
+        if let Some(rows) = self.possible.get() {
+            return Ok(rows);
         }
+        let rows = self.test.rows(self.end)?.possible();
+        Ok(self.possible.get_or_init(|| rows))
     }
 
     /// The same, if that takes no work.

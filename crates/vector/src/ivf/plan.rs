@@ -36,17 +36,19 @@ pub(super) struct Plan {
     pub page_deviations: f32,
     /// So many rows may be read exactly even if they are less likely than that to be hits.
     pub few: usize,
+    /// The effort as a share of the default, up to 1.
+    care: f32,
     /// The most rows to read exactly, which only a crowd of near ties reaches.
     pub most: usize,
 }
 
 impl Plan {
-    /// For a scan that leaves no list out, whose user expects it to miss no row.
+    /// For a scan that leaves no list out, whose user expects it to miss no row, unless the effort is lowered.
     pub fn thorough(self) -> Self {
         Self {
-            deviations: self.deviations.max(3.5),
-            sign_deviations: self.sign_deviations.max(3.0),
-            page_deviations: self.page_deviations.max(2.5),
+            deviations: self.deviations.max(3.5 * self.care),
+            sign_deviations: self.sign_deviations.max(3.0 * self.care),
+            page_deviations: self.page_deviations.max(2.5 * self.care),
             most: self.most.max(4096),
             ..self
         }
@@ -61,7 +63,22 @@ impl<P: Pages> Lists<P> {
     }
 
     pub(super) fn plan(&self, store: &Store<P>, shape: &Shape, search: &Search) -> Plan {
-        let (stored, memory, k) = (store.stored().max(1), store.memory(), search.k);
+        self.plan_within(store.memory(), store, shape, search)
+    }
+
+    /// For a search that looks up where its rows are, and so needs room for that too.
+    pub(super) fn plan_with_owners(
+        &self,
+        store: &Store<P>,
+        shape: &Shape,
+        search: &Search,
+    ) -> Plan {
+        let owners = self.directory.owners.bytes_for(store.slots());
+        self.plan_within(store.memory().saturating_sub(owners), store, shape, search)
+    }
+
+    fn plan_within(&self, memory: u64, store: &Store<P>, shape: &Shape, search: &Search) -> Plan {
+        let (stored, k) = (store.stored().max(1), search.k);
         // The pool's own bookkeeping, and frames for the exact vectors on their way in.
         let overhead = memory / 100 + (memory / 16).min(2 << 20);
         let fixed = self.router.bytes(shape.numbers, shape.groups)
@@ -94,6 +111,7 @@ impl<P: Pages> Lists<P> {
             sign_deviations: SIGN_DEVIATIONS + more,
             deviations: more.max(0.0) + if all_fits { DEVIATIONS_IN_MEMORY } else { DEVIATIONS },
             page_deviations: PAGE_DEVIATIONS + more,
+            care: (search.ef as f32 / 64.0).min(1.0),
             few: k + k / 2,
             most: 4 * k + 8 * search.ef.max(32),
         };

@@ -25,6 +25,8 @@ const AHEAD: usize = 3072;
 const ODDS_PER_DEVIATION: f32 = 2.0;
 /// Beyond so many near rows that fail a filter, a search does not count them.
 const MAX_REFUSED: usize = 1 << 17;
+/// Of the rows that fail a filter, one in so many is refined all the same, to count the near ones.
+const REFUSED_SAMPLE: u32 = 8;
 /// The least of many noisy estimates are too low. So in finding the `k`th, each is taken to be this
 /// many deviations further: by the signs alone, and by more planes.
 const SIGN_CAUTION: f32 = 1.0;
@@ -79,7 +81,7 @@ pub(super) struct Scan<'a, P> {
     pub finalists: Vec<Candidate>,
     /// About how far the `k`th is.
     least: Least,
-    /// The distances of near rows that failed the filter.
+    /// The distances of a sample of the near rows that failed the filter.
     refused: Vec<f32>,
 }
 
@@ -214,7 +216,7 @@ impl<'a, P: Pages> Scan<'a, P> {
         if pass && !self.plan.refines_freely {
             self.keep_promising_pages();
         }
-        (0..REFINEMENTS).try_for_each(|number| self.refine(number))?;
+        (0..REFINEMENTS).try_for_each(|number| self.refine(number, pass))?;
         self.finalists.append(&mut self.running);
         self.find_bound();
         self.pending_rows(lists)?;
@@ -280,8 +282,9 @@ impl<'a, P: Pages> Scan<'a, P> {
             .collect();
     }
 
-    /// Adds a plane to each row in the running, if the plan has it for that row.
-    fn refine(&mut self, number: usize) -> Result<()> {
+    /// Adds a plane to each row in the running, if the plan has it for that row. The first has the slots, so it
+    /// drops the rows that fail the filter, unless all are known to `pass`.
+    fn refine(&mut self, number: usize, pass: bool) -> Result<()> {
         let (plane, reach) = (&self.lists.planes.refinements[number], self.plan.reach[number]);
         if reach < u32::MAX {
             self.finalists.extend(self.running.extract_if(.., |found| found.position >= reach));
@@ -289,9 +292,14 @@ impl<'a, P: Pages> Scan<'a, P> {
         if self.running.is_empty() {
             return Ok(());
         }
-        let positions: Vec<_> = self.running.iter().map(|candidate| candidate.position).collect();
+        let mut positions: Vec<_> =
+            self.running.iter().map(|candidate| candidate.position).collect();
         let _loaded: Option<Loaded<'_, P>> =
             (!self.plan.refines_freely).then(|| plane.load_once(positions.iter().copied()));
+        let mut passing = Vec::new();
+        if let Some(filter) = self.filter.filter(|_| number == 0 && !pass) {
+            passing = self.sift(filter, &mut positions)?;
+        }
         let (mut stream, mut kept) = (Stream::new(plane), 0);
         stream.push(&positions);
         for at in 0..positions.len() {
@@ -308,11 +316,11 @@ impl<'a, P: Pages> Scan<'a, P> {
                 number,
                 correction,
             );
-            if number == 0 {
+            if passing.get(at) == Some(&false) {
+                self.note_refused(slot, candidate.estimate);
+                continue;
+            } else if number == 0 {
                 candidate.slot = slot;
-                if !self.passes(slot, candidate.estimate) {
-                    continue;
-                }
             }
             (self.running[kept], kept) = (candidate, kept + 1);
         }
@@ -327,19 +335,38 @@ impl<'a, P: Pages> Scan<'a, P> {
         Ok(())
     }
 
+    /// Leaves in the running, and in their `positions`, the rows that pass and a sample of the others. Says of each
+    /// whether it passes.
+    fn sift(&mut self, filter: &dyn Filter, positions: &mut Vec<u32>) -> Result<Vec<bool>> {
+        let mut slots = Vec::with_capacity(positions.len());
+        self.lists.planes.refinements[0].visit(
+            positions,
+            |record| record.u32(0),
+            |_, slot| slots.push(slot),
+        )?;
+        let (mut passing, mut kept) = (filter.contains_each(&slots), 0);
+        for (at, slot) in slots.into_iter().enumerate() {
+            (self.running[kept], positions[kept], passing[kept]) =
+                (self.running[at], positions[at], passing[at]);
+            kept += usize::from(passing[at] | is_sampled(slot));
+        }
+        positions.truncate(kept);
+        passing.truncate(kept);
+        Ok(passing)
+    }
+
     #[inline]
-    fn passes(&mut self, slot: u32, estimate: Estimate) -> bool {
-        let passes = self.filter.is_none_or(|filter| filter.contains(slot));
-        if !passes && estimate.distance <= self.least.kth && self.refused.len() < MAX_REFUSED {
+    fn note_refused(&mut self, slot: u32, estimate: Estimate) {
+        let is_near = estimate.distance <= self.least.kth;
+        if is_near && is_sampled(slot) && self.refused.len() < MAX_REFUSED {
             self.refused.push(estimate.distance);
         }
-        passes
     }
 
     /// The share of rows that pass the filter, among those that are as near as the hits so far.
     pub fn share_passing(&mut self) -> f32 {
         self.refused.retain(|&distance| distance <= self.least.kth);
-        self.plan.k as f32 / (self.plan.k + self.refused.len()) as f32
+        self.plan.k as f32 / (self.plan.k + REFUSED_SAMPLE as usize * self.refused.len()) as f32
     }
 
     /// Pending rows have all their planes at hand.
@@ -366,13 +393,12 @@ impl<'a, P: Pages> Scan<'a, P> {
                     dot += weight_of(number) * self.kernels.signed_sum(probe, bits) as f32;
                     estimate = aim.refined(length, dot, number, correction);
                 }
-                if self.passes(layout.slot(entry), estimate) {
+                let slot = layout.slot(entry);
+                if self.filter.is_none_or(|filter| filter.contains(slot)) {
                     self.least.offer(estimate.plus(CAUTION));
-                    self.finalists.push(Candidate {
-                        estimate,
-                        slot: layout.slot(entry),
-                        ..Candidate::default()
-                    });
+                    self.finalists.push(Candidate { estimate, slot, ..Candidate::default() });
+                } else {
+                    self.note_refused(slot, estimate);
                 }
                 Ok(())
             })?;
@@ -388,6 +414,12 @@ impl<'a, P: Pages> Scan<'a, P> {
             .chain(&self.running)
             .for_each(|found| self.least.offer(found.estimate.plus(CAUTION)));
     }
+}
+
+/// By a hash, since a filter may well pass every eighth slot.
+#[inline]
+fn is_sampled(slot: u32) -> bool {
+    slot.wrapping_mul(0x9e37_79b1) < u32::MAX / REFUSED_SAMPLE
 }
 
 /// Drops the candidates that are over so many `deviations` beyond `bound`, and all but the `most` nearest.

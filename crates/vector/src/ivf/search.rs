@@ -2,6 +2,7 @@
 
 use super::directory::{Owner, PENDING};
 use super::lists::{Lists, Shape};
+use super::plan::Plan;
 use super::router::Wanted;
 use super::scan::{Candidate, Scan, Stretch};
 use crate::config::{Metric, Search};
@@ -9,7 +10,7 @@ use crate::cost::Costs;
 use crate::filter::Filter;
 use crate::kernels::bits::BLOCK;
 use crate::records::{Loaded, load};
-use crate::ruler::CodeRuler;
+use crate::ruler::{CodeRuler, Ruler};
 use crate::store::Store;
 use calico_pool::{Pages, Result};
 
@@ -18,15 +19,20 @@ const BREADTH: usize = 448;
 const BREADTH_PER_LIST: usize = 5;
 /// The lists that are scanned first, to find a bound for the others.
 const FIRST_LISTS: usize = 8;
-/// Scanning a list costs about as much as finding and scoring this many single rows.
-const ROWS_PER_LIST: usize = 8;
-/// Finding and scoring a single row takes as long as scanning so many codes, and reading a page as so many bytes of them.
-const CODES_PER_ROW: u64 = 8;
+/// What a filtered search pays, in codes scanned: for a list, to look up where a row is, and to score a single row.
+/// These were fitted to the filters of the `application` benchmark on `sift` and `tokens`.
+const LIST: u64 = 256;
+const LOOKUP: u64 = 2;
+const SINGLE_ROW: u64 = 24;
+/// Reading a page takes as long as scanning so many bytes of codes.
 const BYTES_PER_READ: u64 = 64 << 10;
 /// With a share of the rows passing, the nearest lie in `share^-SPREAD` times as many lists.
 const SPREAD: f32 = 0.4;
 /// The rows that pass a filter are looked up this many at a time.
-const LOOKED_UP: usize = 1 << 15;
+const LOOKED_UP: usize = 1 << 16;
+/// Of those, at least so many are scored, and so many for each hit. Fewer would save little beside the hits' reads.
+const ENOUGH_ROWS: usize = 256;
+const ROWS_PER_HIT: usize = 16;
 const MAX_CROWD: usize = 1 << 14;
 /// How often a search looks again for rows that were added while it ran.
 const SECOND_LOOKS: usize = 3;
@@ -66,12 +72,33 @@ impl<P: Pages> Lists<P> {
         let shape = *self.shape.read();
         let plan = self.plan(store, &shape, search);
         let lists = spread(plan.lists, matches as f32 / store.stored().max(1) as f32, &shape);
-        let is_on_disk = self.planes.sign_bytes(shape.positions) > store.memory();
-        let read = if is_on_disk { BYTES_PER_READ / self.rotation.dim() as u64 } else { 0 };
-        let is_filtered = matches < store.stored() as usize;
-        let index = lists as u64 * (ROWS_PER_LIST as u64 * CODES_PER_ROW + read);
-        let scan = matches as u64 * CODES_PER_ROW + matches.min(shape.lists as usize) as u64 * read;
+        let (list, scan) = self.unit_costs(store, &shape, lists, matches);
+        let (index, is_filtered) = (lists as u64 * list, matches < store.stored() as usize);
         Costs { index: Some(if is_filtered { index } else { index.min(scan - 1) }), scan }
+    }
+
+    /// What it costs to scan one list, and to find the nearest of `matches` rows by looking each up, if they lie in so
+    /// many of all `lists`.
+    fn unit_costs(
+        &self,
+        store: &Store<P>,
+        shape: &Shape,
+        lists: usize,
+        matches: usize,
+    ) -> (u64, u64) {
+        let (signs, owners) = (self.planes.sign_bytes(shape.positions), &self.directory.owners);
+        let read = |bytes: u64| {
+            if bytes > store.memory() { BYTES_PER_READ / self.rotation.dim() as u64 } else { 0 }
+        };
+        let (matches, all) = (matches as u64, u64::from(shape.lists).max(1));
+        let scored =
+            if matches > LOOKED_UP as u64 { matches } else { matches * lists as u64 / all };
+        let owner_reads = matches.min(owners.pages_for(store.slots()));
+        let scan = matches * LOOKUP
+            + scored * SINGLE_ROW
+            + scored.min(all) * read(signs)
+            + owner_reads * read(signs + owners.bytes_for(store.slots()));
+        (LIST + read(signs), scan)
     }
 
     /// Whether a search has to read its exact vectors from disk.
@@ -99,17 +126,35 @@ impl<P: Pages> Lists<P> {
         let share = filter.map(|_| matches as f32 / store.stored().max(1) as f32);
         let limit = match filter {
             Some(_) if search.scan => 0,
-            Some(_) => matches / ROWS_PER_LIST,
+            Some(_) => {
+                let (list, scan) = self.unit_costs(store, &shape, shape.lists as usize, matches);
+                (scan / list) as usize
+            }
             None => usize::MAX,
         };
-        let done = self.scan_nearest(&mut scan, (store, &ruler), &shape, share, limit)?;
-        if let Some(filter) = filter.filter(|_| !done) {
+        let mut is_partial = self.scan_nearest(&mut scan, (store, &ruler), &shape, share, limit)?;
+        if let Some((filter, share)) = filter.zip(share).filter(|_| !is_partial) {
+            let mut slots = filter.slots()?.range(..store.slots()).peekable();
+            plan = self.plan_with_owners(store, &shape, search);
+            plan.most = plan.most.max(*most);
             scan = start(plan.thorough());
-            self.scan_passing(&mut scan, filter.slots()?.range(..store.slots()))?;
+            let mut owners = self.owners(&mut slots)?;
+            if slots.peek().is_none() {
+                let part = spread(plan.lists, share, &shape) as f32 / shape.lists as f32;
+                is_partial = self.keep_nearest(&mut owners, &ruler, &plan, part)?;
+                scan.plan = if is_partial { plan } else { scan.plan };
+            }
+            loop {
+                self.scan_owned(&mut scan, &owners)?;
+                if slots.peek().is_none() {
+                    break;
+                }
+                owners = self.owners(&mut slots)?;
+            }
         }
         drop(shape);
         *most = scan.plan.most;
-        Ok((scan.finish(), !done))
+        Ok((scan.finish(), !is_partial))
     }
 
     /// The same rows, whose exact vectors it begins to read. A `crowd` of near ties is read nearly whole.
@@ -196,55 +241,82 @@ impl<P: Pages> Lists<P> {
         Ok(true)
     }
 
-    /// Scans just the blocks that hold `slots`.
-    fn scan_passing(
-        &self,
-        scan: &mut Scan<'_, P>,
-        mut slots: impl Iterator<Item = u32>,
-    ) -> Result<()> {
-        let owners = &self.directory.owners;
+    /// Where the next of `slots` are, in order.
+    fn owners(&self, slots: &mut impl Iterator<Item = u32>) -> Result<Vec<Owner>> {
+        let (owners, mut found) = (&self.directory.owners, Vec::new());
         let known = |&slot: &u32| u64::from(owners.page_of(slot)) < owners.pages.page_count();
-        loop {
-            let (some, mut found): (Vec<_>, _) =
-                (slots.by_ref().take_while(known).take(LOOKED_UP).collect(), Vec::new());
-            owners.visit(&some, Owner::decode, |_, owner| found.extend(owner))?;
-            found.sort_unstable();
-            let by_list: Vec<_> = found.chunk_by(|a, b| a.list == b.list).collect();
-            for together in by_list.chunks(scan.most_lists()) {
-                let numbers: Vec<_> = together.iter().map(|own| own[0].list).collect();
-                let (mut lists, mut stretches) =
-                    (scan.read_lists(&numbers)?, Vec::<Stretch>::new());
-                for ((at, list), own) in (0..).zip(&mut lists).zip(together) {
-                    if own.last().is_some_and(|last| last.offset != PENDING) {
-                        list.pending = 0;
-                    }
-                    for owner in own.iter().filter(|owner| u32::from(owner.offset) < list.len) {
-                        let position = list.start + u32::from(owner.offset);
-                        let (block, rows) =
-                            (position / BLOCK as u32, 1 << (position % BLOCK as u32));
-                        match stretches
-                            .last_mut()
-                            .filter(|last| (last.list, last.block) == (at, block))
-                        {
-                            Some(last) => last.rows |= rows,
-                            None => stretches.push(Stretch { list: at, block, rows }),
-                        }
+        let some: Vec<_> = slots.take(LOOKED_UP).filter(known).collect();
+        owners.visit(&some, Owner::decode, |_, owner| found.extend(owner))?;
+        found.sort_unstable();
+        Ok(found)
+    }
+
+    /// Leaves the rows in that `part` of their lists which is nearest, nearest first, and says whether it has left any
+    /// out. Rows may crowd in a few lists, so it keeps at least as many lists as a search without a filter scans.
+    fn keep_nearest(
+        &self,
+        owners: &mut Vec<Owner>,
+        ruler: &CodeRuler,
+        plan: &Plan,
+        part: f32,
+    ) -> Result<bool> {
+        let by_list: Vec<_> = owners.chunk_by(|a, b| a.list == b.list).collect();
+        let wanted = plan.lists.max((part * by_list.len() as f32) as usize);
+        let enough = ENOUGH_ROWS.max(ROWS_PER_HIT * plan.k);
+        if wanted >= by_list.len() || owners.len() <= enough {
+            return Ok(false);
+        }
+        let (numbers, mut distances) =
+            (Vec::from_iter(by_list.iter().map(|own| own[0].list)), Vec::new());
+        self.router.centroids.visit(
+            &numbers,
+            |it| ruler.measure(it).distance,
+            |_, it| distances.push(it),
+        )?;
+        let mut lists: Vec<_> = distances.into_iter().zip(by_list).collect();
+        lists.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let mut kept = Vec::new();
+        for (count, (_, own)) in lists.into_iter().enumerate() {
+            if count >= wanted && kept.len() >= enough {
+                break;
+            }
+            kept.extend_from_slice(own);
+        }
+        let is_partial = kept.len() < owners.len();
+        *owners = kept;
+        Ok(is_partial)
+    }
+
+    /// Scans just the blocks that hold these rows. Those of a list lie together, in order.
+    fn scan_owned(&self, scan: &mut Scan<'_, P>, owners: &[Owner]) -> Result<()> {
+        let by_list: Vec<_> = owners.chunk_by(|a, b| a.list == b.list).collect();
+        for together in by_list.chunks(scan.most_lists()) {
+            let numbers: Vec<_> = together.iter().map(|own| own[0].list).collect();
+            let (mut lists, mut stretches) = (scan.read_lists(&numbers)?, Vec::<Stretch>::new());
+            for ((at, list), own) in (0..).zip(&mut lists).zip(together) {
+                if own.last().is_some_and(|last| last.offset != PENDING) {
+                    list.pending = 0;
+                }
+                for owner in own.iter().filter(|owner| u32::from(owner.offset) < list.len) {
+                    let position = list.start + u32::from(owner.offset);
+                    let (block, rows) = (position / BLOCK as u32, 1 << (position % BLOCK as u32));
+                    match stretches.last_mut().filter(|last| (last.list, last.block) == (at, block))
+                    {
+                        Some(last) => last.rows |= rows,
+                        None => stretches.push(Stretch { list: at, block, rows }),
                     }
                 }
-                let pages = |one: &Stretch| {
-                    self.planes
-                        .sign_pages(&(one.block * BLOCK as u32..one.block * BLOCK as u32 + 1))
-                };
-                load(&self.planes.signs.pages, stretches.iter().flat_map(pages));
-                scan.stretches(&numbers, &lists, &stretches, true)?;
-                // A list's pending rows may be met again with the next slots.
-                scan.finalists.sort_unstable_by_key(|found| found.slot);
-                scan.finalists.dedup_by_key(|found| found.slot);
             }
-            if some.len() < LOOKED_UP {
-                return Ok(());
-            }
+            let pages = |one: &Stretch| {
+                self.planes.sign_pages(&(one.block * BLOCK as u32..one.block * BLOCK as u32 + 1))
+            };
+            load(&self.planes.signs.pages, stretches.iter().flat_map(pages));
+            scan.stretches(&numbers, &lists, &stretches, true)?;
+            // A list's pending rows may be met again with the next slots.
+            scan.finalists.sort_unstable_by_key(|found| found.slot);
+            scan.finalists.dedup_by_key(|found| found.slot);
         }
+        Ok(())
     }
 }
 

@@ -11,6 +11,11 @@ impl<P: Pages> Records<P> {
         first..if indexes.is_empty() { first } else { self.pages_for(indexes.end) as u32 }
     }
 
+    /// Retires the pages from that of the `first` record up to that of the `next`.
+    pub fn retire_between(&self, first: u32, next: u32) {
+        (self.page_of(first)..self.page_of(next)).for_each(|page| self.pages.retire(&[page]));
+    }
+
     /// The page, the offset in it and the part of the records' bytes, for each page of a run.
     fn stretches(&self, indexes: Range<u32>) -> impl Iterator<Item = (u32, usize, Range<usize>)> {
         let (mut index, mut at) = (indexes.start, 0);
