@@ -33,7 +33,7 @@ jobs:
       - name: Install Rust
         run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
       - name: Test the crates
-        run: cargo test --locked --package=calico-{os,pool,btree,vector,ingest,cli} -p calicodb
+        run: cargo test --locked --package=calico-{os,pool,btree,vector,request,collection,ingest,cli} -p calicodb
       - name: Build the wheel
         run: scripts/wheels ${{ matrix.target }}
       - name: Test the wheel

@@ -9,7 +9,8 @@ use crate::host::{Host, Parts, Tree};
 use crate::indexed::{Added, Indexed};
 use crate::text::NewText;
 use calico_pool::{File, Pages};
-use calico_request::{EncodedRow, IdType, Result, Row, Schema, integer};
+use calico_request::filter::terms;
+use calico_request::{EncodedRow, IdType, Result, Row, Schema, integer, parse_metadata};
 use roaring::RoaringBitmap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -177,29 +178,46 @@ impl Contents {
         indexed.rows.get(id)?.map(|(row, record)| indexed.to_row(row, &record, schema)).transpose()
     }
 
-    /// Starts reading what these rows are made of, unless the collection is small beside the memory.
+    /// Its parts, unless it is small beside the memory, so that reading ahead would gain nothing.
+    fn on_disk(&self) -> Option<&Indexed> {
+        let pages = |indexed: &Indexed| indexed.files().map(|file| file.page_count()).sum::<u64>();
+        self.indexed
+            .as_ref()
+            .filter(|indexed| pages(indexed) * 4096 >= self.host.memory() as u64 / 2)
+    }
+
+    /// Starts reading what these rows are made of.
     pub fn load(&self, ids: &[impl AsRef<[u8]>], with_vectors: bool) -> Result<()> {
-        let is_large = |indexed: &&Indexed| {
-            indexed.files().map(|file| file.page_count()).sum::<u64>() * 8192
-                >= self.host.memory() as u64
-        };
-        let Some(indexed) = self.indexed.as_ref().filter(is_large) else { return Ok(()) };
+        let Some(indexed) = self.on_disk() else { return Ok(()) };
         let rows = indexed.rows.find_many(ids)?;
         indexed.rows.load(&rows)?;
         if with_vectors { indexed.load_vectors(&rows) } else { Ok(()) }
     }
 
-    /// Starts reading what replacing or removing these rows will change, where vectors are in lists.
+    /// Starts reading what replacing or removing these rows will change.
     pub fn load_for_change(&self, ids: &[&[u8]]) -> Result<()> {
-        let mut lists = self.vectors().iter().filter(|dense| dense.has_lists()).peekable();
-        let Some(indexed) =
-            self.indexed.as_ref().filter(|_| ids.len() > 1 && lists.peek().is_some())
-        else {
+        let Some(indexed) = (ids.len() > 1).then(|| self.on_disk()).flatten() else {
             return Ok(());
         };
         let rows = indexed.rows.find_many(ids)?;
         indexed.rows.load(&rows)?;
-        lists.try_for_each(|dense| Ok(dense.index.load_for_removal(&dense.slots(&rows)?)?))
+        indexed
+            .vectors
+            .iter()
+            .try_for_each(|dense| Ok(dense.index.load_for_removal(&dense.slots(&rows)?)?))
+    }
+
+    /// The same for putting them.
+    pub fn load_for_put(&self, rows: &[EncodedRow<'_>]) -> Result<()> {
+        self.load_for_change(&Vec::from_iter(rows.iter().map(|row| row.id)))?;
+        let Some(indexed) = (rows.len() > 1).then(|| self.on_disk()).flatten() else {
+            return Ok(());
+        };
+        let terms = rows
+            .iter()
+            .filter_map(|row| parse_metadata(row.metadata))
+            .flat_map(|it| terms::of(&it));
+        indexed.scalars.load(terms, indexed.rows.end(), self.host.memory())
     }
 
     /// What is done once for a run of rows, before they are [put](Self::put).
@@ -261,13 +279,12 @@ impl Contents {
         bytes.fetch_add(new.unwrap_or(0).wrapping_sub(old.unwrap_or(0)), SeqCst);
     }
 
-    /// After so many changes, each index wants [tending](calico_vector::Index::tend).
-    pub fn changes_between_tending(&self) -> usize {
-        self.vectors()
-            .iter()
-            .map(|dense| dense.changes_between_tending())
-            .min()
-            .unwrap_or(usize::MAX)
+    /// The rows whose pages are [read together](Self::load_for_put). After them, each index wants
+    /// [tending](calico_vector::Index::tend).
+    pub fn rows_together(&self) -> usize {
+        let fitting =
+            if self.on_disk().is_some() { (self.host.memory() >> 16).max(32) } else { usize::MAX };
+        self.vectors().iter().map(|dense| dense.changes_between_tending()).fold(fitting, usize::min)
     }
 
     /// Whether rows gain from being put on several threads. Those that are only stored do not, and keep their order.
@@ -289,10 +306,11 @@ impl Contents {
         old.vectors.iter().filter(is_gone).for_each(|dense| dense.release_memory());
     }
 
-    /// Checks each part, and that they all describe the same rows. Nothing may change them meanwhile.
-    pub fn check(&self) -> Result<()> {
+    /// Checks each part, and that they all describe the same rows. Nothing may change them meanwhile. They are
+    /// `whole` unless they are a checkpoint's, which may have cut through a commit.
+    pub fn check(&self, is_whole: bool) -> Result<()> {
         self.head.tree.check()?;
         self.head.for_each_row(|row| row.to_row(&self.schema).map(drop))?;
-        self.indexed.as_ref().map_or(Ok(()), Indexed::check)
+        self.indexed.as_ref().map_or(Ok(()), |indexed| indexed.check(is_whole))
     }
 }

@@ -198,8 +198,9 @@ impl Indexed {
         Ok(())
     }
 
-    /// Checks each part, and that they all describe the same rows.
-    pub fn check(&self) -> Result<()> {
+    /// Checks each part, and that they all describe the same rows. Unless they are `whole`, some texts may wait for
+    /// replay to index them.
+    pub fn check(&self, is_whole: bool) -> Result<()> {
         self.vectors.iter().try_for_each(|dense| dense.index.check())?;
         let (rows, damaged) = (self.rows.check()?, |problem| Err(self.rows.damaged(problem)));
         let (mut pairs, mut with_text) = (0, RoaringBitmap::new());
@@ -222,7 +223,9 @@ impl Indexed {
             for (dense, count) in self.vectors.iter().zip(&mut vectors) {
                 *count += usize::from(dense.get(row, record.id(), self.id_type)?.is_some());
             }
-            with_text.extend(record.text()?.map(|_| row));
+            if record.text()?.is_some() && (is_whole || self.text.has(row)?) {
+                with_text.insert(row);
+            }
             Ok(())
         })?;
         let stored = self.vectors.iter().map(|dense| dense.index.len());

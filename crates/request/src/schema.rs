@@ -35,6 +35,8 @@ pub struct Schema {
     pub(crate) named: BTreeMap<String, VectorSchema>,
     /// Rises whenever a vector is added or dropped. A named vector's number is the revision that added it.
     pub(crate) revision: u32,
+    /// Tells a collection from every other that has had its key.
+    pub(crate) birthmark: u64,
 }
 
 impl PartialEq for Schema {
@@ -73,6 +75,7 @@ impl Schema {
             has_unnamed: false,
             named: BTreeMap::new(),
             revision: 0,
+            birthmark: 0,
         }
     }
 
@@ -232,17 +235,14 @@ impl Schema {
         Ok(schema)
     }
 
-    /// Whether the two may describe one collection at two times.
-    pub fn may_be_revision_of(&self, other: &Self) -> bool {
-        let is_alike = |(name, vector): (&str, &VectorSchema)| {
-            let found = other.numbered(vector.number);
-            found.is_none_or(|(other_name, other)| {
-                other_name == name && other.has_values_like(vector)
-            })
-        };
-        (self.id_type, self.language) == (other.id_type, other.language)
-            && self.partition_by == other.partition_by
-            && self.vectors().all(is_alike)
+    /// For a new collection.
+    pub fn with_birthmark(self, birthmark: u64) -> Self {
+        Self { birthmark, ..self }
+    }
+
+    /// Whether the two describe one collection, perhaps at two times.
+    pub fn is_revision_of(&self, other: &Self) -> bool {
+        self.birthmark == other.birthmark
             && (self.revision != other.revision || self.has_rows_like(other))
     }
 

@@ -45,6 +45,8 @@ pub(crate) struct Settings {
     partition_by: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     revision: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    birthmark: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -132,6 +134,7 @@ impl Schema {
             vectors: (!self.named.is_empty()).then(|| named.collect()),
             partition_by: self.partition_by.clone(),
             revision: (form == Form::Stored).then_some(self.revision),
+            birthmark: (form == Form::Stored).then_some(self.birthmark),
         }
     }
 }
@@ -183,6 +186,7 @@ impl TryFrom<Settings> for Schema {
             language: settings.language,
             partition_by: settings.partition_by,
             revision: settings.revision.unwrap_or(0),
+            birthmark: settings.birthmark.unwrap_or(0),
             ..Self::without_vectors()
         };
         settings.unnamed.retain(|_, value| !value.is_null());

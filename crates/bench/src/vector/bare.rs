@@ -131,7 +131,7 @@ fn find<P: Pages>(
     for some in order.chunks(group) {
         let routed: Vec<_> = some.iter().map(|&(route, at)| (route, queries[at])).collect();
         for (&(_, at), lead) in some.iter().zip(index.leads(&routed, search)?) {
-            let hits = index.search_on(lead, queries[at], search, None)?;
+            let hits = index.search_on(lead, queries[at], search, None)?.hits;
             ids[at].extend(hits.iter().map(|hit| hit.label as i64));
         }
     }

@@ -198,9 +198,4 @@ impl Dense {
             _ => usize::MAX,
         }
     }
-
-    /// Whether changes to it wait for pages at random, so that those are worth reading ahead.
-    pub(crate) fn has_lists(&self) -> bool {
-        self.settings.index == Kind::Ivf && !self.index.is_unlisted()
-    }
 }

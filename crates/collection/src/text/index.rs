@@ -7,7 +7,7 @@ use super::inversion::{Inversion, NewText, portions};
 use crate::array::Array;
 use crate::budget::Share;
 use crate::host::{Host, Parts, Tree, tree};
-use crate::postings::{self, Among, Editor, Head, List, Posting, head_key};
+use crate::postings::{self, Among, Editor, Head, List, Posting, block_key, head_key};
 use calico_btree::Change;
 use calico_pool::{File, Pages, Priority, View};
 use calico_request::{Language, Result};
@@ -23,7 +23,7 @@ const MEMORY_SHARE: u64 = 8;
 /// The least and the most bytes of text that are indexed together. That takes a few times as much memory.
 const TEXT_TOGETHER: (usize, usize) = (64 << 10, 4 << 20);
 /// The words whose heads are read together before they are changed.
-const READ_AHEAD: usize = 64;
+const READ_AHEAD: usize = 256;
 
 pub(crate) struct TextIndex {
     words: Tree,
@@ -95,15 +95,29 @@ impl TextIndex {
         })?)
     }
 
-    /// Calls `change` with the key of each word's head, in order, and with what goes with it.
+    /// Calls `change` with the key of each word's head, in order, and with what goes with it. `first_row` gives the
+    /// first row that it will change, and how many postings it will add.
     fn edit<T>(
         &self,
         words: &[(Vec<u8>, T)],
+        first_row: impl Fn(&T) -> (u32, usize),
         mut change: impl FnMut(&mut Editor<'_>, &[u8], &T) -> Result<()>,
     ) -> Result<()> {
-        let mut editor = Editor::new(&self.words);
+        let (mut editor, mut blocks) = (Editor::new(&self.words), Vec::new());
         for words in words.chunks(READ_AHEAD) {
-            self.words.get_many(&Vec::from_iter(words.iter().map(|(key, _)| key)), |_, _| {})?;
+            blocks.clear();
+            self.words.get_many(
+                &Vec::from_iter(words.iter().map(|(key, _)| key)),
+                |at, head| {
+                    let (row, added) = first_row(&words[at].1);
+                    blocks.extend(
+                        Head::new(head)
+                            .changed_block(row, added)
+                            .map(|row| block_key(&words[at].0, row)),
+                    );
+                },
+            )?;
+            self.words.get_many(&blocks, |_, _| {})?;
             words.iter().try_for_each(|(key, with)| change(&mut editor, key, with))?;
         }
         Ok(())
@@ -139,7 +153,8 @@ impl TextIndex {
             .iter()
             .zip(lengths)
             .try_for_each(|(new, length)| self.lengths.set(new.row, length + 1))?;
-        self.edit(words, |editor, key, own| editor.insert(key, &postings[own.clone()]))?;
+        let first_row = |own: &std::ops::Range<usize>| (postings[own.start].row, own.len());
+        self.edit(words, first_row, |editor, key, own| editor.insert(key, &postings[own.clone()]))?;
         self.add_to_totals(texts.len() as i64, lengths.iter().copied().map(i64::from).sum())
     }
 
@@ -147,10 +162,14 @@ impl TextIndex {
         let mut writing = self.writing.lock();
         tell(&mut writing, [(new.id, None)].into_iter());
         let length = portions(new.text, self.language, |words| {
-            self.edit(words, |editor, key, count| {
-                let count = count + editor.remove(key, new.row)?;
-                editor.insert(key, &[Posting { row: new.row, count }])
-            })
+            self.edit(
+                words,
+                |_| (new.row, 1),
+                |editor, key, count| {
+                    let count = count + editor.remove(key, new.row)?;
+                    editor.insert(key, &[Posting { row: new.row, count }])
+                },
+            )
         })?;
         self.lengths.set(new.row, length + 1)?;
         self.add_to_totals(1, length.into())
@@ -162,7 +181,11 @@ impl TextIndex {
         let (mut writing, mut removed) = (self.writing.lock(), 0);
         tell(&mut writing, [(id, Some(text))].into_iter());
         portions(text, self.language, |words| {
-            self.edit(words, |editor, key, _| editor.remove(key, row).map(|count| removed += count))
+            self.edit(
+                words,
+                |_| (row, 0),
+                |editor, key, _| editor.remove(key, row).map(|count| removed += count),
+            )
         })?;
         if removed != length {
             // It was indexed by a build with another version of Unicode or of a stemmer.

@@ -80,7 +80,10 @@ impl Database {
         if writer.state.catalog.collections.named(name).is_ok() {
             return Err(name_is_taken(name));
         }
-        let (key, schema) = (writer.state.catalog.unused_key(name), schema.encode());
+        let (key, schema) = (
+            writer.state.catalog.unused_key(name),
+            schema.with_birthmark(fastrand::u64(1..)).encode(),
+        );
         let mut ops = vec![Op::Create { key: key.as_bytes(), schema: &schema }];
         if key != name {
             ops.push(Op::Name { key: key.as_bytes(), name: name.as_bytes() });

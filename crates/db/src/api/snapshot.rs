@@ -32,9 +32,15 @@ pub(super) fn collection(scope: Scope, name: &str) -> Result<Collection> {
     scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
     let engine = scope.db.engine()?;
     let catalog = &engine.state.catalog;
-    let find = || catalog.collection(&catalog.collections.named(name)?.key);
-    // It may be replaced between finding its key and opening it.
-    let object = contain(|| engine.current(|_, _| find().or_else(|_| find())))?;
+    let find = || loop {
+        let named = catalog.collections.named(name)?;
+        let object = catalog.collection(&named.key);
+        // It may have been replaced meanwhile, and its key taken by another.
+        if catalog.collections.identity(&named.key).is_some_and(|now| Arc::ptr_eq(&now, &named)) {
+            return object;
+        }
+    };
+    let object = contain(|| engine.current(|_, _| find()))?;
     Ok(Collection { scope, object })
 }
 

@@ -279,11 +279,17 @@ impl Applier<'_> {
         let (contents, _alone) = self.contents(object, rows.len(), bytes)?;
         let (contents, watch, replaced) = (&*contents, self.watch, AtomicUsize::new(0));
         let texts = Mutex::new(Vec::new());
-        self.operation(identity, || contents.prepare_for(&rows))?;
+        self.operation(identity, || {
+            // A vector may have been dropped since these rows were made.
+            let mut numbers = rows.iter().flat_map(|row| row.vectors()).map(|(number, _)| number);
+            if numbers.any(|number| contents.schema.numbered(number).is_none()) {
+                identity.set_remnants(true);
+            }
+            contents.prepare_for(&rows)
+        })?;
         let threads = if contents.gains_from_threads() { self.threads } else { 1 };
-        for some in rows.chunks(contents.changes_between_tending()) {
-            let ids: Vec<_> = some.iter().map(|row| row.id).collect();
-            self.guarded(identity, || contents.load_for_change(&ids))?;
+        for some in rows.chunks(contents.rows_together()) {
+            self.guarded(identity, || contents.load_for_put(some))?;
             self.state.executor.for_each(some.len(), threads, |at| {
                 if watch.abandoned.load(SeqCst) && self.state.closing.load(SeqCst) {
                     return Err(Error::interrupted());

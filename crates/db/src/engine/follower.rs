@@ -327,9 +327,9 @@ impl Follower {
                     }
                     (Op::Alter { key, schema }, _) => {
                         let schema = Schema::decode(schema).ok_or_else(malformed)?;
-                        // One with other rows is a later collection with that key, and the log goes on to drop this.
+                        // The checkpoint may have a later collection with that key.
                         let object =
-                            self.readable(key)?.filter(|it| schema.may_be_revision_of(it.schema()));
+                            self.readable(key)?.filter(|it| schema.is_revision_of(it.schema()));
                         object
                             .map(|object| catalog.alter_collection(&object, &schema))
                             .transpose()?;

@@ -20,7 +20,7 @@ pub(super) fn check(State { catalog, order, .. }: &State, is_writer: bool) -> Re
         object.files().iter().try_for_each(File::verify)?;
         match &object {
             Target::Table(table) => _ = table.current().check()?,
-            Target::Collection(collection) => collection.current().check()?,
+            Target::Collection(collection) => collection.current().check(is_writer)?,
         }
     }
     Ok(())

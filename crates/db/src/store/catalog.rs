@@ -94,7 +94,7 @@ impl Catalog {
         if let Some(Ok(object)) = self.collections.get(key) {
             let (old, schema) = (object.files(), object.schema());
             match self.open_contents(key, &mut |_| Ok(())) {
-                Ok(new) if new.schema.may_be_revision_of(schema) => {
+                Ok(new) if new.schema.is_revision_of(schema) => {
                     // The log may have added or dropped vectors since the checkpoint.
                     let is_behind = !afresh && new.schema.revision() < schema.revision();
                     object.replace(if is_behind { new.with_schema(schema, None)? } else { new });
@@ -106,7 +106,9 @@ impl Catalog {
                     return self.drop_own(&old);
                 }
                 Ok(other) => self.drop_own(&other.files())?,
-                Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Io) => {}
+                // Otherwise it would lose what the log has for it.
+                Err(error)
+                    if afresh && matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Io) => {}
                 Err(error) => return Err(error),
             }
         }

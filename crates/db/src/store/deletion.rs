@@ -32,6 +32,7 @@ impl Deletion {
         }
         let id = |place: &Range<u32>| &bytes[place.start as usize..place.end as usize];
         places.sort_unstable_by_key(id);
+        places.dedup_by_key(|place| id(place));
         for some in places.chunks(16 * READ_AHEAD) {
             rows |= contents.numbers_of(&Vec::from_iter(some.iter().map(id)))?;
         }

@@ -171,6 +171,8 @@ impl Scan {
             Some(last) => rest.skip_past(&last, reverse),
             None => self.rest = None,
         }
+        // The cursor has a copy of its leaf, whose deleted rows no later overlay would hide.
+        whole &= overlay.deletion.is_none();
         (self.cursor, self.stretch, self.next) = (whole.then_some((cursor, moves)), stored, 0);
         self.read += self.wanted;
         self.wanted = (self.read / 4).clamp(MIN_ENTRIES, MAX_ENTRIES);

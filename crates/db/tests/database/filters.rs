@@ -1,4 +1,4 @@
-use crate::{fresh, ids, ids_of, vectors};
+use crate::{fresh, ids, ids_of, small_and_indexed, vectors};
 use calicodb::{
     Collection, Database, Filter, Id, IdType, IndexKind, Query, Rows, Schema, Search, Value, json,
 };
@@ -63,10 +63,17 @@ fn every_operator_selects_the_right_rows() {
         (json!({"$or": []}), &[]),
         (json!({}), &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]),
     ];
-    for (condition, expected) in cases {
-        let found = ids_of(collection.search(&[0.0], &matching(condition.clone(), 20)).unwrap());
-        assert_eq!(found, expected.iter().copied().map(Id::Int).collect::<Vec<_>>(), "{condition}");
-    }
+    small_and_indexed(&collection, || {
+        for (condition, expected) in &cases {
+            let found =
+                ids_of(collection.search(&[0.0], &matching(condition.clone(), 20)).unwrap());
+            assert_eq!(
+                found,
+                expected.iter().copied().map(Id::Int).collect::<Vec<_>>(),
+                "{condition}"
+            );
+        }
+    });
 }
 
 #[test]
@@ -165,10 +172,10 @@ fn a_field_with_a_dot_in_its_name_comes_before_a_nested_one() {
         json!({"a": [{"b": 2}, {"b": 1}]}),
     ];
     collection.add(Rows::new(&ids(0..4), &[0.0, 1.0, 2.0, 3.0]).metadata(&metadata)).unwrap();
-    assert_eq!(
-        ids_of(collection.search(&[0.0], &matching(json!({"a.b": 1}), 9)).unwrap()),
-        [0, 1, 3].map(Id::Int)
-    );
+    small_and_indexed(&collection, || {
+        let found = ids_of(collection.search(&[0.0], &matching(json!({"a.b": 1}), 9)).unwrap());
+        assert_eq!(found, [0, 1, 3].map(Id::Int));
+    });
 }
 
 #[test]
@@ -297,6 +304,8 @@ fn assert_everywhere(id_type: IdType, ids: &[Id], metadata: &[Value], cases: &[(
     };
     let (directory, db) = fresh();
     let collection = db.create_collection("c", Schema::new(1).with_id_type(id_type)).unwrap();
+    // It would otherwise stay small, and test each row by itself.
+    collection.reindex(collection.schema().clone()).unwrap();
     let (floats, texts) = (vectors(ids.len(), 1, 1), vec![Some("word"); ids.len()]);
     let transaction = db.transaction().unwrap();
     let own = transaction.collection("c").unwrap();

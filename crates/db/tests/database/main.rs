@@ -28,6 +28,13 @@ fn fresh() -> (TempDir, Database) {
     (directory, db)
 }
 
+/// Runs `test` on a small collection, and again once that has indexes.
+fn small_and_indexed(collection: &calicodb::Collection, mut test: impl FnMut()) {
+    test();
+    collection.reindex(collection.schema().clone()).unwrap();
+    test();
+}
+
 fn scale() -> u64 {
     std::env::var("CALICO_SCALE").map_or(1, |scale| scale.parse().unwrap())
 }

@@ -155,6 +155,34 @@ fn renaming_moves_the_name_and_keeps_the_handles() {
 }
 
 #[test]
+fn an_idle_readers_handle_never_becomes_a_later_collection_with_its_key() {
+    let (directory, db) = fresh();
+    let stage = || db.create_collection("staging", Schema::new(1)).unwrap();
+    stage();
+    db.rename_collection("staging", "live", false).unwrap();
+    let reader = Database::open(directory.path(), options().read_only(true)).unwrap();
+    let live = reader.collection("live").unwrap();
+    stage();
+    db.rename_collection("staging", "live", true).unwrap();
+    stage().add(Rows::new(&ids(0..1), &[0.0])).and_then(|()| db.checkpoint()).unwrap();
+    assert_eq!(live.len().unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(reader.collection("live").unwrap().len().unwrap(), 0);
+}
+
+#[test]
+fn a_vector_that_is_dropped_before_its_batch_commits_is_erased_too() {
+    let (directory, db) = fresh();
+    let (collection, mut batch) = (db.create_collection("c", Schema::new(8)).unwrap(), db.batch());
+    batch.add(&collection, Rows::new(&ids(0..1), &vectors(1, 8, 1))).unwrap();
+    collection.drop_vector(UNNAMED).and_then(|()| db.compact()).unwrap();
+    batch.commit().and_then(|()| db.compact()).unwrap();
+    let bytes: Vec<u8> = bytemuck::cast_slice(&vectors(1, 8, 1)).to_vec();
+    assert!(
+        files(directory.path()).values().all(|file| memchr::memmem::find(file, &bytes).is_none())
+    );
+}
+
+#[test]
 fn a_small_collection_has_one_file_and_is_opened_at_its_first_use() {
     let (directory, db) = fresh();
     for number in 0..300 {
@@ -332,13 +360,12 @@ fn times_compare_as_instants_and_are_stored_as_given() {
     let collection = db.create_collection("c", Schema::without_vectors()).unwrap();
     let metadata = cells.map(|cell| json!({"at": cell}));
     collection.add(Rows::without_vectors(&ids(0..8)).metadata(&metadata)).unwrap();
-    for _small_and_then_indexed in 0..2 {
+    crate::small_and_indexed(&collection, || {
         for (test, expected) in &cases {
             let found = collection
                 .rows_where(&filter(json!({"at": test})))
                 .map(|row| row.unwrap().metadata);
             assert!(found.eq(expected.iter().map(|&at| metadata[at as usize].clone())), "{test}");
         }
-        collection.reindex(Schema::without_vectors()).unwrap();
-    }
+    });
 }

@@ -189,6 +189,10 @@ fn every_history_is_that_of_a_serial_model_and_only_real_conflicts_are_refused()
         );
         let (table, rows) =
             (db.table("t").unwrap(), db.create_collection("c", schema.clone()).unwrap());
+        // It may otherwise stay small.
+        if seed % 4 < 2 {
+            rows.reindex(schema.clone()).unwrap();
+        }
         let (mut plain, reader) =
             (Actor::new(Kind::Plain, table, rows, State::default()), follow(&disk).unwrap());
         let (mut actors, mut scans): (Vec<Actor>, Vec<(Entries, Vec<_>)>) = Default::default();

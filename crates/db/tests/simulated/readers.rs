@@ -35,6 +35,10 @@ fn a_reader_sees_whole_commits_at_any_call_of_the_writer_and_through_its_restart
                 "seed {seed}, call {}",
                 disk.calls()
             );
+            // Its checkpoint may have cut through a commit.
+            if rng.u8(..4) == 0 {
+                reader.check().unwrap();
+            }
         });
         for _ in 0..3 {
             let db = open(&disk, seed % 2 == 0).unwrap();

@@ -1,9 +1,12 @@
 //! `tests/format-2` is what a killed writer of format 2 left behind.
 
 use super::script::{Both, check_answers, copy_all, load, row, store};
-use crate::simulated::open_with;
-use crate::{Database, Dtype, IdType, IndexKind, Metric, Options, Query, Schema};
+use crate::simulated::{collect_crashes, open_with};
+use crate::{Database, Dtype, ErrorKind, IdType, IndexKind, Metric, Options, Query, Schema};
 use calico_pool::storage::{Directory, SimDisk};
+use parking_lot::Mutex;
+use std::ops::ControlFlow;
+use std::sync::Arc;
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-2");
 
@@ -91,4 +94,50 @@ fn format_2_opens_whole_and_takes_more() {
     }
     db.check().and_then(|()| db.compact()).and_then(|()| db.check()).unwrap();
     check_all(&db, &both);
+}
+
+fn has_format_2(storage: impl calico_pool::storage::Storage + 'static) -> bool {
+    let released = calico_pool::Options::new().format(u64::from_be_bytes(*b"calico02"));
+    calico_pool::Pool::with_storage(Arc::new(storage), released).is_ok()
+}
+
+#[test]
+fn a_crash_while_format_2_is_migrated_loses_nothing() {
+    let (mut both, disk) = (Both::default(), load(FOLDER));
+    history(&mut both);
+    let crashes = collect_crashes(&disk, 7);
+    let _db = open_with(&disk, true, 64).unwrap();
+    disk.before_each_call(|_, _| {});
+    let crashes = std::mem::take(&mut *crashes.lock());
+    let unmigrated = crashes.iter().filter(|crashed| has_format_2(crashed.after_kill())).count();
+    assert!(unmigrated > 5 && !has_format_2(disk.after_kill()), "{unmigrated}");
+    for crashed in &crashes {
+        let db = open_with(crashed, true, 200).unwrap();
+        db.check().unwrap();
+        check_all(&db, &both);
+    }
+}
+
+#[test]
+fn a_migration_reports_its_progress_and_can_be_stopped() {
+    let (mut both, copy) = (Both::default(), tempfile::tempdir().unwrap());
+    history(&mut both);
+    copy_all(&load(FOLDER), &Directory::open(copy.path()).unwrap());
+    let stop =
+        |done, all| if 2 * done > all { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+    let stopped = Database::open(copy.path(), Options::new().on_upgrade(stop));
+    assert_eq!(stopped.unwrap_err().kind(), ErrorKind::Interrupted);
+    assert!(has_format_2(Directory::open(copy.path()).unwrap()));
+
+    let reports = Arc::new(Mutex::new(Vec::new()));
+    let noted = reports.clone();
+    let options = Options::new().on_upgrade(move |done, all| {
+        noted.lock().push((done, all));
+        ControlFlow::Continue(())
+    });
+    check_all(&Database::open(copy.path(), options.clone()).unwrap(), &both);
+    let first = std::mem::take(&mut *reports.lock());
+    assert!(first.is_sorted() && first.last() == Some(&(924, 924)), "{first:?}");
+    check_all(&Database::open(copy.path(), options).unwrap(), &both);
+    assert_eq!(*reports.lock(), []);
 }
