@@ -62,7 +62,7 @@ fn walks_that_take_turns_find_what_each_finds_alone() {
         assert!(leads.iter().all(Lead::has_walked));
         for (query, lead) in queries.iter().zip(leads) {
             let alone = index.search(query, &search, None).unwrap();
-            assert_eq!(index.search_on(lead, query, &search, None).unwrap(), alone);
+            assert_eq!(index.search_on(lead, query, &search, None).unwrap().hits, alone);
         }
     }
 }
@@ -105,7 +105,7 @@ fn a_lead_gives_full_results_after_its_nodes_are_removed() {
         index.leads(&routed, &search).unwrap().into_iter().chain(descended).collect();
     (0..1500).for_each(|slot| index.remove(2 * slot).unwrap());
     for (query, lead) in queries.iter().cycle().zip(leads) {
-        let found = labels(&index.search_on(lead, query, &search, None).unwrap());
+        let found = labels(&index.search_on(lead, query, &search, None).unwrap().hits);
         assert!(found.len() == 5 && found.iter().all(|label| label % 2 == 1), "{found:?}");
     }
 }
