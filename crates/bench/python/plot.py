@@ -117,7 +117,7 @@ def ablation(results: Results) -> Any:
         found = series(results, "ablation", rf"sift, ({case}), 1 threads", "queries/s")
         rates = [points[case] for points in found.values()]
         ours = [
-            any(word in step for word in ("bit", "renumbering", "edges", "batches"))
+            any(word in step for word in ("bit", "edges"))
             for step in found
         ]
         colours = [ORANGE if own else BLUE for own in ours]

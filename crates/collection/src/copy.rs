@@ -145,20 +145,7 @@ impl Contents {
         staging: &dyn Staging,
         workers: &mut Workers<'_>,
     ) -> Result<Dense> {
-        dense.copy(settings, &self.numbers()?, &Ok, staging, workers)
-    }
-
-    /// One vector's graph in new parts, with neighbours on the same pages.
-    pub fn renumber(
-        &self,
-        dense: &Dense,
-        staging: &dyn Staging,
-        workers: &mut Workers<'_>,
-    ) -> Result<Dense> {
-        dense.renumber(&self.numbers()?, staging, workers)
-    }
-
-    fn numbers(&self) -> Result<roaring::RoaringBitmap> {
-        self.indexed.as_ref().map_or(Ok(Default::default()), |indexed| indexed.rows.all())
+        let rows = self.indexed.as_ref().map_or(Ok(Default::default()), |it| it.rows.all())?;
+        dense.copy(settings, &rows, &Ok, staging, workers)
     }
 }

@@ -4,7 +4,7 @@
 //! never waits for another call's jobs. It leaves the pool to the next call.
 
 use calico_request::{Error, ErrorKind, Result};
-use calico_vector::Crew;
+use calico_vector::JobRunner;
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::ops::{ControlFlow, Range};
@@ -196,13 +196,13 @@ impl<'a> Workers<'a> {
     /// Lends these workers to `work`.
     pub fn directing<T>(
         &mut self,
-        work: impl FnOnce(&mut dyn Crew) -> calico_pool::Result<T>,
+        work: impl FnOnce(&mut dyn JobRunner) -> calico_pool::Result<T>,
     ) -> Result<T> {
         work(self).map_err(|error| self.failure.take().unwrap_or(error.into()))
     }
 }
 
-impl Crew for Workers<'_> {
+impl JobRunner for Workers<'_> {
     fn run(
         &mut self,
         share: Range<f32>,

@@ -1,13 +1,13 @@
 //! Checking the slots, whatever the kind of index.
 
+use crate::codec::code;
+use crate::codec::row::{self, NONE, State};
 use crate::config::Metric;
-use crate::row::{self, NONE, State};
 use crate::store::Store;
-use crate::{code, sketch};
 use calico_pool::{Pages, Result};
 
 impl<P: Pages> Store<P> {
-    /// Checks that codes and sketches match their rows, and that the counts and the free list are right.
+    /// Checks that codes and anchors match their rows, and that the counts and the free list are right.
     pub fn check(&self) -> Result<()> {
         let (meta, rows) = (self.meta(), self.rows.for_scan());
         let (mut stored, mut free) = (0, 0);
@@ -40,18 +40,18 @@ impl<P: Pages> Store<P> {
     }
 
     fn check_forms(&self, slot: u32, state: State, prepared: &[f32]) -> Result<()> {
-        let steps = [code::step_for(prepared, 127.0), sketch::range(prepared).1];
         let anchor = self
             .kept_nodes()
             .map(|nodes| code::step_for(&nodes.layout.rotation.apply(prepared.to_vec()), 127.0));
-        for (records, step) in self.compact_forms().zip(steps.into_iter().chain(anchor)) {
-            // The bits below a sketch's step are lost in the tolerance.
+        for (records, step) in
+            self.compact_forms().zip([code::step_for(prepared, 127.0)].into_iter().chain(anchor))
+        {
             let found = records.read(slot, |record| (code::state(record), code::step(record)))?;
             // Normalising rounds differently from one kernel to another.
             let tolerance =
                 step * 1e-3 + if self.config.metric == Metric::Cosine { 1e-6 } else { 0.0 };
             if found.0 != state || !(state == State::Free || (found.1 - step).abs() <= tolerance) {
-                return Err(self.damaged(slot, "disagrees with its code, its sketch or its anchor"));
+                return Err(self.damaged(slot, "disagrees with its code or its anchor"));
             }
         }
         Ok(())

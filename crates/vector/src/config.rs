@@ -1,6 +1,6 @@
 //! The settings of an index and of a search, and what makes a vector acceptable.
 
-use crate::row;
+use crate::codec::row;
 use calico_pool::{Error, Result};
 use std::borrow::Cow;
 
@@ -231,8 +231,6 @@ pub enum Walk {
     /// One bit a component of each edge, if the graph keeps those and they fit in memory.
     #[default]
     Edges,
-    /// Four bits a component, unless the latest inserts found that too coarse.
-    Sketches,
     /// Eight bits a component.
     Codes,
     /// Exact vectors, as in the paper.

@@ -1,8 +1,9 @@
 //! What an index needs: the time of a search, and memory. Whoever plans queries and shares out memory asks here.
 
 use crate::config::{Kind, Search};
-use crate::index::{FEW_ROWS, Index, Structure};
+use crate::index::{Index, Structure};
 use crate::meta::Stage;
+use crate::search::FEW_ROWS;
 use calico_pool::Pages;
 
 /// Measuring an exact vector takes as long as scanning so many codes.
@@ -49,7 +50,7 @@ impl<P: Pages> Index<P> {
         let (store, slots) = (&self.store, self.len_with(more));
         let links = u64::from(slots) * 8 * self.config().m as u64;
         match kind {
-            Kind::Hnsw => store.rows.bytes_for(slots) + store.sketches.bytes_for(slots) + links,
+            Kind::Hnsw => store.rows.bytes_for(slots) + store.codes.bytes_for(slots) + links,
             Kind::Flat => store.codes.bytes_for(slots),
             Kind::Ivf => 0,
         }

@@ -1,20 +1,14 @@
 //! The index as its users see it.
 
-use crate::config::{BadVector, Config, Kind, Metric, Search, Walk};
-use crate::crew::Crew;
-use crate::filter::Filter;
-use crate::hnsw::{self, Graph, Route};
-use crate::ivf::{Finalists, Lists};
+use crate::codec::node::Layout;
+use crate::codec::row::{Header, State};
+use crate::config::{BadVector, Config, Kind};
+use crate::graph::Graph;
+use crate::lists::Lists;
 use crate::meta::{Meta, Stage};
-use crate::node::Layout;
 use crate::part::Part;
-use crate::renumbering::Renumbering;
-use crate::row::{self, Header, State};
-use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
-use crate::shortlist::{Hit, Shortlist};
-use crate::store::{META, Ready, Store};
+use crate::store::{META, Store};
 use calico_pool::{Error, Pages, Result};
-use roaring::RoaringBitmap;
 
 #[expect(
     clippy::large_enum_variant,
@@ -27,57 +21,6 @@ pub(crate) enum Structure<P> {
     Flat,
 }
 
-/// The part of a query's search that is done already. By default that is nothing.
-pub struct Lead<'a, P: Pages> {
-    walk: hnsw::Lead,
-    finalists: Option<Finalists<'a, P>>,
-}
-
-impl<P: Pages> Default for Lead<'_, P> {
-    fn default() -> Self {
-        hnsw::Lead::default().into()
-    }
-}
-
-impl<P: Pages> From<hnsw::Lead> for Lead<'_, P> {
-    fn from(walk: hnsw::Lead) -> Self {
-        Self { walk, finalists: None }
-    }
-}
-
-impl<P: Pages> From<Route> for Lead<'_, P> {
-    fn from(route: Route) -> Self {
-        hnsw::Lead::from(route).into()
-    }
-}
-
-impl<P: Pages> Lead<'_, P> {
-    /// Whether a graph's walk was made, in turns with others.
-    pub fn has_walked(&self) -> bool {
-        self.walk.has_walked()
-    }
-}
-
-/// What a search found, and how.
-#[derive(Clone, Debug)]
-pub struct Found<T> {
-    /// Nearest first.
-    pub hits: Vec<T>,
-    /// Whether it went through all the vectors that pass the filter.
-    pub scanned: bool,
-}
-
-/// A vector whose distance is known from its code alone.
-#[derive(Clone, Copy, Debug)]
-pub struct Estimate {
-    /// Its slot.
-    pub slot: u32,
-    /// About its distance.
-    pub distance: f32,
-    /// The standard deviation of that.
-    pub deviation: f32,
-}
-
 /// A vector index. Any number of threads may insert, remove and search at once.
 ///
 /// Each insert or removal leaves the pages consistent when it succeeds. After one fails for any
@@ -86,11 +29,6 @@ pub struct Index<P> {
     pub(crate) store: Store<P>,
     pub(crate) structure: Structure<P>,
 }
-
-/// A search whose candidates are changed under it is tried this often.
-const ATTEMPTS: usize = 8;
-/// Lists are of no use in finding the nearest of so few rows.
-pub(crate) const FEW_ROWS: usize = 32;
 
 impl<P: Pages> Index<P> {
     /// Creates an index on the empty sets of pages that `parts` provides.
@@ -192,26 +130,7 @@ impl<P: Pages> Index<P> {
         self.store.slots()
     }
 
-    fn count(&self, filter: Option<&dyn Filter>) -> usize {
-        filter.map_or(self.len(), |filter| self.len().min(filter.count()))
-    }
-
-    /// `search` with the walk that it will take among the slots in `filter`. A batch is [routed](Self::route) by that.
-    pub fn suited(&self, mut search: Search, filter: Option<&dyn Filter>) -> Search {
-        if let Structure::Hnsw(graph) = &self.structure
-            && search.walk == Walk::Edges
-            && !graph.on(&self.store).edges_pay(&search, self.count(filter))
-        {
-            search.walk = Walk::Sketches;
-        }
-        search
-    }
-
-    fn ready<'q>(&self, query: &'q [f32], search: &Search) -> Ready<'q> {
-        self.store.ready(query, search.walk == Walk::Edges && self.store.nodes_fit())
-    }
-
-    fn accept(&self, vector: &[f32]) -> Result<()> {
+    pub(crate) fn accept(&self, vector: &[f32]) -> Result<()> {
         self.config().check_vector(vector).map_err(refused)
     }
 
@@ -226,8 +145,7 @@ impl<P: Pages> Index<P> {
     pub fn insert(&self, label: u64, vector: &[f32]) -> Result<u32> {
         let vector = &*self.config().as_stored(vector).map_err(refused)?;
         self.store.prime([vector].into_iter())?;
-        let ready = self.store.ready(vector, true);
-        let (header, new) = (Header::new(label, State::Live), self.store.encode(ready.origin()));
+        let (header, new) = (Header::new(label, State::Live), self.store.encode(vector));
         match &self.structure {
             Structure::Hnsw(graph) => graph.on(&self.store).insert(header, &new),
             Structure::Ivf(lists) => {
@@ -293,207 +211,11 @@ impl<P: Pages> Index<P> {
         self.store.rows.load(slots);
     }
 
-    /// The nearest vectors to `query` among the slots in `filter`, nearest first. There are `k` of
-    /// them, or all if there are fewer.
-    ///
-    /// If an exact scan of the slots that pass is cheaper than using the index, that is done instead.
-    pub fn search(
-        &self,
-        query: &[f32],
-        search: &Search,
-        filter: Option<&RoaringBitmap>,
-    ) -> Result<Vec<Hit>> {
-        let filter = filter.map(|slots| slots as &dyn Filter);
-        Ok(self.search_on(Lead::default(), query, search, filter)?.hits)
-    }
-
-    /// As [`search`](Self::search), going on from what this index has done for the same query and settings.
-    pub fn search_on(
-        &self,
-        mut lead: Lead<'_, P>,
-        query: &[f32],
-        search: &Search,
-        filter: Option<&dyn Filter>,
-    ) -> Result<Found<Hit>> {
-        self.accept(query)?;
-        search.validate()?;
-        let (matches, search) = (self.count(filter), &self.suited(*search, filter));
-        if matches == 0 {
-            return Ok(Found { hits: Vec::new(), scanned: true });
-        }
-        let ready = self.ready(query, search);
-        let origin = ready.origin();
-        let exact = ExactRuler::new(origin);
-        let mut shortlist = Shortlist::new(&self.store, &exact, search.k, filter);
-        let mut attempts = 0;
-        loop {
-            let mut scanned = false;
-            let indexed = match &self.structure {
-                Structure::Hnsw(graph) if !search.scan => graph.on(&self.store).search(
-                    origin,
-                    std::mem::take(&mut lead.walk),
-                    search,
-                    matches,
-                    &mut shortlist,
-                )?,
-                Structure::Ivf(lists) if matches > search.k.max(FEW_ROWS) => {
-                    let find = |crowd| {
-                        lists.search(&self.store, origin.prepared, search, (filter, matches), crowd)
-                    };
-                    let finalists = lead.finalists.take().map_or_else(|| find(false), Ok)?;
-                    scanned = finalists.scanned;
-                    shortlist.decide(&finalists.rows, finalists.crowded)? || {
-                        let finalists = find(true)?;
-                        shortlist.decide(&finalists.rows, finalists.crowded)?
-                    }
-                }
-                _ => false,
-            };
-            if !indexed {
-                shortlist.offer_all(&CodeRuler::new(origin))?;
-            }
-            let hits = shortlist.finish()?;
-            attempts += 1;
-            if indexed && shortlist.disturbed && attempts < ATTEMPTS {
-                shortlist.clear();
-                continue;
-            }
-            let is_whole =
-                if indexed { hits.len() >= search.k.min(matches) } else { !shortlist.disturbed };
-            return Ok(match is_whole {
-                true => Found { hits, scanned: scanned || !indexed },
-                false => Found { hits: shortlist.rescan(&CodeRuler::new(origin))?, scanned: true },
-            });
-        }
-    }
-
-    /// About the `k` nearest, without reading an exact vector. It is `None` where [`search_on`](Self::search_on)
-    /// would cost no more, or must decide.
-    pub fn estimate(
-        &self,
-        query: &[f32],
-        search: &Search,
-        filter: Option<&dyn Filter>,
-    ) -> Result<Option<Found<Estimate>>> {
-        self.accept(query)?;
-        let (store, matches, mut most) = (&self.store, self.count(filter), 0);
-        let Structure::Ivf(lists) = &self.structure else { return Ok(None) };
-        if matches <= search.k.max(FEW_ROWS) || !lists.reads_exact_vectors(store, search) {
-            return Ok(None);
-        }
-        let prepared = store.ready(query, false).prepared;
-        let (candidates, scanned) =
-            lists.candidates(store, &prepared, search, (filter, matches), &mut most)?;
-        if !(search.k..most).contains(&candidates.len()) {
-            return Ok(None);
-        }
-        let mut hits = Vec::from_iter(candidates.iter().map(|found| Estimate {
-            slot: found.slot,
-            distance: found.estimate.distance,
-            deviation: found.estimate.deviation,
-        }));
-        hits.sort_unstable_by(|a, b| a.distance.total_cmp(&b.distance));
-        hits.truncate(search.k);
-        Ok(Some(Found { hits, scanned }))
-    }
-
-    /// The exact distance of the vector in each of `slots`, unless that is free. They are read in one round.
-    pub fn distances(&self, query: &[f32], slots: &[u32]) -> Result<Vec<Option<f32>>> {
-        let (ruler, rows) = (exact_ruler(self.config().metric, query), &self.store.rows);
-        let (_loaded, mut distances) = (rows.load_once(slots.iter().copied()), Vec::new());
-        rows.visit(
-            slots,
-            |row| row::state(row).is_stored().then(|| ruler.distance(row::components(row))),
-            |_, distance| distances.push(distance),
-        )?;
-        Ok(distances)
-    }
-
-    /// The first part of a search, by which a batch is sorted.
-    pub fn route(&self, query: &[f32], search: &Search) -> Result<Route> {
-        self.accept(query)?;
-        // Walks along edges gain less from a good order than finding it costs.
-        if search.walk == Walk::Edges && self.store.nodes_fit() {
-            return Ok(Route::UNKNOWN);
-        }
-        let ready = self.store.ready(query, false);
-        match &self.structure {
-            _ if ready.prepared.is_empty() => Ok(Route::UNKNOWN),
-            Structure::Hnsw(graph) => graph.on(&self.store).route(ready.origin(), search.walk),
-            Structure::Ivf(lists) => lists.route(&self.store, ready.prepared).map(Route::to_list),
-            Structure::Flat => Ok(Route::UNKNOWN),
-        }
-    }
-
-    /// Leads for unfiltered searches, made so that their reads overlap. The pool should have room for
-    /// a few times `k` vectors for each.
-    pub fn leads(&self, queries: &[(Route, &[f32])], search: &Search) -> Result<Vec<Lead<'_, P>>> {
-        let routes = queries.iter().map(|&(route, _)| route);
-        let prepare = |&(_, query)| self.accept(query).map(|()| self.store.ready(query, false));
-        let graph = match &self.structure {
-            Structure::Hnsw(graph) if graph.on(&self.store).would_wait(routes.clone(), search) => {
-                graph
-            }
-            Structure::Ivf(lists) if queries.len() > 1 && self.len() > search.k.max(FEW_ROWS) => {
-                let find = |query| {
-                    let finalists = lists.search(
-                        &self.store,
-                        &prepare(query)?.prepared,
-                        search,
-                        (None, self.len()),
-                        false,
-                    )?;
-                    Ok(Lead { finalists: Some(finalists), ..Lead::default() })
-                };
-                return queries.iter().map(find).collect();
-            }
-            _ => return Ok(routes.map(Lead::from).collect()),
-        };
-        let ready = queries.iter().map(prepare).collect::<Result<Vec<_>>>()?;
-        let origins: Vec<_> = routes.zip(ready.iter().map(Ready::origin)).collect();
-        Ok(graph
-            .on(&self.store)
-            .walk_together(&origins, search)?
-            .into_iter()
-            .map(Lead::from)
-            .collect())
-    }
-
-    /// Whether this is a graph for which [`renumber`](Self::renumber) would pay: enough was added to it,
-    /// or it has room for the codes of its edges and keeps none.
-    pub fn is_scattered(&self) -> bool {
-        let lacks_nodes =
-            self.store.kept_nodes().is_none() && self.has_room_for_nodes(self.config());
+    /// Whether this is a graph that has room for the codes of its edges, and keeps none.
+    pub fn lacks_edges(&self) -> bool {
         matches!(self.structure, Structure::Hnsw(_))
-            && (lacks_nodes || self.store.meta().scattered > self.store.stored() / 8)
-    }
-
-    /// A copy of a graph on the empty `parts`, in which neighbours tend to share pages. It finds the
-    /// same vectors with fewer reads. `scratch` is empty too, and holds the slots' new numbers.
-    /// Nothing may change the index meanwhile.
-    pub fn renumber(
-        &self,
-        parts: impl FnMut(Part) -> Result<P>,
-        scratch: P,
-        crew: &mut dyn Crew,
-    ) -> Result<(Self, Renumbering<P>)> {
-        let config = self.config();
-        let copy = Self::with_meta(
-            Meta::new(config, Stage::Coded),
-            config,
-            self.has_room_for_nodes(config),
-            parts,
-        )?;
-        let numbers = Renumbering::new(scratch, self.slots())?;
-        let (Structure::Hnsw(old), Structure::Hnsw(new)) = (&self.structure, &copy.structure)
-        else {
-            return Err(Error::Invalid("only a graph can be renumbered".into()));
-        };
-        old.on(&self.store).order_by_locality(&numbers)?;
-        numbers.copy_slots(&self.store, &copy.store)?;
-        old.on(&self.store).copy_links(&new.on(&copy.store), &numbers)?;
-        new.on(&copy.store).code_all_edges(0.0..1.0, crew)?;
-        Ok((copy, numbers))
+            && self.store.kept_nodes().is_none()
+            && self.has_room_for_nodes(self.config())
     }
 
     /// Checks the whole structure. Nothing may change the index meanwhile.
@@ -505,16 +227,6 @@ impl<P: Pages> Index<P> {
             Structure::Flat => Ok(()),
         }
     }
-}
-
-fn exact_ruler(metric: Metric, query: &[f32]) -> ExactRuler {
-    ExactRuler::new(Origin { metric, vector: query, prepared: &[], rotated: &[] })
-}
-
-/// Measures vectors that are not stored, as their bytes, exactly as a search for `query` would.
-pub fn measurer(metric: Metric, query: &[f32]) -> impl Fn(&[u8]) -> f32 + use<> {
-    let ruler = exact_ruler(metric, query);
-    move |floats| ruler.distance(floats.into())
 }
 
 fn refused(problem: BadVector) -> Error {

@@ -2,12 +2,12 @@
 //!
 //! The first records hold a flag and the centre. The code of key `n` is the `n`th after those.
 
-use crate::code;
+use crate::codec::code;
+use crate::codec::row::State;
+use crate::codec::scorer::{CodeScorer, ExactScorer, Scorer};
 use crate::config::{Kind, Search};
 use crate::index::Index;
 use crate::records::Records;
-use crate::row::State;
-use crate::ruler::{CodeRuler, ExactRuler, Origin, Ruler};
 use crate::shortlist::{Hit, Shortlist};
 use calico_pool::{Pages, Result, View};
 use parking_lot::Mutex;
@@ -86,14 +86,13 @@ impl<P: Pages> KeyedCodes<P> {
     ) -> Result<Option<Vec<Hit>>> {
         let Some(centre) = self.centre.get() else { return Ok(Some(Vec::new())) };
         let (metric, is_exact) = (index.config().metric, index.config().kind == Kind::Flat);
-        let prepared = code::prepare(metric, centre, query);
-        let origin = Origin { metric, vector: query, prepared: &prepared, rotated: &[] };
-        let (exact, ruler) = (ExactRuler::new(origin), CodeRuler::new(origin));
+        let exact = ExactScorer::from_vector(metric, query);
+        let scorer = CodeScorer::from_prepared(metric, &code::prepare(metric, centre, query));
         let measure = |code: View<'_>| {
-            let measure = ruler.measure(code);
+            let measure = scorer.measure(code);
             match is_exact {
-                true => (measure, ruler.worst_error(measure, code)),
-                false => (measure, DEVIATIONS * ruler.noise(measure)),
+                true => (measure, scorer.worst_error(measure, code)),
+                false => (measure, DEVIATIONS * scorer.noise(measure)),
             }
         };
         let pages = self.records.pages.page_count();

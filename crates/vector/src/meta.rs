@@ -1,7 +1,7 @@
 //! The one record that describes an index: its settings, its counters, and then the centre.
 
+use crate::codec::row::NONE;
 use crate::config::{Config, Dtype, Kind, Metric};
-use crate::row::NONE;
 use bytemuck::{Pod, Zeroable};
 use calico_pool::{Pages, Result};
 
@@ -41,12 +41,8 @@ pub(crate) struct Meta {
     pub first_free: u32,
     /// HNSW: the node where searches start.
     pub entry: u32,
-    /// The counts of format 1's lists, which are not read.
-    retired: [u32; 3],
-    /// HNSW: the share of recent inserts for which sketches were too coarse, out of 2^16.
-    pub coarse_share: u32,
-    /// The vectors that were added since the slots were last renumbered.
-    pub scattered: u32,
+    /// What only formats 1 and 2 used.
+    retired: [u32; 5],
     // Format 1 has zeros from here on.
     dtype: u32,
     automatic: u32,
@@ -93,7 +89,8 @@ impl Meta {
     /// Makes a new graph keep the codes of its edges, if they fit pages of that size.
     pub fn with_nodes(self, config: &Config, payload: usize) -> Self {
         let wanted = config.kind == Kind::Hnsw && self.stage() == Stage::Coded;
-        let signs = if wanted { crate::node::Layout::signs_for(config, payload) as u32 } else { 0 };
+        let signs =
+            if wanted { crate::codec::node::Layout::signs_for(config, payload) as u32 } else { 0 };
         Self { signs, keeps_nodes: (signs > 0).into(), cramped: 0, ..self }
     }
 

@@ -6,12 +6,12 @@
 //! 2. The old index notes every slot that it changes, once it has. Whatever the build read of such a
 //!    slot, the slot is later taken out of the new index and looked at again.
 
+use crate::codec::row::{self, State};
 use crate::config::{Config, Kind};
-use crate::crew::Crew;
 use crate::index::{Index, Structure};
+use crate::jobs::JobRunner;
 use crate::meta::{Meta, Stage};
 use crate::part::Part;
-use crate::row::{self, State};
 use calico_pool::{Error, Pages, Result};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
@@ -96,14 +96,14 @@ impl<P: Pages> Rebuild<'_, P> {
     pub fn run(
         &mut self,
         scratch: &mut dyn FnMut(&str) -> Result<P>,
-        crew: &mut dyn Crew,
+        runner: &mut dyn JobRunner,
     ) -> Result<()> {
         let mut open = match &self.new {
             Some(Index { store, structure: Structure::Ivf(lists) }) => {
-                lists.build(store, &scratch("build")?, self.counts, crew)?
+                lists.build(store, &scratch("build")?, self.counts, runner)?
             }
             Some(Index { store, structure: Structure::Hnsw(graph) }) => {
-                self.twins = graph.on(store).build(self.counts.0, scratch, crew)?;
+                self.twins = graph.on(store).build(self.counts.0, scratch, runner)?;
                 // Rounds go on while they gain on the writers. The end does the rest, without them.
                 let mut last = u64::MAX;
                 loop {
@@ -112,7 +112,7 @@ impl<P: Pages> Rebuild<'_, P> {
                         self.open = open;
                         return Ok(());
                     }
-                    self.adopt(&open, false, crew)?;
+                    self.adopt(&open, false, runner)?;
                     last = open.len();
                 }
             }
@@ -120,10 +120,10 @@ impl<P: Pages> Rebuild<'_, P> {
         };
         // Each round has fewer slots, unless the writers are faster than this is.
         for _ in 0..4 {
-            self.revisit(&open, &mut || crew.run(0.99..0.99, 1, &|_| Ok(())))?;
+            self.revisit(&open, &mut || runner.run(0.99..0.99, 1, &|_| Ok(())))?;
             open = self.old.store.take_changes();
         }
-        self.revisit(&open, &mut || crew.run(1.0..1.0, 1, &|_| Ok(())))
+        self.revisit(&open, &mut || runner.run(1.0..1.0, 1, &|_| Ok(())))
     }
 
     /// Taking a row into a graph costs several times as much as building with it.
@@ -132,14 +132,19 @@ impl<P: Pages> Rebuild<'_, P> {
     }
 
     /// Looks at a graph's `slots` again. Rows may be changed only at the `end`.
-    fn adopt(&mut self, slots: &RoaringBitmap, end: bool, crew: &mut dyn Crew) -> Result<()> {
+    fn adopt(
+        &mut self,
+        slots: &RoaringBitmap,
+        end: bool,
+        runner: &mut dyn JobRunner,
+    ) -> Result<()> {
         let Some(Index { store, structure: Structure::Hnsw(graph) }) = &self.new else {
             return Ok(());
         };
         let (graph, left_out) = (graph.on(store), Mutex::new(RoaringBitmap::new()));
         self.twins -= slots;
         graph.disown(slots, self.old.store.meta().slots)?;
-        crew.run(0.99..0.99, slots.len() as usize, &|at| match slots.select(at as u32) {
+        runner.run(0.99..0.99, slots.len() as usize, &|at| match slots.select(at as u32) {
             Some(slot) if !graph.adopt(slot, end)? => {
                 left_out.lock().insert(slot);
                 Ok(())
@@ -186,16 +191,16 @@ impl<P: Pages> Rebuild<'_, P> {
     pub fn finish(
         mut self,
         scratch: &mut dyn FnMut(&str) -> Result<P>,
-        crew: &mut dyn Crew,
+        runner: &mut dyn JobRunner,
     ) -> Result<Successor<P>> {
         let mut open = self.old.store.take_changes() | &self.open;
         match &self.new {
             Some(Index { store, structure: Structure::Hnsw(graph) }) => {
                 if self.is_cheaper_to_build(&open) {
-                    self.twins = graph.on(store).build(self.old.store.slots(), scratch, crew)?;
+                    self.twins = graph.on(store).build(self.old.store.slots(), scratch, runner)?;
                     open.clear();
                 }
-                self.adopt(&open, true, crew)?
+                self.adopt(&open, true, runner)?
             }
             _ => self.revisit(&open, &mut || Ok(()))?,
         }

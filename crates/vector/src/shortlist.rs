@@ -3,11 +3,11 @@
 //! Each candidate comes with an interval for its distance. One whose interval starts beyond the
 //! ends of `k` others is never read.
 
+use crate::codec::row::{self, Header, NONE, State};
+use crate::codec::scorer::{CodeScorer, ExactScorer, Measure, Scorer};
 use crate::filter::Filter;
 use crate::meta::Stage;
 use crate::records::Records;
-use crate::row::{self, Header, NONE, State};
-use crate::ruler::{CodeRuler, ExactRuler, Measure, Ruler};
 use crate::store::Store;
 use calico_pool::{Pages, Result, View};
 
@@ -28,7 +28,7 @@ pub struct Hit {
 
 pub(crate) struct Shortlist<'a, P> {
     store: &'a Store<P>,
-    exact: &'a ExactRuler,
+    exact: &'a ExactScorer,
     pub filter: Option<&'a dyn Filter>,
     pub k: usize,
     /// The low end, high end and slot of each candidate.
@@ -48,7 +48,7 @@ pub(crate) struct Shortlist<'a, P> {
 impl<'a, P: Pages> Shortlist<'a, P> {
     pub fn new(
         store: &'a Store<P>,
-        exact: &'a ExactRuler,
+        exact: &'a ExactScorer,
         k: usize,
         filter: Option<&'a dyn Filter>,
     ) -> Self {
@@ -70,15 +70,27 @@ impl<'a, P: Pages> Shortlist<'a, P> {
 
     /// Forgets everything offered so far.
     pub fn clear(&mut self) {
-        *self = Self::new(self.store, self.exact, self.k, self.filter);
+        self.waiting.clear();
+        self.hits.clear();
+        self.tighten_at = 2 * self.k;
+        self.bound = f32::INFINITY;
+        self.disturbed = false;
     }
 
-    /// Scans all codes after a search was disturbed. It reads more exact vectors, and cannot come short.
-    pub fn rescan(&mut self, ruler: &CodeRuler) -> Result<Vec<Hit>> {
-        self.clear();
-        self.cautious = true;
-        self.offer_all(ruler)?;
-        self.finish()
+    /// The true nearest of all that pass. A scan that is disturbed is repeated in a way that reads more exact vectors,
+    /// and cannot come short.
+    pub fn scan(&mut self, scorer: &CodeScorer) -> Result<Vec<Hit>> {
+        let mut hits = Vec::new();
+        for cautious in [self.disturbed, true] {
+            self.clear();
+            self.cautious = cautious;
+            self.offer_all(scorer)?;
+            hits = self.finish()?;
+            if cautious || !self.disturbed {
+                break;
+            }
+        }
+        Ok(hits)
     }
 
     #[inline]
@@ -233,13 +245,13 @@ impl<'a, P: Pages> Shortlist<'a, P> {
 
     /// Offers every stored vector that passes the filter, with errors that are never exceeded. So
     /// the result is exact, though only codes are scanned where there are any.
-    pub fn offer_all(&mut self, ruler: &CodeRuler) -> Result<()> {
+    fn offer_all(&mut self, scorer: &CodeScorer) -> Result<()> {
         if self.store.stage != Stage::Coded {
             return self.measure_all();
         }
         let measure = |code: View<'_>| {
-            let measure = ruler.measure(code);
-            (measure, ruler.worst_error(measure, code))
+            let measure = scorer.measure(code);
+            (measure, scorer.worst_error(measure, code))
         };
         let (codes, slots): (&Records<P>, _) = (&self.store.codes, self.store.slots());
         let Some(filter) = self.filter else {

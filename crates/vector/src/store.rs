@@ -1,14 +1,14 @@
-//! The slots that every kind of index shares: rows, codes, sketches, and handing them out.
+//! The slots that every kind of index shares: rows, codes, nodes, and handing them out.
 
-use crate::config::{Config, Kind, Metric};
+use crate::codec::code;
+use crate::codec::node::Layout;
+use crate::codec::row::{self, Header, NONE, State};
+use crate::codec::{Encoded, Form, Origin};
+use crate::config::{Config, Metric};
 use crate::kernels::squared_length;
 use crate::meta::{Meta, Stage};
-use crate::node::Layout;
 use crate::part::Part;
 use crate::records::Records;
-use crate::row::{self, Header, NONE, State};
-use crate::ruler::Origin;
-use crate::{code, sketch};
 use calico_pool::{Error, Pages, Result, View};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
@@ -24,34 +24,7 @@ const MAX_CRAMPED: u32 = 1000;
 
 pub(crate) const META: Part = Part::new("meta", true);
 
-/// A vector in all the forms that are stored.
-pub(crate) struct Encoded<'a> {
-    pub origin: Origin<'a>,
-    pub code: Vec<u8>,
-    pub sketch: Vec<u8>,
-    pub anchor: Vec<u8>,
-}
-
-/// A vector that is ready to be measured from.
-pub(crate) struct Ready<'a> {
-    metric: Metric,
-    vector: &'a [f32],
-    pub prepared: Vec<f32>,
-    rotated: Vec<f32>,
-}
-
-impl Ready<'_> {
-    pub fn origin(&self) -> Origin<'_> {
-        Origin {
-            metric: self.metric,
-            vector: self.vector,
-            prepared: &self.prepared,
-            rotated: &self.rotated,
-        }
-    }
-}
-
-/// A graph's [node records](crate::node).
+/// A graph's [node records](crate::codec::node).
 pub(crate) struct Nodes<P> {
     pub layout: Layout,
     pub records: Records<P>,
@@ -75,8 +48,6 @@ pub(crate) struct Store<P> {
     pub rows: Records<P>,
     /// Lists have none.
     pub codes: Records<P>,
-    /// Only a graph has any.
-    pub sketches: Records<P>,
     pub nodes: Option<Nodes<P>>,
     keeps_nodes: AtomicBool,
     pub meta_pages: P,
@@ -86,7 +57,6 @@ pub(crate) struct Store<P> {
     slots: AtomicU32,
     stored: AtomicU32,
     entry: AtomicU32,
-    coarse_share: AtomicU32,
     appended: AtomicU32,
     /// The pool's budget in bytes.
     memory: AtomicU64,
@@ -104,7 +74,6 @@ impl<P: Pages> Store<P> {
             stage: meta.stage(),
             rows: layout(parts(Part::ROWS)?, row::HEADER + config.dtype.size() * config.dim),
             codes: Records::new(parts(Part::new("codes", true))?, code::size(config.dim)),
-            sketches: Records::new(parts(Part::new("sketches", true))?, sketch::size(config.dim)),
             nodes: (meta.signs > 0)
                 .then(|| Nodes::open(parts(Part::new("nodes", false))?, &config, meta.signs))
                 .transpose()?,
@@ -114,7 +83,6 @@ impl<P: Pages> Store<P> {
             slots: meta.slots.into(),
             stored: meta.stored.into(),
             entry: meta.entry.into(),
-            coarse_share: meta.coarse_share.into(),
             appended: meta.appended.into(),
             memory: u64::MAX.into(),
             changed: Mutex::default(),
@@ -133,10 +101,6 @@ impl<P: Pages> Store<P> {
 
     pub fn entry(&self) -> Option<u32> {
         Some(self.entry.load(Acquire)).filter(|&entry| entry != NONE)
-    }
-
-    pub fn coarse_share(&self) -> u32 {
-        self.coarse_share.load(Acquire)
     }
 
     pub fn appended(&self) -> u32 {
@@ -178,14 +142,19 @@ impl<P: Pages> Store<P> {
         meta.cramped > MAX_CRAMPED.min(meta.stored / 16)
     }
 
-    /// The codes, the sketches and the anchors, as far as there are any. Each starts with the slot's state.
+    /// The codes and the anchors, as far as there are any. Each starts with the slot's state.
     pub fn compact_forms(&self) -> impl Iterator<Item = &Records<P>> {
-        let count = usize::from(self.stage == Stage::Coded)
-            * (1 + usize::from(self.config.kind == Kind::Hnsw));
-        [&self.codes, &self.sketches]
-            .into_iter()
-            .take(count)
-            .chain(self.kept_nodes().map(|nodes| &nodes.anchors))
+        let codes = (self.stage == Stage::Coded).then_some(&self.codes);
+        codes.into_iter().chain(self.kept_nodes().map(|nodes| &nodes.anchors))
+    }
+
+    #[inline]
+    pub fn records(&self, form: Form) -> &Records<P> {
+        match (form, &self.nodes) {
+            (Form::Exact, _) => &self.rows,
+            (Form::Node, Some(nodes)) => &nodes.anchors,
+            _ => &self.codes,
+        }
     }
 
     pub fn meta(&self) -> Meta {
@@ -202,7 +171,6 @@ impl<P: Pages> Store<P> {
         self.slots.store(meta.slots, Release);
         self.stored.store(meta.stored, Release);
         self.entry.store(meta.entry, Release);
-        self.coarse_share.store(meta.coarse_share, Release);
         self.appended.store(meta.appended, Release);
         self.keeps_nodes.store(meta.keeps_nodes != 0, Release);
         Ok(result)
@@ -255,36 +223,33 @@ impl<P: Pages> Store<P> {
     }
 
     /// Readies `vector`, for the nodes' records too if those are `wanted` and kept.
-    pub fn ready<'a>(&self, vector: &'a [f32], wanted: bool) -> Ready<'a> {
+    pub fn origin<'a>(&self, vector: &'a [f32], wanted: bool) -> Origin<'a> {
         let prepared = self.prepare(vector).unwrap_or_default();
         let nodes = self.kept_nodes().filter(|_| wanted);
         let rotated =
             nodes.map(|nodes| nodes.layout.rotation.apply(prepared.clone())).unwrap_or_default();
-        Ready { metric: self.config.metric, vector, prepared, rotated }
+        Origin { metric: self.config.metric, vector, prepared, rotated }
     }
 
-    pub fn encode<'a>(&self, origin: Origin<'a>) -> Encoded<'a> {
-        let (coded, graph) = (self.stage == Stage::Coded, self.config.kind == Kind::Hnsw);
-        let only = |wanted: bool, encode: fn(&[f32], State) -> Vec<u8>, vector| {
-            if wanted { encode(vector, State::Live) } else { Vec::new() }
-        };
+    pub fn encode<'a>(&self, vector: &'a [f32]) -> Encoded<'a> {
+        let origin = self.origin(vector, true);
+        let encode =
+            |wanted, vector| if wanted { code::encode(vector, State::Live) } else { Vec::new() };
         Encoded {
+            code: encode(self.stage == Stage::Coded, &origin.prepared),
+            anchor: encode(!origin.rotated.is_empty(), &origin.rotated),
             origin,
-            code: only(coded, code::encode, origin.prepared),
-            sketch: only(coded && graph, sketch::encode, origin.prepared),
-            anchor: only(!origin.rotated.is_empty(), code::encode, origin.rotated),
         }
     }
 
     pub fn write_forms(&self, slot: u32, new: &Encoded<'_>, state: State) -> Result<()> {
-        self.compact_forms().zip([&new.code, &new.sketch, &new.anchor]).try_for_each(
-            |(records, bytes)| {
-                records.update(slot, |record| {
-                    record.copy_from_slice(bytes);
-                    code::set_state(record, state);
-                })
-            },
-        )
+        for (records, bytes) in self.compact_forms().zip([&new.code, &new.anchor]) {
+            records.update(slot, |record| {
+                record.copy_from_slice(bytes);
+                code::set_state(record, state);
+            })?;
+        }
+        Ok(())
     }
 
     pub fn set_state_of_forms(&self, slot: u32, state: State) -> Result<()> {
@@ -337,7 +302,7 @@ impl<P: Pages> Store<P> {
             }
             self.note_change(slot);
             self.write_forms(slot, new, header.state)?;
-            (meta.stored, meta.scattered) = (meta.stored + 1, meta.scattered.saturating_add(1));
+            meta.stored += 1;
             Ok(slot)
         })
     }

@@ -8,29 +8,12 @@ use crate::measure::{Bench, in_parallel, timed};
 use crate::rivals::{self, Job, PAGE, Running, System};
 use anyhow::Result;
 use calico_pool::{File, Options, Pages, Pool, Priority};
-use calico_vector::{Config, Crew, Index, Part, Route, Search, Walk};
+use calico_vector::{Config, Index, Part, Search, Walk};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tempfile::TempDir;
 
 /// The part that holds the codes of the edges. Only a walk along edges reads it.
 const EDGES: &str = "nodes";
-
-struct Alone;
-
-impl Crew for Alone {
-    fn run(
-        &mut self,
-        _: std::ops::Range<f32>,
-        count: usize,
-        job: &(dyn Fn(usize) -> calico_pool::Result<()> + Sync),
-    ) -> calico_pool::Result<()> {
-        (0..count).try_for_each(job)
-    }
-
-    fn threads(&self) -> usize {
-        1
-    }
-}
 
 pub struct Bare<'a> {
     data: &'a Dataset,
@@ -42,9 +25,10 @@ pub struct Bare<'a> {
 impl<'a> Bare<'a> {
     /// With no log and no ids, and one checkpoint at the end.
     pub fn build(bench: &Bench<'_>, data: &'a Dataset) -> Result<Self> {
-        let bare = Self::make(bench, data, |pool| {
-            Index::create(Config::new(data.dim), |part| pool.create_file(part.name()))
-        })?;
+        let folder = bench.scratch()?;
+        let pool = Pool::open(folder.path(), Options::new().memory(AMPLE))?;
+        let index = Index::create(Config::new(data.dim), |part| pool.create_file(part.name()))?;
+        let bare = Self { data, index, pool, _folder: folder };
         bare.index.prime(data.base.chunks(data.dim).take(256))?;
         let next = AtomicUsize::new(0);
         in_parallel(BUILD_THREADS, |_| {
@@ -57,27 +41,6 @@ impl<'a> Bare<'a> {
             })
         })?;
         Ok(bare.pool.checkpoint().map(|()| bare)?)
-    }
-
-    pub fn renumbered(&self, bench: &Bench<'_>) -> Result<Self> {
-        Self::make(bench, self.data, |pool| {
-            let (index, _) = self.index.renumber(
-                |part| pool.create_file(part.name()),
-                pool.create_file("")?,
-                &mut Alone,
-            )?;
-            pool.drop_file("").map(|()| index)
-        })
-    }
-
-    fn make(
-        bench: &Bench<'_>,
-        data: &'a Dataset,
-        index: impl FnOnce(&Pool) -> calico_pool::Result<Index<File>>,
-    ) -> Result<Self> {
-        let folder = bench.scratch()?;
-        let pool = Pool::open(folder.path(), Options::new().memory(AMPLE))?;
-        Ok(Self { data, index: index(&pool)?, pool, _folder: folder })
     }
 
     /// Without the edges.
@@ -111,34 +74,17 @@ impl<'a> Bare<'a> {
             running: running.into(),
             walk: Walk::Exact,
             handicap: Handicap::default(),
-            group: 1,
         })
     }
 }
 
-/// With groups of more than one, queries are sorted and interleaved as the database does it.
-fn find<P: Pages>(
-    index: &Index<P>,
-    queries: &[&[f32]],
-    search: &Search,
-    group: usize,
-) -> Result<Vec<Vec<i64>>> {
-    let route = |query| if group > 1 { index.route(query, search) } else { Ok(Route::UNKNOWN) };
-    let mut order =
-        (0..queries.len()).map(|at| Ok((route(queries[at])?, at))).collect::<Result<Vec<_>>>()?;
-    order.sort_unstable();
-    let mut ids = vec![Vec::new(); queries.len()];
-    for some in order.chunks(group) {
-        let routed: Vec<_> = some.iter().map(|&(route, at)| (route, queries[at])).collect();
-        for (&(_, at), lead) in some.iter().zip(index.leads(&routed, search)?) {
-            let hits = index.search_on(lead, queries[at], search, None)?.hits;
-            ids[at].extend(hits.iter().map(|hit| hit.label as i64));
-        }
-    }
-    Ok(ids)
+fn find<P: Pages>(index: &Index<P>, queries: &[&[f32]], search: &Search) -> Result<Vec<Vec<i64>>> {
+    let labels =
+        |query| Ok(index.search(query, search, None)?.iter().map(|hit| hit.label as i64).collect());
+    queries.iter().copied().map(labels).collect()
 }
 
-type Find = Box<dyn Fn(&[&[f32]], &Search, usize) -> Result<Vec<Vec<i64>>> + Sync>;
+type Find = Box<dyn Fn(&[&[f32]], &Search) -> Result<Vec<Vec<i64>>> + Sync>;
 type Open = Box<dyn Fn(Handicap) -> Result<Find>>;
 
 struct Copying<'a> {
@@ -171,7 +117,7 @@ impl Job for Copying<'_> {
                     copies.iter().find(|(other, _)| *other == part).ok_or_else(|| missing(part))?;
                 Ok(Handicapped(found.1.clone(), handicap))
             })?;
-            Ok(Box::new(move |queries, search, group| find(&index, queries, search, group)))
+            Ok(Box::new(move |queries, search| find(&index, queries, search)))
         }))
     }
 }
@@ -182,7 +128,6 @@ pub struct Replica<'a> {
     name: &'static str,
     pub walk: Walk,
     handicap: Handicap,
-    group: usize,
     data: &'a Dataset,
     running: std::rc::Rc<Running<Open>>,
 }
@@ -190,10 +135,6 @@ pub struct Replica<'a> {
 impl Replica<'_> {
     pub fn searching(self, name: &'static str, walk: Walk, handicap: Handicap) -> Self {
         Self { name, walk, handicap, ..self }
-    }
-
-    pub fn in_batches(self) -> Self {
-        Self { group: 32, ..self }
     }
 }
 
@@ -210,8 +151,7 @@ impl Searcher for Replica<'_> {
             queries.chunks(request.count.div_ceil(request.threads)).collect(),
             self.running.meter.reads(),
         );
-        let group = self.group;
-        let answer = |thread: usize| find(shares[thread], &search, group);
+        let answer = |thread: usize| find(shares[thread], &search);
         let (ids, seconds) = timed(|| in_parallel(shares.len(), answer))?;
         Ok(Answer { ids: ids.concat(), seconds, reads: self.running.meter.reads() - before })
     }

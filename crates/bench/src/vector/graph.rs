@@ -38,7 +38,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
         per_row(calico.stats().stored_bytes),
         "bytes/row",
     );
-    let mut own = [calico.clone(), calico.compacted(bench)?, calico.clone().one_at_a_time()];
+    let mut own = [calico.clone(), calico.clone().one_at_a_time()];
     let mut peers = Peer::build(bench, data, data.rows(), &PEERS)?;
 
     let request = Request { ef: 7, ..data.request() };
@@ -63,7 +63,7 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
     peers.retain(|peer| peer.name() == "faiss");
 
     if data.is_large() {
-        from_disk(bench, data, &own, request)?;
+        from_disk(bench, data, calico, request)?;
         // How the time to build grows with the rows.
         Calico::build(bench, data, data.rows() / 10, IndexKind::Hnsw, false)?;
         Peer::build(bench, data, data.rows() / 10, &["faiss"])?;
@@ -74,19 +74,19 @@ pub fn run<'a>(bench: &Bench<'_>, data: &'a Dataset, calico: &Calico<'a>) -> Res
 fn from_disk(
     bench: &Bench<'_>,
     data: &Dataset,
-    own: &[Calico<'_>; 3],
+    calico: &Calico<'_>,
     request: Request,
 ) -> Result<()> {
-    let stats = own[0].stats();
+    let stats = calico.stats();
     bench.report("calico", "direct I/O", f64::from(u8::from(stats.direct_io)), "(1 is yes)");
     let budget = |share: usize| (stats.stored_bytes as usize / share).max(1 << 20);
     for share in SHARES {
         let case = format!("{}, pool of 1/{share}", data.name);
-        let small = |at: usize| own[at].with_memory(budget(share));
+        let small = || calico.with_memory(budget(share));
         // Without its edges a search needs more effort. Tuning has a pool of its own, so that the
         // timed ones have not seen the queries.
-        let tuned = race::tune(&mut small(0)?, request, &data.truth, RECALL)?.0;
-        let mut own = [small(0)?.one_at_a_time(), small(0)?, small(1)?];
+        let tuned = race::tune(&mut small()?, request, &data.truth, RECALL)?.0;
+        let mut own = [small()?.one_at_a_time(), small()?];
         let mut entrants: Vec<Entrant<'_>> =
             enter(&mut own, Request { threads: 1, ..tuned }).collect();
         race::from_disk(bench, &case, data, &mut entrants)?;

@@ -62,12 +62,11 @@ fn warm(
 }
 
 pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Result<()> {
-    let (renumbered, ample) = (bare.renumbered(bench)?, bare.bytes() * 3 / 2);
+    let ample = bare.bytes() * 3 / 2;
     let step = |name, replica: Replica<'a>, walk, pins, no_prefetch| {
         replica.searching(name, walk, Handicap { pins, no_prefetch })
     };
     let array = bare.on(bench, System::Calico, ample)?;
-    let ordered = renumbered.with_edges(bench)?;
     let mut steps = [
         step(
             "chained hash",
@@ -81,22 +80,12 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
         step("+ optimistic reads", array.clone(), Walk::Exact, false, true),
         step("+ group prefetch", array.clone(), Walk::Exact, false, false),
         step("+ 8-bit codes", array.clone(), Walk::Codes, false, false),
-        step("+ 4-bit sketches", array.clone(), Walk::Sketches, false, false),
-        step("+ renumbering", ordered.clone(), Walk::Sketches, false, false),
-        step("+ edges", ordered.clone(), Walk::Edges, false, false),
-        step("+ batches", ordered, Walk::Edges, false, false).in_batches(),
+        step("+ edges", bare.with_edges(bench)?, Walk::Edges, false, false),
     ];
-    let requests = [
-        tuned(&mut steps[4], data)?,
-        tuned(&mut steps[5], data)?,
-        tuned(&mut steps[6], data)?,
-        tuned(&mut steps[8], data)?,
-    ];
+    let requests =
+        [tuned(&mut steps[4], data)?, tuned(&mut steps[5], data)?, tuned(&mut steps[6], data)?];
     let request_for = |walk, count| {
-        let at = [Walk::Exact, Walk::Codes, Walk::Sketches]
-            .iter()
-            .position(|&other| other == walk)
-            .unwrap_or(3);
+        let at = [Walk::Exact, Walk::Codes].iter().position(|&other| other == walk).unwrap_or(2);
         Request { count, threads: 1, ..requests[at] }
     };
     let mut entrants: Vec<_> = (steps.iter_mut())
@@ -106,7 +95,7 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
     race::in_memory(bench, &format!("{}, in memory", data.name), &mut entrants, &[1])?;
     drop((steps, array));
 
-    let small = |bare: &Bare<'a>, name, walk, no_prefetch, count| {
+    let small = |name, walk, no_prefetch, count| {
         let memory = (bare.bytes() / 10).max(1 << 20);
         let mut replica = [bare.on(bench, System::Calico, memory)?.searching(
             name,
@@ -119,13 +108,9 @@ pub fn ablation<'a>(bench: &Bench<'_>, data: &Dataset, bare: &Bare<'a>) -> Resul
         anyhow::Ok((replica, request))
     };
     let mut steps = [
-        small(bare, "exact walk", Walk::Exact, true, 60)?,
-        small(bare, "+ group prefetch", Walk::Exact, false, 120)?,
-        small(bare, "+ 8-bit codes", Walk::Codes, false, 210)?,
-        small(bare, "+ 4-bit sketches", Walk::Sketches, false, 1200)?,
-        small(&renumbered, "+ renumbering", Walk::Sketches, false, 1200)?,
-        small(&renumbered, "+ batches", Walk::Sketches, false, 1200)
-            .map(|(replica, request)| (replica.in_batches(), request))?,
+        small("exact walk", Walk::Exact, true, 60)?,
+        small("+ group prefetch", Walk::Exact, false, 120)?,
+        small("+ 8-bit codes", Walk::Codes, false, 210)?,
     ];
     let mut entrants: Vec<_> =
         steps.iter_mut().map(|(step, request)| (step as &mut dyn Searcher, *request)).collect();

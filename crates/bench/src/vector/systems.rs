@@ -98,24 +98,6 @@ impl<'a> Calico<'a> {
         Self::open("calico", data, folder.into(), AMPLE, seconds)
     }
 
-    /// A copy on which `compact` has run.
-    pub fn compacted(&self, bench: &Bench<'_>) -> Result<Self> {
-        let folder = bench.scratch()?;
-        self.db.backup(folder.path())?;
-        let ((), seconds) = timed(|| {
-            let db = Database::open(folder.path(), options())?;
-            Ok(db.compact().and_then(|()| db.close())?)
-        })?;
-        bench.report("calico", &format!("{}, compact", self.data.name), seconds, "s");
-        Self::open(
-            "calico, compacted",
-            self.data,
-            folder.into(),
-            AMPLE,
-            self.build_seconds + seconds,
-        )
-    }
-
     /// With one call for each query, and so on one thread.
     pub fn one_at_a_time(self) -> Self {
         Self { name: "calico, one at a time", singly: true, ..self }

@@ -58,17 +58,6 @@ pub(crate) fn part_name(part: &str, number: u32) -> String {
 
 type IndexParts<'a> = &'a mut dyn FnMut(Part) -> calico_pool::Result<File>;
 
-/// What `make` gives, and the parts that it asked for.
-fn noting<T>(
-    parts: Parts<'_>,
-    make: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<T>,
-) -> Result<(T, Vec<(Part, File)>)> {
-    let mut used = Vec::new();
-    let made =
-        make(&mut |part| parts(part.name()).inspect(|file| used.push((part, file.clone()))))?;
-    Ok((made, used))
-}
-
 impl Dense {
     pub(crate) fn create(
         host: &Host,
@@ -97,7 +86,9 @@ impl Dense {
         index: impl FnOnce(IndexParts<'_>) -> calico_pool::Result<Index<File>>,
     ) -> Result<Self> {
         let parts: Parts<'_> = &|part| parts(&part_name(part, number));
-        let (index, used) = noting(parts, index)?;
+        let mut used = Vec::new();
+        let index =
+            index(&mut |part| parts(part.name()).inspect(|file| used.push((part, file.clone()))))?;
         let codes =
             is_partitioned.then(|| KeyedCodes::open(parts("codes-by-row")?, index.config().dim));
         let codes = codes.transpose()?.map(Arc::new);

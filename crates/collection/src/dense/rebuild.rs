@@ -1,8 +1,6 @@
-//! Making a vector's successor: with another index for the same slots, as a copy without unused ones, or with a
-//! graph's neighbours on the same pages.
+//! Making a vector's successor: with another index for the same slots, or as a copy without unused ones.
 
-use super::slots::SlotMap;
-use super::{Dense, IndexParts, noting, part_name};
+use super::{Dense, IndexParts, part_name};
 use crate::host::{Parts, Staging};
 use crate::parallel::Workers;
 use calico_pool::File;
@@ -31,10 +29,10 @@ impl From<Dense> for Successor {
 }
 
 impl Dense {
-    /// Whether it is a graph for which renumbering would pay, in the memory that it can count on.
-    pub fn is_scattered(&self) -> bool {
+    /// Whether it is a graph that keeps no edges, though the memory that it can count on has room for them.
+    pub fn lacks_edges(&self) -> bool {
         self.take_memory(0);
-        self.index.is_scattered()
+        self.index.lacks_edges()
     }
 
     fn staged(&self, staging: &dyn Staging, part: &str) -> calico_pool::Result<File> {
@@ -59,7 +57,7 @@ impl Dense {
             true => self.index.rebuild(settings.config(), part)?,
             false => self.index.unlist(settings.config(), part)?,
         };
-        workers.directing(|crew| rebuild.run(&mut |name| staging.scratch(name), crew))?;
+        workers.directing(|runner| rebuild.run(&mut |name| staging.scratch(name), runner))?;
         Ok(rebuild)
     }
 
@@ -70,17 +68,12 @@ impl Dense {
         staging: &dyn Staging,
         workers: &mut Workers<'_>,
     ) -> Result<Successor> {
-        let calico_vector::Successor { index, parts, ghosts } =
-            workers.directing(|crew| rebuild.finish(&mut |name| staging.scratch(name), crew))?;
-        Ok(Successor { dense: self.with_index((index, parts), self.map.clone()), ghosts })
-    }
-
-    fn with_index(
-        &self,
-        index: (Index<File>, Vec<(Part, File)>),
-        map: std::sync::Arc<SlotMap>,
-    ) -> Self {
-        Self::new(self.settings.number(), index, map, self.codes.clone(), self.share.clone())
+        let calico_vector::Successor { index, parts, ghosts } = workers
+            .directing(|runner| rebuild.finish(&mut |name| staging.scratch(name), runner))?;
+        let (map, codes) = (self.map.clone(), self.codes.clone());
+        let dense =
+            Self::new(self.settings.number(), (index, parts), map, codes, self.share.clone());
+        Ok(Successor { dense, ghosts })
     }
 
     /// The vectors of `rows` in new parts, indexed afresh, under the numbers that `renumber` gives those rows.
@@ -137,25 +130,5 @@ impl Dense {
         workers.begin_at(STORING);
         let rebuild = new.build_index(settings, staging, true, workers)?;
         Ok(new.succeed(rebuild, staging, workers)?.dense)
-    }
-
-    /// The same graph in new parts, with the slots in a better order. Nothing may change it meanwhile.
-    pub(crate) fn renumber(
-        &self,
-        rows: &RoaringBitmap,
-        staging: &dyn Staging,
-        workers: &mut Workers<'_>,
-    ) -> Result<Self> {
-        let parts: Parts<'_> = &|part| self.staged(staging, part);
-        let scratch = staging.scratch("numbers")?;
-        let ((index, numbers), used) =
-            noting(parts, |parts| self.index.renumber(parts, scratch, workers))?;
-        let map = SlotMap::open(parts)?;
-        for row in rows {
-            if let Some(slot) = self.slot(row)? {
-                map.link(row, numbers.new_slot(slot)?)?;
-            }
-        }
-        Ok(self.with_index((index, used), map.into()))
     }
 }

@@ -8,7 +8,7 @@ use crate::dense::{Dense, Label};
 use crate::scalar::Verdict;
 use calico_pool::File;
 use calico_request::{Hit, IdType, Query, Result, VectorSchema};
-use calico_vector::{Kind, Lead, Search, measurer};
+use calico_vector::{Kind, Prefetched, Search, measurer};
 use roaring::RoaringBitmap;
 use std::sync::OnceLock;
 
@@ -66,15 +66,19 @@ pub(super) struct Near<'a> {
 }
 
 impl Run<'_> {
-    /// The nearest rows, nearest first. `lead` is what a batch has done of an unfiltered search.
-    pub fn nearest(&self, near: Near<'_>, mut lead: Lead<'_, File>) -> Result<Vec<Candidate>> {
+    /// The nearest rows, nearest first. `prefetched` is what a batch has done of an unfiltered search.
+    pub fn nearest(
+        &self,
+        near: Near<'_>,
+        mut prefetched: Option<Prefetched<'_, File>>,
+    ) -> Result<Vec<Candidate>> {
         let (contents, number, k) = (self.view.contents, near.settings.number(), near.search.k);
         self.begin_source(contents.schema.numbered(number).map(|(name, _)| name));
         let mut best = match self.view.planner().zip(contents.dense(number)) {
             Some((planner, dense)) => self.stored(&planner, k, |wanted, selection| {
                 let mut near = near;
                 near.search.k = wanted;
-                self.find(&planner, dense, near, selection, std::mem::take(&mut lead))
+                self.find(&planner, dense, near, selection, prefetched.take())
             })?,
             None => Vec::new(),
         };
@@ -94,7 +98,7 @@ impl Run<'_> {
         dense: &Dense,
         Near { vector, mut search, may_estimate, .. }: Near<'_>,
         selection: Option<&Selection>,
-        lead: Lead<'_, File>,
+        prefetched: Option<Prefetched<'_, File>>,
     ) -> Result<Vec<Found>> {
         let passing = selection.map_or(dense.index.len(), Selection::count);
         let methods = planner.methods(dense, &search, self.filter, passing);
@@ -144,7 +148,7 @@ impl Run<'_> {
             };
             return Ok(estimates.map(found).collect());
         }
-        let found = dense.index.search_on(lead, vector, &search, slots)?;
+        let found = dense.index.search_on(prefetched, vector, &search, slots)?;
         note(method(found.scanned));
         if self.by_id && selection.is_none() && planner.indexed.id_type == IdType::Int {
             return Ok(found.hits.iter().map(|hit| exact(hit, 0)).collect());
@@ -219,26 +223,28 @@ impl<'a> Searches<'a> {
     /// The vector's index, and how it will be searched.
     pub fn index(&self) -> Option<(&'a Dense, Search)> {
         let dense = self.view.contents.dense(self.settings.number())?;
-        let slots = self.selection.as_ref().map(|selection| Slots::new(dense, selection));
         if self.selection.is_none() {
             dense.take_memory(0);
         }
-        let search = self.query.effort(self.query.wanted());
-        Some((dense, dense.index.suited(search, slots.as_ref().map(|slots| slots as _))))
+        Some((dense, self.query.effort(self.query.wanted())))
     }
 
     pub fn is_filtered(&self) -> bool {
         self.selection.is_some()
     }
 
-    pub fn find(&self, vector: &[f32], mut lead: Lead<'_, File>) -> Result<Vec<Hit>> {
+    pub fn find(
+        &self,
+        vector: &[f32],
+        mut prefetched: Option<Prefetched<'_, File>>,
+    ) -> Result<Vec<Hit>> {
         let Self { view, query, settings, .. } = *self;
         let near =
             Near { settings, vector, search: query.effort(query.wanted()), may_estimate: false };
         let (filter, selection) = (query.filter.as_ref(), self.selection.as_ref());
         let candidates = view.merging_if_needed(|merging| {
             let run = Run { view, filter, selection, merging, by_id: true, trace: None };
-            run.nearest(near, std::mem::take(&mut lead))
+            run.nearest(near, prefetched.take())
         })?;
         let hit = |Candidate { key, cost, .. }| match key {
             Key::Id(id) => Some(Hit::new(id, cost as f32)),

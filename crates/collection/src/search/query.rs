@@ -7,7 +7,7 @@ use super::source::{Candidate, Key, Run};
 use super::view::{READ_AHEAD, View};
 use crate::rows::Extent;
 use calico_request::{Explanation, MAX_MATCHES, Match, Query, Result, Row};
-use calico_vector::{Lead, Metric};
+use calico_vector::Metric;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
@@ -72,7 +72,7 @@ impl Run<'_> {
                 (k, most) = (MAX_MATCHES, MAX_MATCHES);
                 by_distance(self.within(near, radius)?, near)
             }
-            (&[near], None, _) => by_distance(self.nearest(near, Lead::default())?, near),
+            (&[near], None, _) => by_distance(self.nearest(near, None)?, near),
             ([], text, _) => by_score(self.by_words(text.unwrap_or_default(), most)?),
             _ => self.fused(query, &vectors, most)?,
         };
@@ -111,7 +111,7 @@ impl Run<'_> {
     fn within(&self, mut near: Near<'_>, radius: f32) -> Result<Vec<Candidate>> {
         near.search.k = 32;
         loop {
-            let (k, found) = (near.search.k, self.nearest(near, Lead::default())?);
+            let (k, found) = (near.search.k, self.nearest(near, None)?);
             // The last hits of a search are the least sure, so some must lie outside.
             if k == MAX_MATCHES || found.get(k - k / 4).is_none_or(|one| one.cost > radius.into()) {
                 return Ok(found);
@@ -128,8 +128,7 @@ impl Run<'_> {
         for mut near in vectors.iter().copied() {
             near.search.k = breadth;
             near.may_estimate = query.radius.is_none() && most < breadth;
-            let found =
-                if weight > 0.0 { self.nearest(near, Lead::default())? } else { Vec::new() };
+            let found = if weight > 0.0 { self.nearest(near, None)? } else { Vec::new() };
             sources.push(Scaled::from_last(found, weight));
         }
         if let Some(text) = text.filter(|_| text_weight > 0.0) {

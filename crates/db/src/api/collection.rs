@@ -8,7 +8,6 @@ use calico_collection::parallel::contain;
 use calico_collection::{READ_AHEAD, Searches};
 use calico_request::{Error, ErrorKind, Result};
 use calico_request::{Explanation, Filter, Hit, Id, Match, Query, Row, Schema, Search};
-use calico_vector::Lead;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -137,7 +136,7 @@ impl Collection {
         settings.check_query(query)?;
         search.validate()?;
         self.read((At::Once, Read::All), |view| {
-            Searches::new(view.rows(), &search.query, settings, 1)?.find(query, Lead::default())
+            Searches::new(view.rows(), &search.query, settings, 1)?.find(query, None)
         })
     }
 

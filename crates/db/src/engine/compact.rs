@@ -7,7 +7,6 @@ use super::checkpoint::Wait;
 use super::writer::Writer;
 use crate::store::{StagedFiles, StoredCollection, StoredTable, Target, table_file};
 use calico_btree::{Cursor, Loader};
-use calico_collection::Successor;
 use calico_collection::parallel::{Workers, contain};
 use calico_pool::Pages;
 use calico_request::{ErrorKind, Result};
@@ -83,9 +82,9 @@ impl Writer {
             self.retire(self.swap_collection(object, copy, staged, &pause)?, retired)?;
         }
         let old = object.current();
-        for dense in old.vectors().iter().filter(|dense| dense.is_scattered()) {
+        for dense in old.vectors().iter().filter(|dense| dense.lacks_edges()) {
             let staged = StagedFiles::new(&state.pool, identity);
-            let successor = Successor::from(old.renumber(dense, &staged, &mut workers())?);
+            let successor = old.copy_dense(dense, &dense.settings, &staged, &mut workers())?.into();
             self.retire(self.swap_vector(object, successor, staged, &pause)?, retired)?;
         }
         Ok(())

@@ -1,12 +1,11 @@
-//! Answering many queries: on several threads, neighbours one after another, and in groups whose
-//! reads overlap.
+//! Answering many queries on several threads. Lists take neighbours one after another, in groups whose reads overlap.
 
 use super::collection::CollectionView;
 use crate::options::Options;
 use calico_collection::Searches;
 use calico_collection::parallel::Executor;
 use calico_request::{Hit, Result, Search, VectorSchema};
-use calico_vector::{Kind, Lead, Route};
+use calico_vector::Kind;
 use std::sync::OnceLock;
 
 /// Fewer queries than this have too little in common to be worth sorting.
@@ -50,34 +49,34 @@ impl<'a> Queries<'a> {
         let open: Vec<_> =
             (0..self.vectors.len()).filter(|&at| self.answers[at].get().is_none()).collect();
         let searches = Searches::new(view.rows(), &self.search.query, self.settings, open.len())?;
-        let (index, done) = (searches.index(), self.vectors.len() - open.len());
-        let routes: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
-        let sorted = index
-            .filter(|(dense, _)| dense.settings.index != Kind::Flat && open.len() >= FEW_QUERIES);
-        if let Some((dense, plan)) = sorted {
-            let descend = |turn: usize| {
-                let route = dense.index.route(self.vectors[open[turn]], &plan)?;
-                routes[turn].get_or_init(|| route);
+        let done = self.vectors.len() - open.len();
+        let lists = searches
+            .index()
+            .filter(|(dense, _)| dense.settings.index == Kind::Ivf && open.len() >= FEW_QUERIES);
+        let keys: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
+        if let Some((dense, _)) = lists {
+            let locate = |turn: usize| {
+                let key = dense.index.locality(self.vectors[open[turn]])?;
+                keys[turn].get_or_init(|| key);
                 Ok(())
             };
-            executor.for_each_watched(open.len(), self.threads, descend, |_| watch(done))?;
+            executor.for_each_watched(open.len(), self.threads, locate, |_| watch(done))?;
         }
-        let routes = routes.into_iter().map(|route| route.into_inner().unwrap_or(Route::UNKNOWN));
-        let mut order: Vec<_> = routes.zip(open).collect();
+        let mut order: Vec<_> = keys.into_iter().map(OnceLock::into_inner).zip(open).collect();
         order.sort_unstable();
 
-        let grouped = sorted.filter(|_| !searches.is_filtered());
-        let size = grouped.map_or(1, |(dense, plan)| self.group_size(&dense.settings, plan));
+        let grouped = lists.filter(|_| !searches.is_filtered());
+        let size = grouped.map_or(1, |(_, plan)| self.group_size(plan.k));
         let groups: Vec<_> = order.chunks(size).collect();
         let answer = |number: usize| {
-            let routed: Vec<_> =
-                groups[number].iter().map(|&(route, at)| (route, self.vectors[at])).collect();
-            let leads = match index {
-                Some((dense, plan)) => dense.index.leads(&routed, &plan)?,
-                None => routed.iter().map(|_| Lead::default()).collect(),
+            let prefetch = |&(_, at): &(_, usize)| match grouped {
+                Some((dense, plan)) => dense.index.prefetch(self.vectors[at], &plan),
+                None => Ok(None),
             };
-            for (&(_, at), lead) in groups[number].iter().zip(leads) {
-                let hits = searches.find(self.vectors[at], lead)?;
+            let begun =
+                groups[number].iter().map(prefetch).collect::<calico_pool::Result<Vec<_>>>()?;
+            for (&(_, at), prefetched) in groups[number].iter().zip(begun) {
+                let hits = searches.find(self.vectors[at], prefetched)?;
                 if !std::ptr::eq(view.contents, &*view.object.current()) {
                     return Ok(());
                 }
@@ -91,15 +90,9 @@ impl<'a> Queries<'a> {
     }
 
     /// Every thread gets several groups, and the groups in hand need a small part of the memory.
-    fn group_size(&self, schema: &VectorSchema, plan: calico_vector::Search) -> usize {
-        let calico_vector::Search { k, ef, .. } = plan;
-        let each = match schema.index {
-            Kind::Hnsw => k * (4 * schema.dim + 4096) + 16 * schema.m * ef.max(k),
-            _ => 2 * k * (4 * schema.dim).next_multiple_of(4096),
-        };
-        let fitting = (self.memory / if schema.index == Kind::Hnsw { 16 } else { 32 })
-            .min(GROUP_BYTES)
-            / each;
+    fn group_size(&self, k: usize) -> usize {
+        let each = 2 * k * (4 * self.settings.dim).next_multiple_of(4096);
+        let fitting = (self.memory / 32).min(GROUP_BYTES) / each;
         (fitting.min(self.vectors.len() / 4) / self.threads).clamp(1, MAX_GROUP)
     }
 

@@ -4,15 +4,8 @@ use super::{Halves, Kernels, Operands, Register, Unaligned, float_kernels, porta
 use calico_pool::View;
 use std::arch::x86_64::*;
 
-pub(super) const KERNELS: Kernels = Kernels {
-    name: "avx2",
-    code_dot,
-    code_dots,
-    sketch_dot,
-    sketch_dots,
-    squared_distance,
-    dot_and_square,
-};
+pub(super) const KERNELS: Kernels =
+    Kernels { name: "avx2", code_dot, code_dots, sketch_dot, squared_distance, dot_and_square };
 
 // SAFETY: plain numbers.
 unsafe impl Register for __m128i {}
@@ -51,10 +44,9 @@ fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
     sum_each(sums)
 }
 
-#[inline]
 #[target_feature(enable = "avx2")]
-fn sketch_lanes<const N: usize>(probe: &[i8], levels: &[View<'_>; N]) -> [__m256i; N] {
-    let (mut halves, mut sums) = (Halves::new(probe, levels), [_mm256_setzero_si256(); N]);
+fn sketch_dot(probe: &[i8], levels: View<'_>) -> i32 {
+    let (mut halves, mut sum) = (Halves::new(probe, levels), _mm256_setzero_si256());
     // Four products of a level and a byte fit in 16 bits.
     let step = |sum, low, high, bytes| {
         let level = |bytes| _mm256_and_si256(bytes, _mm256_set1_epi8(15));
@@ -63,27 +55,13 @@ fn sketch_lanes<const N: usize>(probe: &[i8], levels: &[View<'_>; N]) -> [__m256
         _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1)))
     };
     while let Some((low, high, bytes)) = halves.take() {
-        for n in 0..N {
-            sums[n] = step(sums[n], low, high, bytes[n]);
-        }
+        sum = step(sum, low, high, bytes);
     }
     if let Some((low, high, bytes)) = halves.take() {
         let widen = |half| _mm256_zextsi128_si256(half);
-        for n in 0..N {
-            sums[n] = step(sums[n], widen(low), widen(high), widen(bytes[n]));
-        }
+        sum = step(sum, widen(low), widen(high), widen(bytes));
     }
-    sums
-}
-
-#[target_feature(enable = "avx2")]
-fn sketch_dot(probe: &[i8], levels: View<'_>) -> i32 {
-    sum_integers(sketch_lanes(probe, &[levels])[0])
-}
-
-#[target_feature(enable = "avx2")]
-fn sketch_dots(probe: &[i8], levels: &[View<'_>; 4]) -> [i32; 4] {
-    sum_each(sketch_lanes(probe, levels))
+    sum_integers(sum)
 }
 
 #[inline]

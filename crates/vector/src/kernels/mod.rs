@@ -27,7 +27,6 @@ pub(crate) struct Kernels {
     code_dot: unsafe fn(&[i16], View<'_>) -> i32,
     code_dots: unsafe fn(&[i16], &[View<'_>; 4]) -> [i32; 4],
     sketch_dot: unsafe fn(&[i8], View<'_>) -> i32,
-    sketch_dots: unsafe fn(&[i8], &[View<'_>; 4]) -> [i32; 4],
     squared_distance: unsafe fn(&[f32], View<'_>) -> f32,
     dot_and_square: unsafe fn(&[f32], View<'_>) -> (f32, f32),
 }
@@ -59,13 +58,6 @@ impl Kernels {
     pub fn sketch_dot(&self, probe: &[i8], levels: View<'_>) -> i32 {
         // SAFETY: the features were detected.
         unsafe { (self.sketch_dot)(probe, levels) }
-    }
-
-    /// The same for four of equal length, which share the work on the probe.
-    #[inline]
-    pub fn sketch_dots(&self, probe: &[i8], levels: &[View<'_>; 4]) -> [i32; 4] {
-        // SAFETY: the features were detected.
-        unsafe { (self.sketch_dots)(probe, levels) }
     }
 
     #[inline]
@@ -169,34 +161,32 @@ impl<'a, P> Operands<'a, P> {
     }
 }
 
-/// The two halves of a probe and the bytes of `N` sketches, taken a register at a time.
-struct Halves<'a, const N: usize> {
+/// The two halves of a probe and the bytes of a sketch, taken a register at a time.
+struct Halves<'a> {
     probe: &'a [i8],
-    levels: &'a [View<'a>; N],
-    /// The elements that have been taken, and that they all have.
+    levels: View<'a>,
+    /// The elements that have been taken, and that all three have.
     at: usize,
     len: usize,
 }
 
-impl<'a, const N: usize> Halves<'a, N> {
+impl<'a> Halves<'a> {
     #[inline(always)]
-    fn new(probe: &'a [i8], levels: &'a [View<'a>; N]) -> Self {
-        let len = levels.iter().fold(probe.len() / 2, |len, levels| len.min(levels.len()));
-        Self { probe, levels, at: 0, len }
+    fn new(probe: &'a [i8], levels: View<'a>) -> Self {
+        Self { probe, levels, at: 0, len: levels.len().min(probe.len() / 2) }
     }
 
-    /// The next of the first half, of the second half and of each sketch, if they fill a register.
+    /// The next of the first half, of the second half and of the sketch, if they fill a register.
     #[inline(always)]
-    fn take<A: Register, B: Register>(&mut self) -> Option<(A, A, [B; N])> {
+    fn take<A: Register, B: Register>(&mut self) -> Option<(A, A, B)> {
         const { assert!(size_of::<A>() == size_of::<B>()) };
         let at = Some(self.at).filter(|at| at + size_of::<A>() <= self.len)?;
         self.at += size_of::<A>();
-        // SAFETY: each half and each sketch has `len` elements, and these are among them.
+        // SAFETY: each half and the sketch have `len` elements, and these are among them.
         unsafe {
             let probe = |half| self.probe.as_ptr().add(half + at).cast::<A>().read_unaligned();
-            let levels =
-                |n: usize| self.levels[n].as_ptr().add(at).cast::<Unaligned<B>>().read_volatile().0;
-            Some((probe(0), probe(self.probe.len() / 2), std::array::from_fn(levels)))
+            let levels = self.levels.as_ptr().add(at).cast::<Unaligned<B>>().read_volatile().0;
+            Some((probe(0), probe(self.probe.len() / 2), levels))
         }
     }
 }
@@ -288,10 +278,6 @@ mod tests {
                 let probe: Vec<i8> = (0..2 * padded).map(|_| rng.i8(..)).collect();
                 assert_eq!(kernels.sketch_dot(&probe, view), portable::sketch_dot(&probe, view));
                 assert_eq!(kernels.sketch_dot(&probe, view.slice(0, 0)), 0);
-                assert_eq!(
-                    kernels.sketch_dots(&probe, &four),
-                    four.map(|one| portable::sketch_dot(&probe, one))
-                );
                 let extreme =
                     kernels.sketch_dot(&vec![-128; 2 * padded], vec![0xff; padded][..].into());
                 assert_eq!(extreme, -128 * 30 * padded as i32);

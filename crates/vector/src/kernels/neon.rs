@@ -4,15 +4,8 @@ use super::{Halves, Kernels, Operands, Register, float_kernels, portable};
 use calico_pool::View;
 use std::arch::aarch64::*;
 
-pub(super) const KERNELS: Kernels = Kernels {
-    name: "neon",
-    code_dot,
-    code_dots,
-    sketch_dot,
-    sketch_dots,
-    squared_distance,
-    dot_and_square,
-};
+pub(super) const KERNELS: Kernels =
+    Kernels { name: "neon", code_dot, code_dots, sketch_dot, squared_distance, dot_and_square };
 
 // SAFETY: plain numbers.
 unsafe impl Register for int8x8_t {}
@@ -46,23 +39,17 @@ fn code_dots(probe: &[i16], codes: &[View<'_>; 4]) -> [i32; 4] {
 
 #[target_feature(enable = "neon")]
 fn sketch_dot(probe: &[i8], levels: View<'_>) -> i32 {
-    let levels = [levels];
-    let (mut halves, mut sum) = (Halves::new(probe, &levels), vdupq_n_s32(0));
+    let (mut halves, mut sum) = (Halves::new(probe, levels), vdupq_n_s32(0));
     // Four products of a level and a byte fit in 16 bits.
     let add = |sum, probe, levels| {
         let levels = vreinterpretq_s8_u8(levels);
         vmlal_high_s8(vmlal_s8(sum, vget_low_s8(probe), vget_low_s8(levels)), probe, levels)
     };
-    while let Some((low, high, [bytes])) = halves.take() {
+    while let Some((low, high, bytes)) = halves.take() {
         let products = add(vdupq_n_s16(0), low, vandq_u8(bytes, vdupq_n_u8(15)));
         sum = vpadalq_s16(sum, add(products, high, vshrq_n_u8::<4>(bytes)));
     }
     vaddvq_s32(sum)
-}
-
-#[target_feature(enable = "neon")]
-fn sketch_dots(probe: &[i8], levels: &[View<'_>; 4]) -> [i32; 4] {
-    levels.map(|levels| sketch_dot(probe, levels))
 }
 
 #[inline]

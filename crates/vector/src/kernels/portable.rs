@@ -3,15 +3,8 @@
 use super::Kernels;
 use calico_pool::View;
 
-pub(super) const KERNELS: Kernels = Kernels {
-    name: "portable",
-    code_dot,
-    code_dots,
-    sketch_dot,
-    sketch_dots,
-    squared_distance,
-    dot_and_square,
-};
+pub(super) const KERNELS: Kernels =
+    Kernels { name: "portable", code_dot, code_dots, sketch_dot, squared_distance, dot_and_square };
 
 pub(super) fn code_dot(probe: &[i16], code: View<'_>) -> i32 {
     let products =
@@ -30,10 +23,6 @@ pub(super) fn sketch_dot(probe: &[i8], levels: View<'_>) -> i32 {
         i32::from(low) * (byte & 15) + i32::from(high) * (byte >> 4)
     };
     low.iter().zip(high).enumerate().map(product).sum()
-}
-
-fn sketch_dots(probe: &[i8], levels: &[View<'_>; 4]) -> [i32; 4] {
-    levels.map(|levels| sketch_dot(probe, levels))
 }
 
 #[inline]

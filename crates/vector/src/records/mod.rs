@@ -13,12 +13,9 @@ pub(crate) use stream::{GROUP, Stream};
 
 use crate::divisor::Divisor;
 use calico_pool::{Pages, Result, Snapshot, View};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// This much of a record is prefetched. The processor's own prefetcher takes over from there.
 const PREFETCHED: usize = 512;
-/// Misses beyond these are forgotten, so that the count soon shows when there are no more.
-const MAX_MISSES: u32 = 64;
 
 pub(crate) struct Records<P> {
     pub pages: P,
@@ -28,8 +25,6 @@ pub(crate) struct Records<P> {
     payload: usize,
     block_pages: u32,
     per_block: Divisor,
-    /// Pages that had to be loaded, and that nobody has [taken](Self::take_misses) yet.
-    misses: AtomicU32,
 }
 
 #[derive(Clone, Copy)]
@@ -59,15 +54,7 @@ impl<P: Pages> Records<P> {
     fn in_blocks(pages: P, size: usize, block_pages: usize) -> Self {
         let payload = pages.payload_size();
         let per_block = Divisor::new((block_pages * payload / size) as u32);
-        Self {
-            pages,
-            size,
-            stride: size,
-            payload,
-            block_pages: block_pages as u32,
-            per_block,
-            misses: 0.into(),
-        }
+        Self { pages, size, stride: size, payload, block_pages: block_pages as u32, per_block }
     }
 
     /// The first `size` bytes of every `stride`, which fits a page.
@@ -77,7 +64,7 @@ impl<P: Pages> Records<P> {
 
     /// The same records, read as a scan.
     pub fn for_scan(&self) -> Self {
-        Self { pages: self.pages.for_scan(), misses: 0.into(), ..*self }
+        Self { pages: self.pages.for_scan(), ..*self }
     }
 
     pub fn size(&self) -> usize {
@@ -245,21 +232,9 @@ impl<P: Pages> Records<P> {
         );
     }
 
-    /// Whether a record's first page is.
-    pub fn is_resident(&self, index: u32) -> bool {
-        self.pages.try_optimistic(self.page_of(index)).is_some()
-    }
-
     /// Starts reading the records that are not resident.
     pub fn load(&self, indexes: impl Iterator<Item = u32>) {
-        let mut pages: Vec<_> = self.pages_holding(indexes).collect();
-        pages.dedup();
-        pages.retain(|&page| self.pages.try_optimistic(page).is_none());
-        if !pages.is_empty() {
-            self.misses
-                .store(MAX_MISSES.min(self.misses.load(Relaxed) + pages.len() as u32), Relaxed);
-            self.pages.load(&pages);
-        }
+        load(&self.pages, self.pages_holding(indexes));
     }
 
     /// Starts reading records that will be used only once.
@@ -274,11 +249,6 @@ impl<P: Pages> Records<P> {
                 if self.spans(place) { (place.offset + self.size - 1) / self.payload } else { 0 };
             place.page..place.page.saturating_add(1 + more as u32)
         })
-    }
-
-    /// Whether `count` pages had to be loaded lately. If so, they do not count again.
-    pub fn take_misses(&self, count: u32) -> bool {
-        self.misses.fetch_update(Relaxed, Relaxed, |misses| misses.checked_sub(count)).is_ok()
     }
 
     /// Reads many records in order, with group prefetch.

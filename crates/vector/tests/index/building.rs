@@ -1,13 +1,13 @@
 //! Indexing many rows at once.
 
 use calico_pool::{File, Pool, Priority, Result};
-use calico_vector::{Config, Crew, Index, Kind, Part};
+use calico_vector::{Config, Index, JobRunner, Kind, Part};
 use std::ops::Range;
 
 /// Runs the jobs in order, and `between` after each.
 pub struct Alone<F>(pub F);
 
-impl<F: FnMut()> Crew for Alone<F> {
+impl<F: FnMut()> JobRunner for Alone<F> {
     fn run(
         &mut self,
         _: Range<f32>,

@@ -133,7 +133,7 @@ fn rows_that_come_group_by_group_find_themselves() {
 fn every_walk_finds_the_nearest() {
     let (vectors, queries) = (clustered(5000, 100, 1), clustered(100, 100, 2));
     let index = bulk(20_000, Metric::Cosine, &vectors);
-    for walk in [Walk::Edges, Walk::Sketches, Walk::Codes, Walk::Exact] {
+    for walk in [Walk::Edges, Walk::Codes, Walk::Exact] {
         let mut search = search(10, 64);
         search.walk = walk;
         assert!(recall(&index, &vectors, &queries, &search) >= 0.97, "{walk:?}");

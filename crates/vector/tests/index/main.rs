@@ -7,7 +7,6 @@ mod data;
 mod filters;
 mod graph;
 mod lists;
-mod locality;
 mod recall;
 
 use calico_pool::storage::SimDisk;

@@ -10,7 +10,7 @@ fn every_kind_and_metric_finds_the_nearest() {
             [(Kind::Hnsw, 48, 0.97), (Kind::Ivf, 12, 0.95), (Kind::Flat, 1, 1.0)]
         {
             let (index, mut search) = (build(config(24, kind, metric), &vectors), search(10, ef));
-            for walk in [Walk::Sketches, Walk::Codes, Walk::Exact] {
+            for walk in [Walk::Edges, Walk::Codes, Walk::Exact] {
                 search.walk = walk;
                 let found = recall(&index, &vectors, &queries, &search);
                 assert!(found >= least, "{kind} {metric} {walk:?}: {found}");

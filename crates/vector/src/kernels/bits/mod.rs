@@ -29,7 +29,7 @@ pub(crate) const UNIT: usize = 64;
 pub(crate) const LANES: usize = 32;
 /// The most units in one call, which keeps a row's sum within 16 bits.
 pub(crate) const MAX_UNITS: usize = 128;
-/// The bytes that follow the signs in a block of [edges](crate::node).
+/// The bytes that follow the signs in a block of [edges](crate::codec::node).
 pub(crate) const EDGE_HEADS: usize = 10 * BLOCK;
 /// The stored length of a row that is not there.
 pub(crate) const VACANT: u16 = u16::MAX;
@@ -140,7 +140,7 @@ pub(crate) struct Outlook {
     pub bound: f32,
 }
 
-/// A block of a [node](crate::node)'s edges.
+/// A block of a [node](crate::codec::node)'s edges.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 pub(crate) struct Edges {

@@ -1,0 +1,28 @@
+//! The threads of a build.
+
+use calico_pool::Result;
+use std::ops::Range;
+
+/// What all threads of a build together hold outside the pool, at most.
+pub(crate) const WORKING_MEMORY: usize = 16 << 20;
+
+/// The threads of a build, and its way to report progress and to be stopped.
+pub trait JobRunner {
+    /// Runs `job` for each number below `count`, in roughly ascending order, until one fails or the
+    /// build is to stop. Together they are this `share` of the whole build, from 0 to 1.
+    fn run(
+        &mut self,
+        share: Range<f32>,
+        count: usize,
+        job: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<()>;
+
+    /// How many jobs may run at once.
+    fn threads(&self) -> usize;
+}
+
+/// The stretch of `whole` that lies between these shares of it.
+pub(crate) fn part_of(whole: &Range<f32>, shares: Range<f32>) -> Range<f32> {
+    let at = |share: f32| whole.start + (whole.end - whole.start) * share;
+    at(shares.start)..at(shares.end)
+}
