@@ -77,6 +77,9 @@ pub enum Command {
     Search(Search),
     /// Run a search, and print its plan, its estimates and the pages that it read, as JSON
     Explain(Question),
+    /// Print the share of the true nearest rows that a search finds, by an exact scan for each vector of a file
+    #[command(mut_arg("text", |it| it.hide(true)), mut_arg("weight", |it| it.hide(true)))]
+    Recall(Question),
     /// Build a collection's indexes anew, as the same kind or another
     Reindex(Reindex),
     /// Give a collection one more vector, which its rows lack at first
@@ -343,8 +346,11 @@ pub struct Question {
     /// Hits for each query
     #[arg(short, long, default_value_t = 10, value_parser = within(1..=65_536))]
     pub k: usize,
-    /// The effort: candidates kept by hnsw, or about the lists scanned by ivf [default: 64]
-    #[arg(long, value_name = "N", value_parser = within(1..=65_536))]
+    /// The share of the true nearest rows to find, on average; 1 is exact [default: 0.95]
+    #[arg(long, value_name = "SHARE")]
+    pub recall: Option<f32>,
+    /// A fixed effort in its place: candidates kept by hnsw, or about the lists scanned by ivf
+    #[arg(long, value_name = "N", conflicts_with = "recall", value_parser = within(1..=65_536))]
     pub ef: Option<usize>,
     /// A condition on metadata, such as '{"year": {"$gte": 2020}}'
     #[arg(long = "where", value_name = "JSON", value_parser = filter)]
@@ -360,6 +366,7 @@ impl Question {
     /// All but the vectors and the words.
     pub fn search(&self) -> calicodb::Search {
         let search = calicodb::Search::new(self.k).exact_walk(self.exact_walk);
+        let search = self.recall.into_iter().fold(search, calicodb::Search::recall);
         let search = self.ef.into_iter().fold(search, calicodb::Search::ef);
         let search = self.using.as_deref().into_iter().fold(search, calicodb::Search::using);
         self.filter.clone().into_iter().fold(search, calicodb::Search::filter)

@@ -4,7 +4,7 @@ use crate::args::{Common, Demo};
 use crate::progress;
 use anyhow::{Result, ensure};
 use calico_ingest::files::{Input, Reader};
-use calicodb::{Collection, Database, Hit, Id, IndexKind, Options, Rows, Schema, Search};
+use calicodb::{Collection, Database, Id, Options, Rows, Schema, Search};
 use indicatif::{HumanBytes, HumanCount};
 use std::io::Write;
 use std::ops::ControlFlow::{Break, Continue};
@@ -123,12 +123,6 @@ pub fn run(common: &Common, args: &Demo) -> Result<()> {
         4 * data.rows * data.dim,
         data.queries.split_at(data.queries.len() / data.dim / 2 * data.dim),
     );
-    let exact = data.load(
-        &open("exact", common.options())?,
-        Schema::new(data.dim).with_index(IndexKind::Flat),
-    )?;
-    let truth = exact.search_many(queries, &Search::new(K))?;
-    drop(exact);
     writeln!(
         out,
         "{} vectors of {} dimensions take {}. Each index below is chosen and built within its memory.\n",
@@ -163,7 +157,8 @@ pub fn run(common: &Common, args: &Demo) -> Result<()> {
             format!("{label} ({})", HumanBytes(memory as u64)),
             (db.stats().reads - reads) as f64 / count,
         );
-        let (kind, recall) = (collection.schema().index, recall(&results, &truth));
+        let (kind, recall) =
+            (collection.schema().index, collection.measure_recall(queries, &search)?);
         writeln!(
             out,
             "{label:<28} {kind:>6} {built:>9.1?} {recall:>9.3} {:>10.0} {reads:>12.1}",
@@ -171,13 +166,4 @@ pub fn run(common: &Common, args: &Demo) -> Result<()> {
         )?;
     }
     Ok(())
-}
-
-/// A hit that ties with the true last counts too.
-fn recall(results: &[Vec<Hit>], truth: &[Vec<Hit>]) -> f64 {
-    let good = |(hits, truth): (&Vec<Hit>, &Vec<Hit>)| {
-        hits.iter().filter(|hit| truth.iter().any(|other| hit.distance <= other.distance)).count()
-    };
-    results.iter().zip(truth).map(good).sum::<usize>() as f64
-        / truth.iter().map(Vec::len).sum::<usize>() as f64
 }

@@ -39,6 +39,7 @@ fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Import(args) => import::run(&common, &args),
         Command::Search(args) => search::run(&common, &args),
         Command::Explain(args) => queries::explain(&common, &args),
+        Command::Recall(args) => queries::recall(&common, &args),
         Command::Reindex(args) => admin::reindex(&common, &args),
         Command::AddVector(args) => admin::change(&common, &args.db, |db| {
             let settings = args.flags.apply(calicodb::VectorSchema::new(args.dim));

@@ -1,11 +1,14 @@
-//! The queries of `calico search`, and `calico explain`.
+//! The queries of `calico search`, and `calico explain` and `calico recall`.
 
 use crate::args::{Common, Question};
-use crate::{settings, warn};
-use anyhow::Result;
+use crate::{note, settings, warn};
+use anyhow::{Context, Result, ensure};
 use calico_ingest::files::{Input, Part, ReadOptions, Reader};
 use calicodb::{Collection, Query, VectorSchema};
 use std::io::Write;
+
+/// The bytes of queries and hits that `calico recall` holds at once.
+const GROUP: usize = 8 << 20;
 
 /// A file of queries for one of a collection's vectors.
 pub struct Queries {
@@ -65,4 +68,29 @@ pub fn explain(common: &Common, args: &Question) -> Result<()> {
     let (collection, vectors) = open(common, args)?;
     let mut out = std::io::stdout().lock();
     each(args, vectors, |query| Ok(writeln!(out, "{}", collection.explain(query)?.to_json())?))
+}
+
+pub fn recall(common: &Common, args: &Question) -> Result<()> {
+    let (collection, vectors) = open(common, args)?;
+    let mut vectors = vectors
+        .filter(|_| args.text.is_none())
+        .context("recall is for vectors, and not for --text")?;
+    let (search, dim) = (args.search(), vectors.dim());
+    let together = (GROUP / (4 * dim + 2 * args.k * size_of::<calicodb::Hit>())).max(1);
+    let (mut waiting, mut count, mut sum) = (Vec::new(), 0, 0.0);
+    let mut measure = |queries: Vec<f32>| {
+        if !queries.is_empty() {
+            sum += collection.measure_recall(&queries, &search)? * (queries.len() / dim) as f64;
+            count += queries.len() / dim;
+        }
+        anyhow::Ok(())
+    };
+    vectors.for_each(|vector| {
+        waiting.extend(vector);
+        if waiting.len() == together * dim { measure(std::mem::take(&mut waiting)) } else { Ok(()) }
+    })?;
+    measure(waiting)?;
+    ensure!(count > 0, "{} has no queries", vectors.input().name());
+    note!("recall@{} over {count} queries:", args.k);
+    Ok(writeln!(std::io::stdout(), "{:.4}", sum / count as f64)?)
 }

@@ -461,6 +461,26 @@ fn explain_prints_a_plan_for_each_query() {
 }
 
 #[test]
+fn recall_is_measured_against_an_exact_scan() {
+    let shell = Shell::new();
+    let noise = |rows| {
+        format!(
+            "awk 'BEGIN {{ srand({rows}); for (i = 1; i <= {rows} * 32; i++) printf \"%f%s\", rand(), i % 32 ? \",\" : \"\\n\" }}'"
+        )
+    };
+    shell.out(&format!(
+        "{} | calico import db c - --index ivf; {} > q.csv",
+        noise(6000),
+        noise(200)
+    ));
+    let recall =
+        |flags| shell.json(&format!("calico recall db c q.csv {flags}"))[0].as_f64().unwrap();
+    assert!(recall("") >= 0.94 && recall("--recall 1") == 1.0 && recall("--ef 2") < 0.6);
+    shell.fails("calico search db c q.csv --recall 95", 1, "at most 1, not 95");
+    shell.fails("calico search db c q.csv --recall 0.9 --ef 9", 2, "cannot be used with");
+}
+
+#[test]
 fn an_upgrade_is_reported_once() {
     let shell = Shell::new();
     shell.out(&format!("cp -r '{}/../db/tests/format-2' db", env!("CARGO_MANIFEST_DIR")));

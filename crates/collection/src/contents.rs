@@ -158,6 +158,21 @@ impl Contents {
         Ok(indexed.rows.find_many(ids)?.into_iter().collect())
     }
 
+    /// The vectors that would lose so many with these rows that they should remove them in bulk.
+    pub fn emptied_by(&self, ids: &[&[u8]]) -> Result<Vec<&Dense>> {
+        let mut emptied = Vec::new();
+        for dense in self.vectors().iter().filter(|it| it.index.suits_bulk_removal(ids.len())) {
+            let mut held = RoaringBitmap::new();
+            for some in ids.chunks(crate::READ_AHEAD) {
+                for slot in dense.slots(&Vec::from_iter(self.numbers_of(some)?))? {
+                    held.extend(dense.index.holds(slot)?.then_some(slot));
+                }
+            }
+            emptied.extend(dense.index.suits_bulk_removal(held.len() as usize).then_some(&**dense));
+        }
+        Ok(emptied)
+    }
+
     /// A row as the log would have it.
     pub fn encoded(&self, id: &[u8]) -> Result<Option<Vec<u8>>> {
         match &self.indexed {

@@ -17,6 +17,7 @@ use crate::dense::Dense;
 use crate::head::{HEAD, Head};
 use crate::host::{Host, Parts, Tree};
 use crate::indexed::Indexed;
+use crate::parallel::{Executor, Workers};
 use crate::rows::Record;
 use calico_btree::{Cursor, Loader};
 use calico_pool::{Pages, View};
@@ -127,6 +128,12 @@ impl Legacy {
         indexer.flush()?;
         if u64::from(indexed.rows.len()) != self.rows() {
             return Err(self.damaged("has vectors that belong to no id"));
+        }
+        for dense in indexed.vectors.iter().filter(|dense| dense.index.needs_calibration()) {
+            dense.take_memory(0);
+            let executor = Executor::default();
+            Workers::new(&executor, 1, |_| progress(self.rows()))
+                .directing(|runner| dense.index.calibrate(runner))?;
         }
         progress(self.rows())?;
         Ok(Contents::new(host, head, &schema, Some(indexed)))

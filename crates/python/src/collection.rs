@@ -5,16 +5,15 @@ use crate::arrow::ArrowStream;
 use crate::convert::{self, Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
-use crate::query::QueryArguments;
+use crate::query::{QueryArguments, SearchArguments};
 use crate::rows::{Answers, Hit, Row, RowIterator};
 use crate::settings::VectorKeywords;
-use crate::vectors::{floats, vector_name};
+use crate::vectors::vector_name;
 use crate::watch::{interruptible, reporter};
-use calicodb::{Columns, Search};
+use calicodb::Columns;
 use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
 use std::collections::BTreeMap;
 
 /// The `vector` of `add_frame`.
@@ -241,9 +240,10 @@ impl Collection {
     /// The ids and exact distances of the `k` nearest rows that pass `where`, nearest first.
     ///
     /// One query gives arrays of min(k, matches). A matrix gives arrays of (n, k), padded with -1
-    /// or None, and infinity. `ef` is the effort: candidates kept by HNSW, or about the lists scanned by IVF.
+    /// or None, and infinity. `recall` is the share of the true nearest rows to find, on average: 0.95 by default, and
+    /// 1 is exact. `ef` is a fixed effort in its place: candidates kept by HNSW, or about the lists scanned by IVF.
     /// `using` names the vector, unless it is the default one.
-    #[pyo3(signature = (queries, k=Count(10), ef=None, r#where=None, *, using=None, threads=None, exact_walk=false))]
+    #[pyo3(signature = (queries, k=Count(10), ef=None, r#where=None, *, recall=None, using=None, threads=None, exact_walk=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn search<'py>(
         &self,
@@ -251,31 +251,16 @@ impl Collection {
         k: Count,
         ef: Option<Count>,
         r#where: Option<&Bound<'py, PyAny>>,
+        recall: Option<f32>,
         using: Option<&str>,
         threads: Option<Count>,
         exact_walk: bool,
     ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let (py, collection) = (queries.py(), self.0.get()?);
-        if queries.is_instance_of::<PyDict>() {
-            return Err(PyTypeError::new_err(
-                "search is by one vector, which using= names: query takes a dict of several",
-            ));
-        }
-        let mut search = Search::new(k.0).exact_walk(exact_walk);
-        if let Some(ef) = ef {
-            search = search.ef(ef.0);
-        }
-        if let Some(filter) = convert::filter(r#where)? {
-            search = search.filter(filter);
-        }
-        if using.is_some() {
-            search = search.using(vector_name(using)?);
-        }
-        if let Some(threads) = threads {
-            search = search.threads(threads.0);
-        }
-        let schema = collection.schema();
-        let array = floats(queries, schema.resolve(using).map_err(convert)?.1.dim)?;
+        let (wanted, schema) = (k.0, collection.schema());
+        let (search, array) = SearchArguments { k, r#where, using, recall, ef, threads }
+            .read(&collection, queries)?;
+        let search = search.exact_walk(exact_walk);
         let queries = array.as_slice()?;
         if array.ndim() == 1 {
             let hits = run(py, || collection.search(queries, &search))?;
@@ -283,11 +268,33 @@ impl Collection {
         }
         // Without queries this checks only the settings, so that a bad `k` is not taken for a lack of memory.
         run(py, || collection.search_many(&[], &search))?;
-        let answers = Answers::new(py, &[array.shape()[0], k.0], schema.id_type)?;
+        let answers = Answers::new(py, &[array.shape()[0], wanted], schema.id_type)?;
         let results = interruptible(py, None, |progress| {
             collection.search_many_with_progress(queries, &search, progress)
         })?;
         answers.fill(&results)
+    }
+
+    /// The share of the true nearest rows that `search` finds for these queries, by an exact scan.
+    #[pyo3(signature = (queries, k=Count(10), r#where=None, recall=None, *, ef=None, using=None, threads=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    fn measure_recall<'py>(
+        &self,
+        queries: &Bound<'py, PyAny>,
+        k: Count,
+        r#where: Option<&Bound<'py, PyAny>>,
+        recall: Option<f32>,
+        ef: Option<Count>,
+        using: Option<&str>,
+        threads: Option<Count>,
+    ) -> PyResult<f64> {
+        let (py, collection) = (queries.py(), self.0.get()?);
+        let (search, array) = SearchArguments { k, r#where, using, recall, ef, threads }
+            .read(&collection, queries)?;
+        let queries = array.as_slice()?;
+        interruptible(py, None, |progress| {
+            collection.measure_recall_with_progress(queries, &search, progress)
+        })
     }
 
     /// The row with that id, or None.
@@ -311,7 +318,7 @@ impl Collection {
     /// of the score, and `diversity`, from 0 to 1, prefers hits that are unlike those before them.
     /// Both choose among so many `candidates`: by default four times `k`, and at least 20.
     /// `using` names the vector, unless it is the default one. A dict of vectors by name fuses them all.
-    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
+    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, recall=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn query<'py>(
         &self,
@@ -321,6 +328,7 @@ impl Collection {
         text: Option<&str>,
         r#where: Option<&Bound<'py, PyAny>>,
         using: Option<&str>,
+        recall: Option<f32>,
         ef: Option<Count>,
         weight: f32,
         radius: Option<f32>,
@@ -334,6 +342,7 @@ impl Collection {
             text,
             r#where,
             using,
+            recall,
             ef,
             weight,
             radius,
@@ -348,7 +357,7 @@ impl Collection {
     /// Run a query, and return a dict of its "plan", "estimates", "hits", "pages" read and "seconds".
     ///
     /// The arguments are those of `query`. The plan is for people to read, and may change in any release.
-    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
+    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, recall=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn explain<'py>(
         &self,
@@ -358,6 +367,7 @@ impl Collection {
         text: Option<&str>,
         r#where: Option<&Bound<'py, PyAny>>,
         using: Option<&str>,
+        recall: Option<f32>,
         ef: Option<Count>,
         weight: f32,
         radius: Option<f32>,
@@ -371,6 +381,7 @@ impl Collection {
             text,
             r#where,
             using,
+            recall,
             ef,
             weight,
             radius,

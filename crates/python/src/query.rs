@@ -1,13 +1,54 @@
-//! The arguments of `query` and `explain`.
+//! The arguments of `search`, `measure_recall`, `query` and `explain`.
 
 use crate::convert::{self, Count};
 use crate::errors::{convert, run};
 use crate::vectors::{Floats, each_named, floats, vector_name};
-use calicodb::{Collection, Query};
+use calicodb::{Collection, Query, Search};
 use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyString;
+use pyo3::types::{PyDict, PyString};
+
+pub struct SearchArguments<'a, 'py> {
+    pub k: Count,
+    pub r#where: Option<&'a Bound<'py, PyAny>>,
+    pub using: Option<&'a str>,
+    pub recall: Option<f32>,
+    pub ef: Option<Count>,
+    pub threads: Option<Count>,
+}
+
+impl<'py> SearchArguments<'_, 'py> {
+    pub fn read(
+        self,
+        collection: &Collection,
+        queries: &Bound<'py, PyAny>,
+    ) -> PyResult<(Search, Floats<'py>)> {
+        if queries.is_instance_of::<PyDict>() {
+            return Err(PyTypeError::new_err(
+                "search is by one vector, which using= names: query takes a dict of several",
+            ));
+        }
+        let mut search = Search::new(self.k.0);
+        if let Some(recall) = self.recall {
+            search = search.recall(recall);
+        }
+        if let Some(ef) = self.ef {
+            search = search.ef(ef.0);
+        }
+        if let Some(filter) = convert::filter(self.r#where)? {
+            search = search.filter(filter);
+        }
+        if self.using.is_some() {
+            search = search.using(vector_name(self.using)?);
+        }
+        if let Some(threads) = self.threads {
+            search = search.threads(threads.0);
+        }
+        let dim = collection.schema().resolve(self.using).map_err(convert)?.1.dim;
+        Ok((search, floats(queries, dim)?))
+    }
+}
 
 pub struct QueryArguments<'a, 'py> {
     pub vector: Option<&'a Bound<'py, PyAny>>,
@@ -15,6 +56,7 @@ pub struct QueryArguments<'a, 'py> {
     pub text: Option<&'a str>,
     pub r#where: Option<&'a Bound<'py, PyAny>>,
     pub using: Option<&'a str>,
+    pub recall: Option<f32>,
     pub ef: Option<Count>,
     pub weight: f32,
     pub radius: Option<f32>,
@@ -75,6 +117,9 @@ impl<'a> QueryArguments<'a, '_> {
         }
         if self.using.is_some() {
             query = query.using(vector_name(self.using)?);
+        }
+        if let Some(recall) = self.recall {
+            query = query.recall(recall);
         }
         if let Some(ef) = &self.ef {
             query = query.ef(ef.0);

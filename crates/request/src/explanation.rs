@@ -60,6 +60,8 @@ pub struct SourceStep {
     pub vector: Option<String>,
     /// What ran last: `graph`, `lists`, `scan`, `partition scan`, `postings`, or `none` if nothing is indexed.
     pub method: String,
+    /// The effort of a graph or lists: the one that was given, or that the recall takes.
+    pub ef: Option<usize>,
     /// The estimated cost of each method that was considered, in codes scanned.
     pub costs: std::collections::BTreeMap<String, u64>,
     /// The candidates that it gave.

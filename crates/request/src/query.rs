@@ -6,7 +6,7 @@ use crate::id::Id;
 use crate::rows::Row;
 use crate::schema::{Schema, describe};
 use crate::vector_schema::VectorSchema;
-use calico_vector::Walk;
+use calico_vector::{DEFAULT_RECALL, Walk};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::borrow::Cow;
@@ -36,6 +36,7 @@ pub struct Query<'a> {
     #[doc(hidden)]
     pub filter: Option<Filter>,
     ef: Option<usize>,
+    recall: Option<f32>,
     pub(crate) exact_walk: bool,
     #[doc(hidden)]
     pub weight: f32,
@@ -65,6 +66,7 @@ impl<'a> Query<'a> {
             k: None,
             filter: None,
             ef: None,
+            recall: None,
             exact_walk: false,
             weight: 0.5,
             radius: None,
@@ -107,7 +109,13 @@ impl<'a> Query<'a> {
         Self { filter: Some(filter), ..self }
     }
 
-    /// The effort of the search by meaning, as in [`Search::ef`](crate::Search::ef).
+    /// The recall of the search by meaning, as in [`Search::recall`](crate::Search::recall). With a
+    /// [`radius`](Self::radius) and no `k`, the default is 1.
+    pub fn recall(self, recall: f32) -> Self {
+        Self { recall: Some(recall), ..self }
+    }
+
+    /// A fixed effort in its place, as in [`Search::ef`](crate::Search::ef).
     pub fn ef(self, ef: usize) -> Self {
         Self { ef: Some(ef), ..self }
     }
@@ -152,10 +160,33 @@ impl Query<'_> {
             .max(self.wanted())
     }
 
+    /// Whether it asks for every row within its radius.
+    pub fn is_for_all(&self) -> bool {
+        let has_one_source =
+            self.text.is_none() && self.named.len() + usize::from(self.vector.is_some()) == 1;
+        self.radius.is_some() && self.k.is_none() && self.diversity == 0.0 && has_one_source
+    }
+
+    /// The same query, but that it misses nothing.
+    pub fn exact(self) -> Self {
+        Self { ef: None, recall: Some(1.0), ..self }
+    }
+
+    pub fn validate_effort(&self) -> Result<()> {
+        if self.ef.is_some() && self.recall.is_some() {
+            return Err(Error::invalid(
+                "give recall or ef, and not both: ef is a fixed effort in place of a recall",
+            ));
+        }
+        Ok(self.effort(self.wanted()).validate()?)
+    }
+
     /// The settings for finding `k` rows in a vector index.
     pub fn effort(&self, k: usize) -> calico_vector::Search {
         let mut search = calico_vector::Search::new(k);
         search.ef = self.ef.unwrap_or(search.ef);
+        let default = if self.is_for_all() { 1.0 } else { DEFAULT_RECALL };
+        search.recall = self.ef.is_none().then(|| self.recall.unwrap_or(default));
         search.walk = if self.exact_walk { Walk::Exact } else { Walk::default() };
         search
     }
@@ -183,7 +214,7 @@ impl Query<'_> {
     }
 
     pub fn validate(&self, schema: &Schema) -> Result<()> {
-        self.effort(self.wanted()).validate()?;
+        self.validate_effort()?;
         let vectors = self.vectors_in(schema)?.len();
         if self.diversity > 0.0 || self.using.is_some() {
             self.diverse_by(schema)?;

@@ -25,7 +25,13 @@ impl Search {
         Self { query: Query::new().k(k), threads: None }
     }
 
-    /// The effort, which is 64 by default: more is slower and misses fewer. HNSW keeps this many
+    /// The share of the true nearest rows to find, on average over queries. It is above 0 and at most 1, and 0.95 by
+    /// default. The index finds the effort that this takes. At 1 the search is exact.
+    pub fn recall(self, recall: f32) -> Self {
+        Self { query: self.query.recall(recall), ..self }
+    }
+
+    /// A fixed effort in place of a recall: more is slower and misses fewer. HNSW keeps this many
     /// candidates, and IVF scans about this many lists, or more in a large collection. Either does
     /// more if `k` needs it.
     pub fn ef(self, ef: usize) -> Self {
@@ -57,7 +63,7 @@ impl Search {
     #[doc(hidden)]
     pub fn validate(&self) -> Result<()> {
         self.threads.map(check_threads).transpose()?;
-        Ok(self.query.effort(self.query.wanted()).validate()?)
+        self.query.validate_effort()
     }
 }
 

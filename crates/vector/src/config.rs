@@ -7,7 +7,9 @@ use std::borrow::Cow;
 /// The most components that a vector may have.
 pub const MAX_DIM: usize = 16_384;
 const MAX_M: usize = 128;
-const MAX_EF: usize = 1 << 16;
+pub(crate) const MAX_EF: usize = 1 << 16;
+/// The recall of a search that asks for none, and for no effort either.
+pub const DEFAULT_RECALL: f32 = 0.95;
 /// Within these lengths, no sum of squares overflows an `f32` and no cosine divides by zero.
 const LENGTHS: std::ops::RangeInclusive<f64> = 1e-15..=1e18;
 
@@ -238,7 +240,7 @@ pub enum Walk {
 }
 
 /// The settings of one search.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Search {
     /// How many hits to return.
@@ -246,6 +248,11 @@ pub struct Search {
     /// The effort: HNSW keeps this many candidates, or `k` if that is more. IVF scans about
     /// this many lists, and more in a large collection or for a large `k`.
     pub ef: usize,
+    /// The share of the true nearest to find, on average over queries. If there is one, the index chooses `ef`. At 1 the
+    /// search is exact.
+    pub recall: Option<f32>,
+    /// An exact search may leave out what is further than this.
+    pub radius: f32,
     /// What HNSW measures.
     pub walk: Walk,
     /// Whether to go through all the vectors that pass the filter, in place of the graph or the nearest lists.
@@ -255,7 +262,12 @@ pub struct Search {
 impl Search {
     /// A search for `k` hits with an `ef` of 64.
     pub fn new(k: usize) -> Self {
-        Self { k, ef: 64, walk: Walk::default(), scan: false }
+        Self { k, ef: 64, recall: None, radius: f32::INFINITY, walk: Walk::default(), scan: false }
+    }
+
+    /// Whether it may miss nothing.
+    pub fn is_exact(&self) -> bool {
+        self.recall == Some(1.0)
     }
 
     pub(crate) fn width(&self) -> usize {
@@ -264,6 +276,11 @@ impl Search {
 
     /// Checks that every setting is within its limits.
     pub fn validate(&self) -> Result<()> {
+        if let Some(recall) = self.recall.filter(|&recall| !(recall > 0.0 && recall <= 1.0)) {
+            return Err(Error::Invalid(format!(
+                "recall must be above 0 and at most 1, not {recall}"
+            )));
+        }
         within("k", self.k, 1, MAX_EF)?;
         within("ef", self.ef, 1, MAX_EF)
     }

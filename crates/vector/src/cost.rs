@@ -3,7 +3,6 @@
 use crate::config::{Kind, Search};
 use crate::index::{Index, Structure};
 use crate::meta::Stage;
-use crate::search::FEW_ROWS;
 use calico_pool::Pages;
 
 /// Measuring an exact vector takes as long as scanning so many codes.
@@ -28,18 +27,20 @@ pub struct Demand {
 }
 
 impl<P: Pages> Index<P> {
-    /// For a search among so many vectors.
+    /// For a [tuned](Self::tuned) search among so many vectors.
     pub fn costs(&self, search: &Search, matches: usize) -> Costs {
         let (matches, store) = (matches.min(self.len()), &self.store);
+        if let Some(lists) = self.lists_for(search, matches) {
+            return lists.costs(store, search, matches);
+        }
         match &self.structure {
-            Structure::Hnsw(graph) => Costs {
+            Structure::Hnsw(graph) if !search.is_exact() => Costs {
                 index: graph.on(store).walk_cost(search, matches).map(|cost| cost as u64),
-                scan: matches as u64,
+                scan: store.scan_cost(matches) as u64,
             },
-            Structure::Ivf(lists) if matches > search.k.max(FEW_ROWS) => {
-                lists.costs(store, search, matches)
+            _ if store.stage == Stage::Coded => {
+                Costs { index: None, scan: store.scan_cost(matches) as u64 }
             }
-            _ if store.stage == Stage::Coded => Costs { index: None, scan: matches as u64 },
             _ => Costs { index: None, scan: EXACT * matches as u64 },
         }
     }

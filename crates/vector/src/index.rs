@@ -3,10 +3,11 @@
 use crate::codec::node::Layout;
 use crate::codec::row::{Header, State};
 use crate::config::{BadVector, Config, Kind};
-use crate::graph::Graph;
+use crate::graph::{BulkRemoval, Graph};
 use crate::lists::Lists;
 use crate::meta::{Meta, Stage};
 use crate::part::Part;
+use crate::recall::Tuner;
 use crate::store::{META, Store};
 use calico_pool::{Error, Pages, Result};
 
@@ -28,6 +29,7 @@ pub(crate) enum Structure<P> {
 pub struct Index<P> {
     pub(crate) store: Store<P>,
     pub(crate) structure: Structure<P>,
+    pub(crate) tuner: Tuner,
 }
 
 impl<P: Pages> Index<P> {
@@ -75,7 +77,7 @@ impl<P: Pages> Index<P> {
             }
             _ => Structure::Flat,
         };
-        Ok(Self { store, structure })
+        Ok(Self { tuner: Tuner::open(&store.meta_pages)?, store, structure })
     }
 
     /// The settings that the index was created with.
@@ -159,7 +161,7 @@ impl<P: Pages> Index<P> {
     /// Removes the vector in `slot`, which no other thread may be inserting or removing. The slot
     /// is used again by a later insert.
     pub fn remove(&self, slot: u32) -> Result<()> {
-        if slot >= self.slots() || !self.store.header(slot)?.state.is_stored() {
+        if !self.holds(slot)? {
             return Err(Error::Invalid(format!("slot {slot} holds no vector")));
         }
         match &self.structure {
@@ -172,13 +174,30 @@ impl<P: Pages> Index<P> {
         self.store.forget_one()
     }
 
+    /// Whether removing so many vectors is quicker as a [`BulkRemoval`].
+    pub fn suits_bulk_removal(&self, count: usize) -> bool {
+        matches!(&self.structure, Structure::Hnsw(graph) if graph.on(&self.store).suits_bulk_removal(count))
+    }
+
+    /// Readies a graph for losing most of its vectors. It leaves the pages consistent, as a removal does.
+    pub fn begin_bulk_removal(&self) -> Result<Option<BulkRemoval<'_>>> {
+        let Structure::Hnsw(graph) = &self.structure else { return Ok(None) };
+        graph.on(&self.store).begin_bulk_removal().map(Some)
+    }
+
+    /// Whether `slot` holds a vector.
+    pub fn holds(&self, slot: u32) -> Result<bool> {
+        Ok(slot < self.slots() && self.store.header(slot)?.state.is_stored())
+    }
+
     /// Takes one short step of the work that inserts and removals have left, and says whether there
     /// was any. Each writer calls it until there is none, at least after every thousand changes. Each step leaves
     /// the pages consistent, as an insert does.
     pub fn tend(&self) -> Result<bool> {
         match &self.structure {
+            Structure::Hnsw(graph) => graph.on(&self.store).tend(),
             Structure::Ivf(lists) => lists.tend(&self.store),
-            _ => Ok(false),
+            Structure::Flat => Ok(false),
         }
     }
 

@@ -26,3 +26,24 @@ pub(crate) fn part_of(whole: &Range<f32>, shares: Range<f32>) -> Range<f32> {
     let at = |share: f32| whole.start + (whole.end - whole.start) * share;
     at(shares.start)..at(shares.end)
 }
+
+/// Runs jobs whose shares are of one `share` of another runner's work.
+pub(crate) struct Stretch<'a> {
+    pub runner: &'a mut dyn JobRunner,
+    pub share: Range<f32>,
+}
+
+impl JobRunner for Stretch<'_> {
+    fn run(
+        &mut self,
+        share: Range<f32>,
+        count: usize,
+        job: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<()> {
+        self.runner.run(part_of(&self.share, share), count, job)
+    }
+
+    fn threads(&self) -> usize {
+        self.runner.threads()
+    }
+}

@@ -17,6 +17,8 @@ use std::sync::OnceLock;
 /// A vector is read exactly if its code is within so many deviations of being a hit. On `sift` that misses under
 /// one hit in a thousand, and reads 12 vectors for 10 hits.
 const DEVIATIONS: f32 = 2.5;
+/// A search for a higher recall than this allows for the worst error.
+const RECALL: f32 = 0.995;
 
 /// A second set of codes for an index's vectors, each under a key.
 pub struct KeyedCodes<P> {
@@ -85,7 +87,9 @@ impl<P: Pages> KeyedCodes<P> {
         slot_of: impl Fn(u32) -> Result<u32>,
     ) -> Result<Option<Vec<Hit>>> {
         let Some(centre) = self.centre.get() else { return Ok(Some(Vec::new())) };
-        let (metric, is_exact) = (index.config().metric, index.config().kind == Kind::Flat);
+        let metric = index.config().metric;
+        let is_exact =
+            index.config().kind == Kind::Flat || search.recall.is_some_and(|it| it > RECALL);
         let exact = ExactScorer::from_vector(metric, query);
         let scorer = CodeScorer::from_prepared(metric, &code::prepare(metric, centre, query));
         let measure = |code: View<'_>| {
@@ -98,7 +102,7 @@ impl<P: Pages> KeyedCodes<P> {
         let pages = self.records.pages.page_count();
         let records = keys.iter().map(|key| self.reserved + key);
         let records = records.take_while(|&record| self.records.pages_for(record + 1) <= pages);
-        let mut shortlist = Shortlist::new(&index.store, &exact, search.k, None);
+        let mut shortlist = Shortlist::new(&index.store, &exact, search, None);
         shortlist.reads_once = true;
         shortlist.offer_codes(&self.records, records, measure, |it| slot_of(it - self.reserved))?;
         let hits = shortlist.finish()?;

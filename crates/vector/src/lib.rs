@@ -23,12 +23,14 @@
 #[cfg(target_endian = "big")]
 compile_error!("vectors are stored and measured as little-endian floats");
 
+mod aligned;
 mod check;
 mod codec;
 mod config;
 mod cost;
 mod divisor;
 mod estimator;
+mod exact;
 mod filter;
 mod graph;
 mod index;
@@ -38,22 +40,28 @@ mod keyed;
 mod kmeans;
 mod lists;
 mod meta;
+mod nearest;
 mod part;
 mod rebuild;
+mod recall;
 mod records;
 mod search;
 mod shortlist;
 mod store;
 
-pub use config::{BadVector, Config, Dtype, Kind, MAX_DIM, Metric, ParseError, Search, Walk};
+pub use config::{
+    BadVector, Config, DEFAULT_RECALL, Dtype, Kind, MAX_DIM, Metric, ParseError, Search, Walk,
+};
 pub use cost::{Costs, Demand};
 pub use estimator::{Estimator, Gauge};
 pub use filter::Filter;
+pub use graph::BulkRemoval;
 pub use index::Index;
 pub use jobs::JobRunner;
 pub use kernels::kernel_name;
 pub use keyed::KeyedCodes;
 pub use part::Part;
 pub use rebuild::{Rebuild, Successor};
-pub use search::{Estimate, Found, Prefetched, measurer};
-pub use shortlist::Hit;
+pub use recall::RecallEstimate;
+pub use search::{Estimate, Found, measurer};
+pub use shortlist::{Hit, Prefetched};

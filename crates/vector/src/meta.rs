@@ -63,7 +63,10 @@ pub(crate) struct Meta {
     /// Whether those records are kept in step, and the vectors that were added while they did not fit.
     pub keeps_nodes: u32,
     pub cramped: u32,
-    reserved: [u32; 2],
+    /// Counts inserts and removals, and wraps around.
+    pub changes: u32,
+    /// HNSW: one more than the first slot that waits to be [linked again](crate::graph), or 0 if none does.
+    pub unlinked: u32,
 }
 
 impl Meta {

@@ -9,7 +9,7 @@
 use crate::codec::row::{self, State};
 use crate::config::{Config, Kind};
 use crate::index::{Index, Structure};
-use crate::jobs::JobRunner;
+use crate::jobs::{JobRunner, Stretch};
 use crate::meta::{Meta, Stage};
 use crate::part::Part;
 use calico_pool::{Error, Pages, Result};
@@ -18,6 +18,9 @@ use roaring::RoaringBitmap;
 
 /// The slots that are looked at again between two chances to stop.
 const TOGETHER: usize = 256;
+
+/// The share of a rebuild that comes before its calibration.
+const BUILDING: f32 = 0.93;
 
 /// An index in the making.
 pub struct Rebuild<'a, P: Pages> {
@@ -98,11 +101,31 @@ impl<P: Pages> Rebuild<'_, P> {
         scratch: &mut dyn FnMut(&str) -> Result<P>,
         runner: &mut dyn JobRunner,
     ) -> Result<()> {
+        self.build(scratch, &mut Stretch { runner, share: 0.0..BUILDING })?;
+        let Some(new) = &self.new else { return Ok(()) };
+        if let Structure::Ivf(_) = new.structure {
+            new.store.change(|meta| {
+                meta.slots = self.counts.0;
+                Ok(())
+            })?;
+        }
+        if new.needs_calibration() {
+            new.calibrate_without(&(&self.twins | &self.open), BUILDING..1.0, runner)?;
+            new.save_calibration()?;
+        }
+        Ok(())
+    }
+
+    fn build(
+        &mut self,
+        scratch: &mut dyn FnMut(&str) -> Result<P>,
+        runner: &mut dyn JobRunner,
+    ) -> Result<()> {
         let mut open = match &self.new {
-            Some(Index { store, structure: Structure::Ivf(lists) }) => {
+            Some(Index { store, structure: Structure::Ivf(lists), .. }) => {
                 lists.build(store, &scratch("build")?, self.counts, runner)?
             }
-            Some(Index { store, structure: Structure::Hnsw(graph) }) => {
+            Some(Index { store, structure: Structure::Hnsw(graph), .. }) => {
                 self.twins = graph.on(store).build(self.counts.0, scratch, runner)?;
                 // Rounds go on while they gain on the writers. The end does the rest, without them.
                 let mut last = u64::MAX;
@@ -138,7 +161,7 @@ impl<P: Pages> Rebuild<'_, P> {
         end: bool,
         runner: &mut dyn JobRunner,
     ) -> Result<()> {
-        let Some(Index { store, structure: Structure::Hnsw(graph) }) = &self.new else {
+        let Some(Index { store, structure: Structure::Hnsw(graph), .. }) = &self.new else {
             return Ok(());
         };
         let (graph, left_out) = (graph.on(store), Mutex::new(RoaringBitmap::new()));
@@ -195,7 +218,7 @@ impl<P: Pages> Rebuild<'_, P> {
     ) -> Result<Successor<P>> {
         let mut open = self.old.store.take_changes() | &self.open;
         match &self.new {
-            Some(Index { store, structure: Structure::Hnsw(graph) }) => {
+            Some(Index { store, structure: Structure::Hnsw(graph), .. }) => {
                 if self.is_cheaper_to_build(&open) {
                     self.twins = graph.on(store).build(self.old.store.slots(), scratch, runner)?;
                     open.clear();

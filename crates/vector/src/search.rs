@@ -1,22 +1,20 @@
 //! Searching an index of any kind.
 
-use crate::codec::row;
 use crate::codec::scorer::{CodeScorer, ExactScorer, Scorer};
+use crate::codec::{Origin, row};
 use crate::config::{Metric, Search, Walk};
+use crate::exact::ExactScan;
 use crate::filter::Filter;
 use crate::index::{Index, Structure};
-use crate::lists::{Finalists, Lists};
-use crate::shortlist::{Hit, Shortlist};
+use crate::lists::Lists;
+use crate::shortlist::{Hit, Prefetched, Shortlist};
 use calico_pool::{Pages, Result};
 use roaring::RoaringBitmap;
 
 /// A search whose candidates are changed under it is tried this often.
 const ATTEMPTS: usize = 8;
 /// Lists are of no use in finding the nearest of so few rows.
-pub(crate) const FEW_ROWS: usize = 32;
-
-/// A search of lists that only waits for its exact vectors.
-pub struct Prefetched<'a, P: Pages>(Finalists<'a, P>);
+const FEW_ROWS: usize = 32;
 
 /// What a search found, and how.
 #[derive(Clone, Debug)]
@@ -39,14 +37,18 @@ pub struct Estimate {
 }
 
 impl<P: Pages> Index<P> {
-    fn count(&self, filter: Option<&dyn Filter>) -> usize {
+    pub(crate) fn count(&self, filter: Option<&dyn Filter>) -> usize {
         filter.map_or(self.len(), |filter| self.len().min(filter.count()))
     }
 
     /// The lists, if they are of use in a search among so many rows.
     pub(crate) fn lists_for(&self, search: &Search, matches: usize) -> Option<&Lists<P>> {
+        // Without a filter, a scan would read the free slots too.
+        let scanned = if matches < self.len() { matches } else { self.slots() as usize };
         match &self.structure {
-            Structure::Ivf(lists) if matches > search.k.max(FEW_ROWS) => Some(lists),
+            Structure::Ivf(lists) if scanned > search.k.max(FEW_ROWS) && !search.is_exact() => {
+                Some(lists)
+            }
             _ => None,
         }
     }
@@ -68,50 +70,85 @@ impl<P: Pages> Index<P> {
     /// As [`search`](Self::search), going on from what was prefetched for the same query and settings.
     pub fn search_on(
         &self,
-        mut prefetched: Option<Prefetched<'_, P>>,
+        prefetched: Option<Prefetched<'_, P>>,
         query: &[f32],
         search: &Search,
         filter: Option<&dyn Filter>,
     ) -> Result<Found<Hit>> {
         self.accept(query)?;
         search.validate()?;
+        match search.recall {
+            Some(_) => self.find_tuned(prefetched, query, search, filter),
+            None => self.find(prefetched, query, search, filter, &[]),
+        }
+    }
+
+    /// Searches with a fixed effort, as if the slots that are `left_out` held nothing.
+    pub(crate) fn find(
+        &self,
+        prefetched: Option<Prefetched<'_, P>>,
+        query: &[f32],
+        search: &Search,
+        filter: Option<&dyn Filter>,
+        left_out: &[u32],
+    ) -> Result<Found<Hit>> {
         let (store, matches) = (&self.store, self.count(filter));
         if matches == 0 {
             return Ok(Found { hits: Vec::new(), scanned: true });
         }
         let origin = &store.origin(query, search.walk == Walk::Edges && store.nodes_fit());
         let exact = ExactScorer::new(origin);
-        let mut shortlist = Shortlist::new(store, &exact, search.k, filter);
+        let mut shortlist = Shortlist::new(store, &exact, search, filter);
+        shortlist.left_out = left_out;
+        match self.find_indexed(prefetched, origin, search, matches, &mut shortlist)? {
+            Some(found) => Ok(found),
+            None => Ok(Found { hits: shortlist.scan(&CodeScorer::new(origin))?, scanned: true }),
+        }
+    }
+
+    /// `None` if it takes a scan.
+    fn find_indexed(
+        &self,
+        mut prefetched: Option<Prefetched<'_, P>>,
+        origin: &Origin<'_>,
+        search: &Search,
+        matches: usize,
+        shortlist: &mut Shortlist<'_, P>,
+    ) -> Result<Option<Found<Hit>>> {
+        let (store, among) = (&self.store, (shortlist.filter, matches));
+        // Lists cannot leave a row out before its exact vector is read.
+        let in_the_way = shortlist.left_out.iter().filter(|&&slot| shortlist.passes(slot)).count();
+        let from_lists = |crowd| {
+            let search = &Search { k: search.k + in_the_way, ..*search };
+            let lists = self.lists_for(search, matches);
+            lists
+                .map(|lists| lists.search(store, &origin.prepared, search, among, crowd))
+                .transpose()
+        };
         for _ in 0..ATTEMPTS {
             shortlist.clear();
-            let scanned = if let Some(lists) = self.lists_for(search, matches) {
-                let find =
-                    |crowd| lists.search(store, &origin.prepared, search, (filter, matches), crowd);
-                let finalists = prefetched.take().map_or_else(|| find(false), |it| Ok(it.0))?;
-                if !shortlist.decide(&finalists.rows, finalists.crowded)? {
-                    let finalists = find(true)?;
-                    if !shortlist.decide(&finalists.rows, finalists.crowded)? {
-                        break;
-                    }
+            let candidates =
+                prefetched.take().map_or_else(|| from_lists(false), |it| Ok(Some(it)))?;
+            let is_decided = match (&candidates, &self.structure) {
+                (Some(candidates), _) => {
+                    shortlist.decide(candidates)?
+                        || from_lists(true)?.map_or(Ok(false), |it| shortlist.decide(&it))?
                 }
-                finalists.scanned
-            } else if let Structure::Hnsw(graph) = &self.structure
-                && !search.scan
-                && graph.on(store).search(origin, search, matches, &mut shortlist)?
-            {
-                false
-            } else {
-                break;
+                (None, Structure::Hnsw(graph)) if !search.scan && !search.is_exact() => {
+                    graph.on(store).search(origin, search, matches, shortlist)?
+                }
+                _ => false,
             };
-            let hits = shortlist.finish()?;
-            if shortlist.disturbed {
-                continue;
-            } else if hits.len() < search.k.min(matches) {
+            if !is_decided {
                 break;
             }
-            return Ok(Found { hits, scanned });
+            let hits = shortlist.finish()?;
+            if !shortlist.disturbed {
+                let scanned = candidates.is_some_and(|it| it.scanned);
+                return Ok((hits.len() >= search.k.min(matches)).then_some(Found { hits, scanned }));
+            }
         }
-        Ok(Found { hits: shortlist.scan(&CodeScorer::new(origin))?, scanned: true })
+        Ok(None)
     }
 
     /// About the `k` nearest, without reading an exact vector. It is `None` where [`search_on`](Self::search_on)
@@ -124,6 +161,7 @@ impl<P: Pages> Index<P> {
     ) -> Result<Option<Found<Estimate>>> {
         self.accept(query)?;
         let (store, matches, mut most) = (&self.store, self.count(filter), 0);
+        let search = &self.tuned(*search, matches);
         let lists = self.lists_for(search, matches);
         let Some(lists) = lists.filter(|it| it.reads_exact_vectors(store, search)) else {
             return Ok(None);
@@ -166,14 +204,52 @@ impl<P: Pages> Index<P> {
         }
     }
 
-    /// Does an unfiltered search of lists up to its exact vectors, and starts reading those. So the reads of several
-    /// queries overlap. The pool should have room for a few times `k` vectors for each.
-    pub fn prefetch(&self, query: &[f32], search: &Search) -> Result<Option<Prefetched<'_, P>>> {
-        self.accept(query)?;
-        let Some(lists) = self.lists_for(search, self.len()) else { return Ok(None) };
-        let prepared = self.store.origin(query, false).prepared;
-        let finalists = lists.search(&self.store, &prepared, search, (None, self.len()), false)?;
-        Ok(Some(Prefetched(finalists)))
+    /// Does together what several searches gain from sharing. Exact ones share a pass over the vectors. Unfiltered ones
+    /// in lists start to read their exact vectors, so the pool should have room for a few times `k` for each.
+    pub fn prefetch(
+        &self,
+        queries: &[&[f32]],
+        search: &Search,
+        filter: Option<&dyn Filter>,
+    ) -> Result<Vec<Option<Prefetched<'_, P>>>> {
+        queries.iter().try_for_each(|query| self.accept(query))?;
+        let (store, search) = (&self.store, &self.tuned(*search, self.len()));
+        if search.is_exact() && queries.len() > 1 {
+            return self.scan_together(queries, search.k, filter);
+        }
+        let lists =
+            self.lists_for(search, self.len()).filter(|_| filter.is_none() && !self.is_empty());
+        let begin = |lists: &Lists<P>, query| {
+            lists.search(
+                store,
+                &store.origin(query, false).prepared,
+                search,
+                (None, self.len()),
+                false,
+            )
+        };
+        queries.iter().map(|query| lists.map(|lists| begin(lists, query)).transpose()).collect()
+    }
+
+    fn scan_together(
+        &self,
+        queries: &[&[f32]],
+        k: usize,
+        filter: Option<&dyn Filter>,
+    ) -> Result<Vec<Option<Prefetched<'_, P>>>> {
+        let scorers = Vec::from_iter(
+            queries.iter().map(|it| ExactScorer::from_vector(self.config().metric, it)),
+        );
+        let mut scan = ExactScan::new(&self.store, &scorers, k);
+        match filter {
+            Some(filter) => scan.measure(filter.slots()?.range(..self.slots()))?,
+            None => scan.measure(0..self.slots())?,
+        }
+        let prefetched = scan.nearest.iter_mut().map(|nearest| {
+            let rows = nearest.ranked().map(|(distance, slot)| (slot, distance)).collect();
+            Some(Prefetched { rows, crowded: false, scanned: true, _loaded: None })
+        });
+        Ok(prefetched.collect())
     }
 }
 

@@ -5,9 +5,11 @@
 
 use crate::codec::row::{self, Header, NONE, State};
 use crate::codec::scorer::{CodeScorer, ExactScorer, Measure, Scorer};
+use crate::config::Search;
 use crate::filter::Filter;
 use crate::meta::Stage;
-use crate::records::Records;
+use crate::nearest::key;
+use crate::records::{Loaded, Records};
 use crate::store::Store;
 use calico_pool::{Pages, Result, View};
 
@@ -26,6 +28,17 @@ pub struct Hit {
     pub slot: u32,
 }
 
+/// The candidates of a search that only waits for their exact vectors.
+pub struct Prefetched<'a, P: Pages> {
+    /// Each slot, with the most that its distance can be.
+    pub(crate) rows: Vec<(u32, f32)>,
+    /// More rows were about as likely to be hits, and were left out.
+    pub(crate) crowded: bool,
+    /// They were chosen among all that pass the filter.
+    pub(crate) scanned: bool,
+    pub(crate) _loaded: Option<Loaded<'a, P>>,
+}
+
 pub(crate) struct Shortlist<'a, P> {
     store: &'a Store<P>,
     exact: &'a ExactScorer,
@@ -34,6 +47,9 @@ pub(crate) struct Shortlist<'a, P> {
     /// The low end, high end and slot of each candidate.
     waiting: Vec<(f32, f32, u32)>,
     tighten_at: usize,
+    radius: f32,
+    /// The search acts as if these slots held nothing.
+    pub left_out: &'a [u32],
     /// The `k`th hit is known to be no further than this.
     bound: f32,
     hits: Vec<Hit>,
@@ -49,10 +65,11 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     pub fn new(
         store: &'a Store<P>,
         exact: &'a ExactScorer,
-        k: usize,
+        search: &Search,
         filter: Option<&'a dyn Filter>,
     ) -> Self {
-        let waiting = Vec::with_capacity(64);
+        let (k, waiting) = (search.k, Vec::with_capacity(64));
+        let radius = if search.is_exact() { search.radius } else { f32::INFINITY };
         Self {
             store,
             exact,
@@ -60,7 +77,9 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             k,
             waiting,
             tighten_at: 2 * k,
-            bound: f32::INFINITY,
+            radius,
+            bound: radius,
+            left_out: &[],
             hits: Vec::with_capacity(32),
             disturbed: false,
             cautious: false,
@@ -73,7 +92,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
         self.waiting.clear();
         self.hits.clear();
         self.tighten_at = 2 * self.k;
-        self.bound = f32::INFINITY;
+        self.bound = self.radius;
         self.disturbed = false;
     }
 
@@ -101,7 +120,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     /// Offers a stored vector that passes the filter, and whose distance is within `error`.
     #[inline]
     pub fn offer(&mut self, slot: u32, distance: f32, error: f32) -> Result<()> {
-        if distance - error <= self.bound {
+        if distance - error <= self.bound && !self.left_out.contains(&slot) {
             self.waiting.push((distance - error, distance + error, slot));
             if self.waiting.len() >= self.tighten_at {
                 return self.make_room();
@@ -130,7 +149,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
     /// Reads the exact vectors of the waiting candidates, the most promising first.
     fn settle(&mut self) -> Result<()> {
         let mut waiting = std::mem::take(&mut self.waiting);
-        waiting.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        waiting.sort_unstable_by_key(|&(low, _, slot)| key(low, slot));
         // The exact distances of the first `k` usually rule out many of the rest.
         let (first, rest) = waiting.split_at(self.k.min(waiting.len()));
         for group in [first].into_iter().chain(rest.chunks(self.k.max(32))) {
@@ -152,10 +171,10 @@ impl<'a, P: Pages> Shortlist<'a, P> {
         Ok(())
     }
 
-    /// Reads the exact vectors of `rows`, each a slot with the most that its distance can be. If they
-    /// were picked from a `crowd` that estimates could not tell apart, that settles the search only if
-    /// they prove to be equally near. Otherwise this forgets them, and gives false.
-    pub fn decide(&mut self, rows: &[(u32, f32)], crowd: bool) -> Result<bool> {
+    /// Reads the candidates' exact vectors. If they were picked from a crowd that estimates could not tell apart, that
+    /// settles the search only if they prove to be equally near. Otherwise this forgets them, and gives false.
+    pub fn decide(&mut self, candidates: &Prefetched<'_, P>) -> Result<bool> {
+        let (rows, crowd) = (&candidates.rows, candidates.crowded);
         let slots: Vec<_> = rows.iter().map(|&(slot, _)| slot).collect();
         self.measure(&slots, rows.iter().map(|&(_, most)| most))?;
         let mut ties = 0;
@@ -174,19 +193,22 @@ impl<'a, P: Pages> Shortlist<'a, P> {
 
     /// Reads the exact vectors of `slots`. One that is further than is `plausible` has been replaced.
     fn measure(&mut self, slots: &[u32], mut plausible: impl Iterator<Item = f32>) -> Result<()> {
-        let (exact, hits, disturbed) = (self.exact, &mut self.hits, &mut self.disturbed);
+        let (exact, radius, before) = (self.exact, self.radius, self.hits.len());
+        let (hits, disturbed, left_out) = (&mut self.hits, &mut self.disturbed, self.left_out);
         self.store.rows.visit(
             slots,
             |row| (Header::read(row), exact.distance(row::components(row))),
             |slot, (header, distance)| {
                 *disturbed |= plausible.next().is_some_and(|most| distance > most)
                     || !header.state.is_stored();
-                if header.state.is_stored() {
+                if header.state.is_stored() && distance <= radius && !left_out.contains(&slot) {
                     hits.push(Hit { label: header.label, distance, slot });
                 }
             },
         )?;
-        self.trim();
+        if self.hits.len() > before {
+            self.trim();
+        }
         Ok(())
     }
 
@@ -198,7 +220,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
             None => Box::new(0..slots),
         };
         loop {
-            let group: Vec<_> = passing.by_ref().take(self.k.max(256)).collect();
+            let group: Vec<_> = passing.by_ref().take(self.hits.len().max(256)).collect();
             if group.is_empty() {
                 // Nothing was passed over for the sake of a row that has gone.
                 self.disturbed = false;
@@ -215,7 +237,7 @@ impl<'a, P: Pages> Shortlist<'a, P> {
         let count = self.hits.len();
         self.hits.dedup_by_key(|hit| hit.label);
         self.disturbed |= self.hits.len() < count;
-        self.hits.sort_by(|a, b| a.distance.total_cmp(&b.distance));
+        self.hits.sort_unstable_by_key(|hit| (key(hit.distance, 0), hit.label));
         self.hits.truncate(self.k);
         if let Some(kth) = self.hits.get(self.k - 1) {
             self.bound = self.bound.min(kth.distance);

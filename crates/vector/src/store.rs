@@ -58,6 +58,7 @@ pub(crate) struct Store<P> {
     stored: AtomicU32,
     entry: AtomicU32,
     appended: AtomicU32,
+    unlinked: AtomicU32,
     /// The pool's budget in bytes.
     memory: AtomicU64,
     /// While a rebuild runs, the slots whose rows have changed since it last asked.
@@ -84,6 +85,7 @@ impl<P: Pages> Store<P> {
             stored: meta.stored.into(),
             entry: meta.entry.into(),
             appended: meta.appended.into(),
+            unlinked: meta.unlinked.into(),
             memory: u64::MAX.into(),
             changed: Mutex::default(),
             meta: meta.into(),
@@ -105,6 +107,11 @@ impl<P: Pages> Store<P> {
 
     pub fn appended(&self) -> u32 {
         self.appended.load(Acquire)
+    }
+
+    /// The first slot of a graph that waits to be linked again.
+    pub fn first_unlinked(&self) -> Option<u32> {
+        self.unlinked.load(Acquire).checked_sub(1)
     }
 
     pub fn memory(&self) -> u64 {
@@ -157,6 +164,11 @@ impl<P: Pages> Store<P> {
         }
     }
 
+    /// What it costs to scan the codes of so many vectors. All of them, in order, go twice as fast.
+    pub fn scan_cost(&self, matches: usize) -> usize {
+        if matches < self.stored() as usize { matches } else { self.slots() as usize / 2 }
+    }
+
     pub fn meta(&self) -> Meta {
         *self.meta.lock()
     }
@@ -172,6 +184,7 @@ impl<P: Pages> Store<P> {
         self.stored.store(meta.stored, Release);
         self.entry.store(meta.entry, Release);
         self.appended.store(meta.appended, Release);
+        self.unlinked.store(meta.unlinked, Release);
         self.keeps_nodes.store(meta.keeps_nodes != 0, Release);
         Ok(result)
     }
@@ -303,6 +316,7 @@ impl<P: Pages> Store<P> {
             self.note_change(slot);
             self.write_forms(slot, new, header.state)?;
             meta.stored += 1;
+            meta.changes = meta.changes.wrapping_add(1);
             Ok(slot)
         })
     }
@@ -327,6 +341,7 @@ impl<P: Pages> Store<P> {
     pub fn forget_one(&self) -> Result<()> {
         self.change(|meta| {
             meta.stored = meta.stored.saturating_sub(1);
+            meta.changes = meta.changes.wrapping_add(1);
             Ok(())
         })
     }

@@ -22,6 +22,8 @@ pub struct Growth {
     warned: AtomicBool,
     /// The loads that will build the index themselves.
     pub loads: AtomicUsize,
+    /// Held to calibrate the index. It says whether that has failed for good.
+    pub calibrating: parking_lot::Mutex<bool>,
 }
 
 impl Growth {

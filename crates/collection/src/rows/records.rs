@@ -147,8 +147,8 @@ impl Records {
     /// Stores or replaces a row's record, beside that of the row before it if there is room. One that `keeps_apart`
     /// does not go onto a page that other new records share.
     pub fn put(&self, row: u32, record: &Record, keeps_apart: bool) -> Result<()> {
-        let mut spill = Spill::default();
-        spill.pages = self.write_pages(&record.bytes[record.bytes_in_cell()..])?;
+        let pages = self.write_pages(&record.bytes[record.bytes_in_cell()..])?;
+        let mut spill = Spill { pages, ..Spill::default() };
         if spill.pages.len() > MAX_LISTED {
             let pages = self.write_pages(bytemuck::cast_slice(&spill.pages))?;
             spill = Spill { pages, is_indirect: true };

@@ -2,7 +2,7 @@
 
 use super::plan::{Method, Planner};
 use super::selection::Selection;
-use super::source::{Candidate, Found, Key, Run};
+use super::source::{Candidate, Found, Key, Run, candidates_for};
 use super::view::View;
 use crate::dense::{Dense, Label};
 use crate::scalar::Verdict;
@@ -66,7 +66,7 @@ pub(super) struct Near<'a> {
 }
 
 impl Run<'_> {
-    /// The nearest rows, nearest first. `prefetched` is what a batch has done of an unfiltered search.
+    /// The nearest rows, nearest first. `prefetched` is what a batch has done of the search.
     pub fn nearest(
         &self,
         near: Near<'_>,
@@ -101,11 +101,13 @@ impl Run<'_> {
         prefetched: Option<Prefetched<'_, File>>,
     ) -> Result<Vec<Found>> {
         let passing = selection.map_or(dense.index.len(), Selection::count);
-        let methods = planner.methods(dense, &search, self.filter, passing);
+        search = dense.index.tuned(search, passing);
+        let (methods, ef) = (planner.methods(dense, &search, self.filter, passing), search.ef);
         let note = |ran: Method| {
             self.note(|trace| trace.estimates.cost += methods[0].1);
             self.note_source(|step| {
                 step.method = name_of(ran, dense).into();
+                step.ef = (ran == Method::Index).then_some(ef);
                 step.costs =
                     methods.iter().map(|&(it, cost)| (name_of(it, dense).into(), cost)).collect();
             });
@@ -220,17 +222,25 @@ impl<'a> Searches<'a> {
         Ok(Self { view, query, settings, selection: view.select(query.filter.as_ref(), count)? })
     }
 
-    /// The vector's index, and how it will be searched.
-    pub fn index(&self) -> Option<(&'a Dense, Search)> {
-        let dense = self.view.contents.dense(self.settings.number())?;
-        if self.selection.is_none() {
-            dense.take_memory(0);
-        }
-        Some((dense, self.query.effort(self.query.wanted())))
+    /// The vector's index, unless the collection is small.
+    pub fn index(&self) -> Option<&'a Dense> {
+        self.view.contents.dense(self.settings.number()).map(|dense| &**dense)
     }
 
     pub fn is_filtered(&self) -> bool {
         self.selection.is_some()
+    }
+
+    /// Does together what the searches for these vectors gain from sharing.
+    pub fn prefetch(&self, vectors: &[&[f32]]) -> Result<Vec<Option<Prefetched<'a, File>>>> {
+        let Some(dense) = self.index().filter(|_| vectors.len() > 1) else {
+            return Ok(vectors.iter().map(|_| None).collect());
+        };
+        dense.take_memory(0);
+        let search =
+            self.query.effort(candidates_for(self.selection.as_ref(), self.query.wanted()));
+        let slots = self.selection.as_ref().map(|selection| Slots::new(dense, selection));
+        Ok(dense.index.prefetch(vectors, &search, slots.as_ref().map(|slots| slots as _))?)
     }
 
     pub fn find(

@@ -68,7 +68,7 @@ impl Run<'_> {
         };
         let vectors: Vec<_> = query.vectors_in(schema)?.into_iter().map(near).collect();
         let mut ranked = match (&vectors[..], text, query.radius) {
-            (&[near], None, Some(radius)) if query.k.is_none() && !is_diverse => {
+            (&[near], None, Some(radius)) if query.is_for_all() => {
                 (k, most) = (MAX_MATCHES, MAX_MATCHES);
                 by_distance(self.within(near, radius)?, near)
             }
@@ -109,7 +109,8 @@ impl Run<'_> {
 
     /// At least all rows within `radius`, as far as the limit allows.
     fn within(&self, mut near: Near<'_>, radius: f32) -> Result<Vec<Candidate>> {
-        near.search.k = 32;
+        near.search.radius = radius;
+        near.search.k = if near.search.is_exact() { MAX_MATCHES } else { 32 };
         loop {
             let (k, found) = (near.search.k, self.nearest(near, None)?);
             // The last hits of a search are the least sure, so some must lie outside.

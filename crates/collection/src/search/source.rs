@@ -41,6 +41,11 @@ pub(super) struct Found {
     pub error: f32,
 }
 
+/// What a source asks for at first, to be left with `k`.
+pub(super) fn candidates_for(selection: Option<&Selection>, k: usize) -> usize {
+    selection.map_or(k, |it| it.candidates_for(k)).min(MAX_MATCHES)
+}
+
 /// One attempt at a query.
 #[derive(Clone, Copy)]
 pub(super) struct Run<'a> {
@@ -85,7 +90,7 @@ impl Run<'_> {
         mut find: impl FnMut(usize, Option<&Selection>) -> Result<Vec<Found>>,
     ) -> Result<Vec<Candidate>> {
         let (mut sharper, mut round) = (None, 0);
-        let mut wanted = self.selection.map_or(k, |it| it.candidates_for(k)).min(MAX_MATCHES);
+        let mut wanted = candidates_for(self.selection, k);
         loop {
             let selection = sharper.as_ref().or(self.selection);
             let found = find(wanted, selection)?;

@@ -9,6 +9,7 @@ mod frames;
 mod load;
 #[cfg(feature = "arrow")]
 mod lot;
+mod recall;
 mod rewrite;
 mod rows;
 mod scope;

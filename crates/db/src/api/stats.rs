@@ -3,6 +3,7 @@
 use crate::engine::Engine;
 use crate::store::is_transient;
 use calico_pool::Pages;
+use calico_vector::RecallEstimate;
 use std::time::Duration;
 
 /// The sizes of a database, and counts since it was opened.
@@ -38,6 +39,11 @@ pub struct Stats {
     pub checkpoints: u64,
     /// The longest time for which a checkpoint's cut held writers back.
     pub longest_checkpoint_pause: Duration,
+    /// The recall of recent searches that asked for one, by those of them that were checked with more effort. There is
+    /// none until one has been.
+    pub recall: Option<f32>,
+    /// The searches that this rests on.
+    pub recall_samples: u64,
     /// How reads are overlapped: `io_uring`, or `threads` where that is refused.
     pub io_engine: String,
     /// Whether pages bypass the operating system's cache.
@@ -54,7 +60,17 @@ impl Stats {
         let others: u64 =
             files.iter().filter(|file| !is_transient(file)).map(Pages::page_count).sum();
         let stored = others + if log.is_some() { versions } else { 0 };
+        let open = Vec::from_iter(
+            engine.state.catalog.collections.open_ones().iter().map(|it| it.current()),
+        );
+        let RecallEstimate { audits, recalls } = open
+            .iter()
+            .flat_map(|it| it.vectors())
+            .map(|dense| dense.index.recall_estimate())
+            .sum();
         Self {
+            recall: (audits > 0.0).then(|| recalls / audits),
+            recall_samples: audits.round() as u64,
             stored_bytes: stored * pool.page_size as u64,
             snapshot_bytes: versions * pool.page_size as u64,
             log_bytes: log.map_or(0, |log| log.position().bytes),
@@ -92,6 +108,8 @@ impl Stats {
             "evictions": self.evictions,
             "checkpoints": self.checkpoints,
             "longest_checkpoint_pause_seconds": self.longest_checkpoint_pause.as_secs_f64(),
+            "recall": self.recall,
+            "recall_samples": self.recall_samples,
             "io_engine": self.io_engine,
             "direct_io": self.direct_io,
             "kernels": self.kernels,

@@ -239,6 +239,10 @@ impl Applier<'_> {
         let (identity, contents, mut removed) = (&object.identity, &*contents, 0);
         // Even the id of a row that is not there.
         self.state.note_remnants_in_log();
+        let mut bulk_removals = Vec::new();
+        for dense in self.guarded(identity, || contents.emptied_by(ids))? {
+            bulk_removals.push(self.operation(identity, || Ok(dense.index.begin_bulk_removal()?))?);
+        }
         for some in ids.chunks(REMOVALS_AHEAD) {
             self.guarded(identity, || contents.load_for_change(some))?;
             for id in some {
@@ -253,6 +257,8 @@ impl Applier<'_> {
                 self.tend(identity, contents)?;
             }
         }
+        drop(bulk_removals);
+        self.tend(identity, contents)?;
         outcome.deleted += removed;
         outcome.growth.push((object.identity.id, -(removed as i64)));
         Ok(ids.len())
@@ -331,7 +337,7 @@ impl Applier<'_> {
         Ok(rows.len())
     }
 
-    /// Does what changes have left for lists to do. A checkpoint may come between any two steps.
+    /// Does what changes have left for the indexes to do. A checkpoint may come between any two steps.
     fn tend(&self, object: &Identity, contents: &Contents) -> Result<()> {
         for dense in contents.vectors() {
             while self.operation(object, || Ok(dense.index.tend()?))? {}

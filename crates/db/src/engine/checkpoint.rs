@@ -35,7 +35,8 @@ impl Writer {
     pub(super) fn is_checkpoint_current(&self) -> Result<bool> {
         let current = self.log.position().start.file;
         Ok(self.saved_start()?.is_some_and(|start| start.file == current)
-            && !self.state.pool.has_changed_files())
+            && !self.state.pool.has_changed_files()
+            && !self.has_unlogged_pages.load(SeqCst))
     }
 
     /// Takes a checkpoint, unless nothing has changed since the last.
@@ -95,6 +96,7 @@ impl Writer {
     pub fn save(&self, start: Start) -> Result<()> {
         self.check_writable()?;
         self.pace.reset();
+        self.has_unlogged_pages.store(false, SeqCst);
         let (pool, objects) = (&self.state.pool, self.state.catalog.identities());
         let (begun, mut refusal) = (Instant::now(), None);
         let written = pool.checkpoint_with(|| {

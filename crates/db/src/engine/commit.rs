@@ -192,7 +192,9 @@ impl Writer {
             threads,
             watch,
         };
-        self.run(claimed, commit, |applier| applier.apply(record, targets))
+        let deleted = self.run(claimed, commit, |applier| applier.apply(record, targets))?;
+        self.calibrate_after(changes, threads);
+        Ok(deleted)
     }
 
     /// Puts or deletes one key, with no allocation. Says whether it has deleted anything.

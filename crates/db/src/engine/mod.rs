@@ -3,6 +3,7 @@
 mod apply;
 mod background;
 mod backup;
+mod calibration;
 mod checkpoint;
 mod commit;
 mod compact;

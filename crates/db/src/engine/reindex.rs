@@ -138,9 +138,10 @@ impl Writer {
         unless_passing(self.checkpoint(Wait::ForBrief))
     }
 
-    /// Builds the indexes that are due.
+    /// Builds and calibrates the indexes that are due.
     pub fn build_due_indexes(&self, closing: bool) {
         self.build_unasked(|dense| dense.growth.is_due(closing));
+        self.calibrate_all_due();
     }
 
     /// On opening: rebuilds format 1's lists, and leaves the index of an unfinished load to the background.
@@ -152,6 +153,8 @@ impl Writer {
             drop(catalog.collection(&identity.key));
         }
         self.build_unasked(|dense| dense.index.has_retired_lists());
+        // Replay may have left calibrations stale.
+        catalog.index_due.store(true, SeqCst);
     }
 
     /// A failure leaves the old index, and a warning.

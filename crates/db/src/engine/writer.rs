@@ -44,6 +44,8 @@ pub(crate) struct Writer {
     pub keeps_logs: AtomicBool,
     /// Whether a compaction has had to leave something for a snapshot, in any process. Checkpoints save this.
     pub is_erasing: AtomicBool,
+    /// Whether the next checkpoint has something to save even if the log is empty.
+    pub has_unlogged_pages: AtomicBool,
     /// Held to erase.
     pub erasure: Mutex<Option<AwaitedSnapshots>>,
     /// Held to create, rename or drop a table or a collection.
@@ -86,6 +88,7 @@ impl Writer {
             pace: Pace::new(),
             reserve,
             keeps_logs,
+            has_unlogged_pages: false.into(),
             is_erasing: note.as_ref().is_some_and(|note| note.is_erasing).into(),
             erasure,
             naming,

@@ -204,6 +204,9 @@ impl Catalog {
     }
 
     fn note_missing_indexes(&self, identity: &Identity, contents: &Contents) {
+        if contents.vectors().iter().any(|dense| dense.index.needs_calibration()) {
+            self.index_due.store(true, SeqCst);
+        }
         for dense in contents.vectors().iter().filter(|dense| dense.index.is_unlisted()) {
             dense.growth.left_over.store(true, SeqCst);
             self.index_due.store(true, SeqCst);

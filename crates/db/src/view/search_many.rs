@@ -11,6 +11,8 @@ use std::sync::OnceLock;
 /// Fewer queries than this have too little in common to be worth sorting.
 const FEW_QUERIES: usize = 32;
 const MAX_GROUP: usize = 32;
+/// The most exact searches that share a pass over the vectors. Nothing interrupts a pass.
+const MAX_EXACT_GROUP: usize = 64;
 /// The most that the groups of all threads may need.
 const GROUP_BYTES: usize = 16 << 20;
 /// A thread may hold a page while it reads another, so each needs some of the pool.
@@ -50,11 +52,12 @@ impl<'a> Queries<'a> {
             (0..self.vectors.len()).filter(|&at| self.answers[at].get().is_none()).collect();
         let searches = Searches::new(view.rows(), &self.search.query, self.settings, open.len())?;
         let done = self.vectors.len() - open.len();
-        let lists = searches
-            .index()
-            .filter(|(dense, _)| dense.settings.index == Kind::Ivf && open.len() >= FEW_QUERIES);
+        let is_exact = self.search.query.effort(1).is_exact();
+        let lists = searches.index().filter(|dense| {
+            dense.settings.index == Kind::Ivf && !is_exact && open.len() >= FEW_QUERIES
+        });
         let keys: Vec<_> = open.iter().map(|_| OnceLock::new()).collect();
-        if let Some((dense, _)) = lists {
+        if let Some(dense) = lists {
             let locate = |turn: usize| {
                 let key = dense.index.locality(self.vectors[open[turn]])?;
                 keys[turn].get_or_init(|| key);
@@ -65,16 +68,16 @@ impl<'a> Queries<'a> {
         let mut order: Vec<_> = keys.into_iter().map(OnceLock::into_inner).zip(open).collect();
         order.sort_unstable();
 
-        let grouped = lists.filter(|_| !searches.is_filtered());
-        let size = grouped.map_or(1, |(_, plan)| self.group_size(plan.k));
+        let size = match searches.index() {
+            Some(dense) if is_exact && dense.settings.index == Kind::Ivf => self.exact_group_size(),
+            _ if lists.is_some() && !searches.is_filtered() => self.group_size(),
+            _ => 1,
+        };
         let groups: Vec<_> = order.chunks(size).collect();
         let answer = |number: usize| {
-            let prefetch = |&(_, at): &(_, usize)| match grouped {
-                Some((dense, plan)) => dense.index.prefetch(self.vectors[at], &plan),
-                None => Ok(None),
-            };
-            let begun =
-                groups[number].iter().map(prefetch).collect::<calico_pool::Result<Vec<_>>>()?;
+            let begun = searches.prefetch(&Vec::from_iter(
+                groups[number].iter().map(|&(_, at)| self.vectors[at]),
+            ))?;
             for (&(_, at), prefetched) in groups[number].iter().zip(begun) {
                 let hits = searches.find(self.vectors[at], prefetched)?;
                 if !std::ptr::eq(view.contents, &*view.object.current()) {
@@ -90,10 +93,15 @@ impl<'a> Queries<'a> {
     }
 
     /// Every thread gets several groups, and the groups in hand need a small part of the memory.
-    fn group_size(&self, k: usize) -> usize {
-        let each = 2 * k * (4 * self.settings.dim).next_multiple_of(4096);
+    fn group_size(&self) -> usize {
+        let each = 2 * self.search.query.wanted() * (4 * self.settings.dim).next_multiple_of(4096);
         let fitting = (self.memory / 32).min(GROUP_BYTES) / each;
         (fitting.min(self.vectors.len() / 4) / self.threads).clamp(1, MAX_GROUP)
+    }
+
+    fn exact_group_size(&self) -> usize {
+        let each = 32 * self.search.query.wanted() + 4 * self.settings.dim;
+        ((GROUP_BYTES / each).min(self.vectors.len() / 4) / self.threads).clamp(1, MAX_EXACT_GROUP)
     }
 
     /// Forgets the answers, so that all come from one snapshot.

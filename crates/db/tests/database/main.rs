@@ -10,6 +10,7 @@ mod isolation;
 mod keywords;
 mod lifecycle;
 mod model;
+mod recall;
 mod rows;
 mod tables;
 mod upkeep;

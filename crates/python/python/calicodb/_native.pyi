@@ -152,10 +152,22 @@ class Collection:
         ef: int | None = None,
         where: _Where = None,
         *,
+        recall: float | None = None,
         using: str | None = None,
         threads: int | None = None,
         exact_walk: bool = False,
     ) -> tuple[NDArray[Any], NDArray[np.float32]]: ...
+    def measure_recall(
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        where: _Where = None,
+        recall: float | None = None,
+        *,
+        ef: int | None = None,
+        using: str | None = None,
+        threads: int | None = None,
+    ) -> float: ...
     def get(self, id: _Id) -> Row | None: ...
     def get_many(self, ids: _Ids) -> list[Row | None]: ...
     def query(
@@ -166,6 +178,7 @@ class Collection:
         text: str | None = None,
         where: _Where = None,
         using: str | None = None,
+        recall: float | None = None,
         ef: int | None = None,
         weight: float = 0.5,
         radius: float | None = None,
@@ -181,6 +194,7 @@ class Collection:
         text: str | None = None,
         where: _Where = None,
         using: str | None = None,
+        recall: float | None = None,
         ef: int | None = None,
         weight: float = 0.5,
         radius: float | None = None,

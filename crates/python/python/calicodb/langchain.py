@@ -47,8 +47,9 @@ class CalicoVectorStore(VectorStore):
     given. Other keywords go to `calicodb.open`.
 
     Each search takes a `filter` in Calico's syntax, a `score_threshold` for the least relevance,
-    and `ef` and `radius` as `Collection.query` does. With `weight`, from 0 to 1, the query's words
-    make up that share of the score. A keyword that a method does not know is a `TypeError`.
+    and `recall`, `ef` and `radius` as `Collection.query` does. With `weight`, from 0 to 1, the
+    query's words make up that share of the score. A keyword that a method does not know is a
+    `TypeError`.
     """
 
     def __init__(
@@ -171,6 +172,7 @@ class CalicoVectorStore(VectorStore):
         fetch_k: int | None = None,
         lambda_mult: float = 1.0,
         weight: float | None = None,
+        recall: float | None = None,
         ef: int | None = None,
         radius: float | None = None,
         **unknown: Any,
@@ -189,6 +191,7 @@ class CalicoVectorStore(VectorStore):
             text=query if weight and isinstance(query, str) else None,
             weight=weight or 0.0,
             where=filter,
+            recall=recall,
             ef=ef,
             radius=radius,
             diversity=1 - lambda_mult,

@@ -6,6 +6,8 @@ use crate::id::{Id, IdType};
 use serde_json::{Map, Value};
 use std::ops::Range;
 
+type TermRange = Range<Vec<u8>>;
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Condition {
     Has(Wanted),
@@ -20,7 +22,7 @@ pub enum Condition {
 pub struct Wanted {
     pub field: String,
     /// Of terms with whole strings. They are in order, and do not overlap.
-    pub(super) ranges: Vec<Range<Vec<u8>>>,
+    pub(super) ranges: Vec<TermRange>,
     /// What a string must contain, as a term would spell it.
     pub(super) part: Option<Vec<u8>>,
     /// Whether the field must be something other than null, `""` and `[]`.
@@ -35,7 +37,7 @@ pub enum WantedIds {
     /// In order, each once.
     Listed(Vec<Id>),
     /// Those in a range of [typed keys](typed_key) that also contain `part`.
-    Within { keys: Range<Vec<u8>>, part: String },
+    Within { keys: TermRange, part: String },
 }
 
 /// An id's key behind a byte for its type, so that ids of the other type are outside a range.
@@ -107,7 +109,7 @@ impl WantedIds {
     }
 
     /// The keys that a range of typed keys spans in a collection with such ids.
-    pub fn keys_of_type(typed: &Range<Vec<u8>>, id_type: IdType) -> Range<&[u8]> {
+    pub fn keys_of_type(typed: &TermRange, id_type: IdType) -> Range<&[u8]> {
         let tag = u8::from(id_type == IdType::Str);
         // No key starts with 0xff, which is neither in UTF-8 nor the top of an integer id.
         let [start, end] = [&typed.start, &typed.end].map(|bound| match bound.split_first() {
@@ -175,9 +177,9 @@ impl Wanted {
     }
 
     /// If the terms of the index decide it by their order alone: their stem, and the ranges that pass.
-    pub fn plain_ranges(&self) -> Option<(&[u8], &[Range<Vec<u8>>])> {
+    pub fn plain_ranges(&self) -> Option<(&[u8], &[TermRange])> {
         let is_short =
-            |range: &Range<Vec<u8>>| range.start.len().max(range.end.len()) < self.value_at() + CUT;
+            |range: &TermRange| range.start.len().max(range.end.len()) < self.value_at() + CUT;
         let stem = self.ranges.first()?.start.get(..self.value_at())?;
         (self.part.is_none() && self.ranges.iter().all(is_short)).then_some((stem, &self.ranges))
     }
@@ -185,9 +187,7 @@ impl Wanted {
     /// The stretches of the index to read. Each comes with a test of the terms in it, which gives nothing
     /// if the row has to decide. The index has only the start of a string, and has the same terms for
     /// `""` and `[""]`, for null and `[null]`, and for `[]` and an object.
-    pub fn stretches(
-        &self,
-    ) -> impl Iterator<Item = (Range<Vec<u8>>, impl Fn(&[u8]) -> Option<bool>)> {
+    pub fn stretches(&self) -> impl Iterator<Item = (TermRange, impl Fn(&[u8]) -> Option<bool>)> {
         let sure = self.value_at() + CUT - 1;
         self.ranges.iter().map(move |Range { start, end }| {
             let exact = self.part.is_none() && start.len().max(end.len()) <= sure;

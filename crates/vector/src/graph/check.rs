@@ -48,7 +48,7 @@ impl<P: Pages> Hnsw<'_, P> {
         })?;
         let entry_is_sound = match store.entry() {
             Some(entry) => entry < store.slots() && self.is_staying(entry)?,
-            None => nodes == 0,
+            None => nodes == 0 || store.first_unlinked().is_some(),
         };
         match (entry_is_sound, twins == chained) {
             (true, true) => Ok(()),

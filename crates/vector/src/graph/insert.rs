@@ -3,6 +3,7 @@
 use super::Hnsw;
 use super::layers::SPARE;
 use super::scratch::{Scratch, WalkParams};
+use super::tuning::INSERT_BREADTH;
 use crate::codec::Encoded;
 use crate::codec::row::{Header, NONE, State};
 use crate::codec::scorer::{CodeScorer, NodeScorer, Scorer};
@@ -126,21 +127,9 @@ impl<P: Pages> Hnsw<'_, P> {
     ) -> Result<()> {
         let mut hints = self.graph.recent.slots();
         hints.retain(|&slot| self.layers.level_of(slot) >= level);
-        self.explore_from(scorer, entry, level, &hints, scratch)
-    }
-
-    pub(super) fn explore_from<R: Scorer>(
-        &self,
-        scorer: &R,
-        entry: u32,
-        level: u32,
-        hints: &[u32],
-        scratch: &mut Scratch,
-    ) -> Result<()> {
-        let config = &self.store.config;
-        let params =
-            WalkParams { hints, ..WalkParams::new(level, config.ef_construction.max(config.m)) };
-        self.find(scorer, entry, params, scratch).map(drop)
+        let width = self.store.config.ef_construction * if level == 0 { INSERT_BREADTH } else { 1 };
+        let params = WalkParams::new(level, width.max(self.store.config.m));
+        self.find(scorer, entry, WalkParams { hints: &hints, ..params }, scratch).map(drop)
     }
 
     /// Links a node on all its layers, from the bottom up. The beam holds the bottom's candidates.
@@ -202,8 +191,7 @@ impl<P: Pages> Hnsw<'_, P> {
             self.store.rows.read(slot, |row| (Header::read(row), self.store.vector_of(row)))?;
         let leaving = first.state == State::Ghost && first.next == NONE;
         // During a build, a row may be stored and not yet be a node.
-        let linked =
-            self.store.codes.read(slot, |code| crate::codec::code::state(code).is_node())?;
+        let linked = self.is_node(slot)?;
         Ok(Some(first)
             .filter(|first| first.state.is_node() && linked && !leaving && other == vector))
     }

@@ -18,6 +18,7 @@ mod hop;
 mod insert;
 mod layers;
 mod recent;
+mod relink;
 mod remove;
 mod scratch;
 mod search;
@@ -34,6 +35,8 @@ use calico_pool::{Pages, Result};
 use layers::Layers;
 use parking_lot::{Mutex, RwLock};
 use recent::Recent;
+pub use relink::BulkRemoval;
+use std::sync::atomic::AtomicUsize;
 
 pub(crate) struct Graph<P> {
     layers: Layers<P>,
@@ -42,6 +45,7 @@ pub(crate) struct Graph<P> {
     /// Held to change a chain of twins, or the state of the node at its head.
     twins: Mutex<()>,
     recent: Recent,
+    bulk_removals: AtomicUsize,
 }
 
 /// A graph together with the slots that are its nodes.
@@ -70,6 +74,7 @@ impl<P: Pages> Graph<P> {
             changing: RwLock::default(),
             twins: Mutex::default(),
             recent: Recent::new(),
+            bulk_removals: 0.into(),
         })
     }
 

@@ -6,10 +6,9 @@
 
 use super::Hnsw;
 use super::layers::SPARE;
-use super::scratch::Scratch;
+use super::scratch::{Scratch, WalkParams};
 use super::select::Gathered;
 use crate::codec::Origin;
-use crate::codec::code;
 use crate::codec::row::{NONE, State};
 use crate::codec::scorer::{CodeScorer, NodeScorer, Scorer};
 use calico_pool::{Pages, Result};
@@ -25,10 +24,11 @@ impl<P: Pages> Hnsw<'_, P> {
         drop(changing);
         let _alone = self.graph.changing.write();
         self.unlink(node)?;
-        if self.store.entry() == Some(node) {
-            self.set_entry(self.highest_node()?)?;
+        match self.store.entry() == Some(node) {
+            true if self.is_in_bulk_removal() => self.unlink_all(),
+            true => self.set_entry(self.highest_node()?),
+            false => Ok(()),
         }
-        Ok(())
     }
 
     /// Takes the vector out of sight. Gives the node, if any, that now stands for no vector.
@@ -65,7 +65,7 @@ impl<P: Pages> Hnsw<'_, P> {
         for slot in 0..self.store.slots() {
             let level = self.layers.level_of(slot);
             if best.is_none_or(|(top, _)| level > top)
-                && self.store.codes.read(slot, code::state)?.is_node()
+                && self.is_node(slot)?
                 && self.is_staying(slot)?
             {
                 best = Some((level, slot));
@@ -75,7 +75,9 @@ impl<P: Pages> Hnsw<'_, P> {
     }
 
     fn unlink(&self, node: u32) -> Result<()> {
-        self.bridge_over(node, &self.store.rows.read(node, |row| self.store.vector_of(row))?)?;
+        if !self.is_in_bulk_removal() {
+            self.bridge_over(node, &self.store.rows.read(node, |row| self.store.vector_of(row))?)?;
+        }
         self.store.release(node)
     }
 
@@ -101,7 +103,9 @@ impl<P: Pages> Hnsw<'_, P> {
         scratch: &mut Scratch,
     ) -> Result<()> {
         let scorer = R::new(origin);
-        self.explore_from(&scorer, entry, level, &[node], scratch)?;
+        let config = &self.store.config;
+        let params = WalkParams::new(level, config.ef_construction.max(config.m));
+        self.find(&scorer, entry, WalkParams { hints: &[node], ..params }, scratch)?;
         match self.is_too_coarse_to_link(&scorer, scratch) {
             true => self.mend::<R::Finer>(origin, entry, node, level, scratch),
             false => self.bridge(&scorer, node, level, scratch),

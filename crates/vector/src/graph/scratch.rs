@@ -37,6 +37,10 @@ pub(super) struct WalkParams<'a> {
     /// For a walk along edges: the width of its frontier, and how many nodes that count it must find.
     pub frontier: usize,
     pub least: usize,
+    /// It also measures, without a hop, where about so many of the least estimates lead.
+    pub gleaned: usize,
+    /// It acts as if these nodes were not there.
+    pub left_out: &'a [u32],
     /// The walk gives up after the work of measuring this many nodes.
     pub budget: usize,
     /// Nodes on this layer to start from, besides the end of the descent.
@@ -49,8 +53,10 @@ impl WalkParams<'_> {
             level,
             width,
             filter: None,
-            frontier: 2 * width,
+            frontier: width + width / 2,
             least: width.div_ceil(4),
+            gleaned: 0,
+            left_out: &[],
             budget: usize::MAX,
             hints: &[],
         }

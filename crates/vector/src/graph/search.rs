@@ -2,7 +2,11 @@
 
 use super::Hnsw;
 use super::scratch::{Scratch, WalkParams};
-use super::tuning::COST_OF_A_CANDIDATE;
+use super::tuning::{
+    COST_OF_A_CANDIDATE, FEW_HITS, FRONTIER_PER_EF, FRONTIER_POWER, GLEANED_PER_EF,
+    GLEANED_PER_HIT, GLEANED_POWER, HOP_COST, LEAST_FRONTIER, LEAST_RERANK_DEVIATIONS,
+    RERANK_DEVIATIONS,
+};
 use crate::codec::Origin;
 use crate::codec::scorer::{CodeScorer, ExactScorer, NodeScorer, Scorer};
 use crate::config::{Search, Walk};
@@ -10,17 +14,34 @@ use crate::shortlist::Shortlist;
 use calico_pool::{Pages, Result};
 
 impl<P: Pages> Hnsw<'_, P> {
-    /// What a walk is expected to cost, in codes scanned, if that is less than the `matches`.
+    /// What a walk is expected to cost, in codes scanned, if that is less than scanning the `matches`.
     pub fn walk_cost(&self, search: &Search, matches: usize) -> Option<usize> {
-        // To keep enough that pass, the walk keeps those that fail in proportion.
-        let all = search.width() * COST_OF_A_CANDIDATE * self.store.stored() as usize;
-        all.checked_div(matches).filter(|&expected| expected < matches)
+        let cost = match search.walk == Walk::Edges && self.store.nodes_fit() {
+            true => {
+                let (frontier, gleaned) = self.widths(search, matches);
+                frontier * HOP_COST + gleaned
+            }
+            // To keep enough that pass, a beam keeps those that fail in proportion.
+            false => {
+                search.width() * COST_OF_A_CANDIDATE * self.store.stored() as usize / matches.max(1)
+            }
+        };
+        Some(cost).filter(|&cost| {
+            cost < self.store.scan_cost(matches) && self.store.first_unlinked().is_none()
+        })
     }
 
-    /// A frontier that finds about as many of the nearest of the `matches` as a beam of `ef` does.
-    fn frontier(&self, search: &Search, matches: usize) -> usize {
-        let unfiltered = (2 * search.ef.max(7) - 4).max((3 * search.k).saturating_sub(20));
-        unfiltered * matches.max(self.store.stored() as usize) / matches.max(1)
+    /// A frontier and a gleaning that find about as many of the nearest of the `matches` as a beam of `ef` does.
+    fn widths(&self, search: &Search, matches: usize) -> (usize, usize) {
+        let thinning = (self.store.stored() as f32 / matches.max(1) as f32).max(1.0);
+        let (effort, k) = (search.ef.max(search.k / 2) as f32, search.k as f32);
+        let frontier = (FRONTIER_PER_EF * effort).max(LEAST_FRONTIER);
+        if k * thinning <= FEW_HITS {
+            return ((frontier * thinning) as usize, 0);
+        }
+        let gleaned =
+            (GLEANED_PER_EF * effort + GLEANED_PER_HIT * k) * thinning.powf(GLEANED_POWER);
+        ((frontier * thinning.powf(FRONTIER_POWER)) as usize, gleaned as usize)
     }
 
     /// Offers the shortlist what a walk finds. False if scanning the `matches` is the better way.
@@ -37,10 +58,16 @@ impl<P: Pages> Hnsw<'_, P> {
         };
         let budget =
             if shortlist.filter.is_some() { matches.min(8 * expected) } else { usize::MAX };
-        let (frontier, least) = (self.frontier(search, matches), search.k.max(search.width() / 4));
-        let filter = shortlist.filter;
-        let params =
-            WalkParams { filter, frontier, least, budget, ..WalkParams::new(0, search.width()) };
+        let (frontier, gleaned) = self.widths(search, matches);
+        let params = WalkParams {
+            filter: shortlist.filter,
+            left_out: shortlist.left_out,
+            frontier,
+            gleaned,
+            least: search.k.max(search.width() / 4),
+            budget,
+            ..WalkParams::new(0, search.width())
+        };
         Scratch::with(|scratch| {
             if search.walk == Walk::Exact {
                 return self.collect::<ExactScorer>(origin, entry, params, shortlist, scratch);
@@ -67,6 +94,9 @@ impl<P: Pages> Hnsw<'_, P> {
         let scorer = R::new(origin);
         if !self.find(&scorer, entry, params, scratch)? {
             return Ok(false);
+        } else if self.store.first_unlinked().is_some() {
+            // The graph has fallen apart under the walk.
+            return Ok(false);
         } else if scratch.beam.is_too_coarse(
             |measure| scorer.noise(measure),
             R::TOLERANCE,
@@ -74,9 +104,9 @@ impl<P: Pages> Hnsw<'_, P> {
         ) {
             return self.collect::<R::Finer>(origin, entry, params, shortlist, scratch);
         }
-        // A candidate's exact vector is read if it is within this many deviations of being a hit.
-        // Whoever asks for a wider walk wants fewer misses here too.
-        let deviations = (0.9 + 0.3 * (params.width as f32 / shortlist.k as f32).log2()).max(1.3);
+        let (least, per_doubling) = RERANK_DEVIATIONS;
+        let doublings = (params.width as f32 / shortlist.k as f32).log2();
+        let deviations = (least + per_doubling * doublings).max(LEAST_RERANK_DEVIATIONS);
         for candidate in scratch.beam.candidates.iter().filter(|candidate| candidate.counts) {
             let error = deviations * scorer.noise(candidate.measure());
             match candidate.state.has_twins() {

@@ -3,13 +3,13 @@
 //! The *firm* links are the nearest candidates, except those that a chosen one is nearer to. They are
 //! what makes the graph navigable. The rest of the list is filled with *spare* links, the least
 //! redundant first, since an edge that is there costs a hop nothing. A spare link gives way to any
-//! new node that needs the place.
+//! new node that needs the place. A crowd of near copies gets only half of the firm links, so that some lead out of it.
 
 use super::Hnsw;
-use super::frontier::{key, unordered};
 use super::layers::SPARE;
-use super::tuning::{COVER_WEIGHT, HOPELESS};
+use super::tuning::{COVER_WEIGHT, CROWD_GAP, HOPELESS};
 use crate::codec::scorer::{Measure, Scorer};
+use crate::nearest::{distance_of, key};
 use crate::records::GROUP;
 use calico_pool::{Pages, Result};
 
@@ -77,10 +77,11 @@ impl Gathered {
     ) -> Vec<u32> {
         let (mut chosen, mut passed) =
             (Vec::with_capacity(all + 1), Vec::with_capacity(ranked.len()));
-        let mut next = 0;
+        let (mut next, reach) = (0, ranked.last().map_or(0.0, |farthest| farthest.distance));
         while let Some(&best) = ranked.get(next) {
             next += 1;
-            if best.covered < best.distance || chosen.len() == firm {
+            let is_crowding = 2 * chosen.len() >= firm && CROWD_GAP * best.distance.abs() < reach;
+            if best.covered < best.distance || chosen.len() == firm || is_crowding {
                 passed.push(best);
                 continue;
             }
@@ -156,10 +157,7 @@ impl<P: Pages> Hnsw<'_, P> {
             keys.extend(measure.state.is_node().then(|| key(measure.distance, one.at)))
         });
         keys.sort_unstable();
-        let ranked = keys
-            .iter()
-            .map(|&key| Contender::new(key as u32, unordered((key >> 32) as u32)))
-            .collect();
+        let ranked = keys.iter().map(|&key| Contender::new(key as u32, distance_of(key))).collect();
         Ok(gathered.diverse(&mut scorer.clone(), ranked, firm, self.layers.width(level)))
     }
 

@@ -13,7 +13,8 @@ pub(super) struct Visited {
 }
 
 impl Visited {
-    pub fn reset(&mut self, slots: u32) {
+    /// Forgets all but those that are `left_out`.
+    pub fn reset(&mut self, slots: u32, left_out: &[u32]) {
         for slot in self.set.drain(..) {
             if let Some(word) = self.bits.get_mut(slot as usize / 64) {
                 *word = 0;
@@ -21,6 +22,9 @@ impl Visited {
         }
         self.beyond.clear();
         self.bits.resize(self.bits.len().max(slots.min(BITMAP_SLOTS).div_ceil(64) as usize), 0);
+        for &slot in left_out {
+            self.insert(slot);
+        }
     }
 
     #[inline]
@@ -71,7 +75,7 @@ mod tests {
     fn slots_past_the_bitmap_are_remembered_too() {
         let mut visited = Visited::default();
         for _ in 0..2 {
-            visited.reset(u32::MAX);
+            visited.reset(u32::MAX, &[]);
             let mut slots = vec![5, 1 << 30, 5, 6, 1 << 30];
             visited.keep_new(&mut slots);
             assert_eq!(slots, [5, 1 << 30, 6]);

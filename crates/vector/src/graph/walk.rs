@@ -39,7 +39,7 @@ impl<P: Pages> Hnsw<'_, P> {
             stream,
             scratch,
         };
-        walker.descend(params.level, 1)?;
+        walker.descend(params, 1)?;
         if !walker.walk(params)? {
             return Ok(false);
         }
@@ -48,7 +48,7 @@ impl<P: Pages> Hnsw<'_, P> {
                 break;
             };
             let found = std::mem::take(&mut walker.scratch.beam);
-            walker.descend(params.level, width)?;
+            walker.descend(params, width)?;
             if walker.scratch.beam.candidates.first().is_some_and(|start| start.distance < reached)
             {
                 walker.scratch.beam.candidates.truncate(STARTS);
@@ -113,9 +113,9 @@ struct Walker<'a, P: Pages, R> {
 }
 
 impl<P: Pages, R: Scorer> Walker<'_, P, R> {
-    /// Walks from the entry node down to the layer above `level`, and leaves so many candidates in the beam.
-    fn descend(&mut self, level: u32, width: usize) -> Result<()> {
-        let to = WalkParams::new(level, width);
+    /// Walks from the entry node down to the layer above the `walk`'s, and leaves so many candidates in the beam.
+    fn descend(&mut self, walk: WalkParams<'_>, width: usize) -> Result<()> {
+        let to = WalkParams { left_out: walk.left_out, ..WalkParams::new(walk.level, width) };
         self.scratch.beam.reset(to.width);
         let top = self.layers.level_of(self.entry);
         // Hops cover the last stretch faster than a greedy walk on the first layer does.
@@ -155,28 +155,29 @@ impl<P: Pages, R: Scorer> Walker<'_, P, R> {
         );
         let edge_scorer = self.scorer.edge_scorer(nodes.layout.signs, tables);
         let mut hopper = Hopper { nodes, scorer: self.scorer, edge_scorer, visited, trail };
-        let (mut width, mut budget) = (params.frontier, params.budget / HOP_COST);
+        let (mut factor, mut budget) = (1, params.budget / HOP_COST);
         loop {
-            hopper.visited.reset(self.slots);
-            if !hopper.walk(starts, width, budget)? {
+            hopper.visited.reset(self.slots, params.left_out);
+            if !hopper.walk(starts, factor * params.frontier, budget)? {
                 return Ok(false);
             }
-            hopper
-                .trail
-                .collect(beam, params.width, |slot, measure| params.counts(slot, measure.state));
-            let (found, hops) = (beam.candidates.len(), hopper.trail.hops());
-            if params.filter.is_some() && found < params.width.min(hops / 8) {
+            let hops = hopper.trail.hops();
+            hopper.trail.keep(|slot, measure| params.counts(slot, measure.state));
+            hopper.glean(factor * params.gleaned, params.filter)?;
+            hopper.trail.collect(beam, params.width);
+            let found = beam.candidates.len();
+            if found >= params.least
+                || factor * params.frontier >= 8 * hops && starts.contains(&self.entry)
+            {
+                return Ok(true);
+            } else if params.filter.is_some() && (factor > 1 || 4 * found < params.least) {
                 // The rows that pass lie elsewhere, and only a beam finds its way among those that fail.
                 self.begin(params);
                 return self.go_on(params);
-            } else if found >= params.least
-                || width >= 8 * hops.max(params.width) && starts.contains(&self.entry)
-            {
-                return Ok(true);
             }
             starts.push(self.entry);
-            (width, budget) =
-                (width * (2 * params.least / found.max(1)).min(8), budget.saturating_sub(hops));
+            factor *= (2 * params.least / found.max(1)).min(8);
+            budget = budget.saturating_sub(hops);
         }
     }
 
@@ -186,7 +187,7 @@ impl<P: Pages, R: Scorer> Walker<'_, P, R> {
         links.extend(beam.candidates.iter().map(|candidate| candidate.slot).chain([self.entry]));
         links.extend(params.hints);
         beam.reset(params.width);
-        visited.reset(self.slots);
+        visited.reset(self.slots, params.left_out);
         visited.keep_new(links);
         self.stream.push(links);
     }

@@ -35,4 +35,3 @@ mod tuning;
 mod upkeep;
 
 pub(crate) use parts::Lists;
-pub(crate) use search::Finalists;

@@ -5,7 +5,10 @@
 
 use super::entry::REFINEMENTS;
 use super::parts::{Lists, Shape};
-use super::tuning::{DEVIATIONS, DEVIATIONS_IN_MEMORY, PAGE_DEVIATIONS, SIGN_DEVIATIONS};
+use super::tuning::{
+    DEVIATIONS, DEVIATIONS_IN_MEMORY, DEVIATIONS_PER_DOUBLING, EFFORT_POWER, LARGE_COLLECTION,
+    PAGE_DEVIATIONS, RUNNERS_UP, SIGN_DEVIATIONS, THOROUGH_DEVIATIONS, USUAL_EF,
+};
 use crate::config::Search;
 use crate::store::Store;
 use calico_pool::Pages;
@@ -30,7 +33,7 @@ pub(super) struct Plan {
     pub page_deviations: f32,
     /// So many rows may be read exactly even if they are less likely than that to be hits.
     pub few: usize,
-    /// The effort as a share of the default, up to 1.
+    /// The effort as a share of the usual, up to 1. A search for a recall has 1.
     care: f32,
     /// The most rows to read exactly, which only a crowd of near ties reaches.
     pub most: usize,
@@ -39,10 +42,11 @@ pub(super) struct Plan {
 impl Plan {
     /// For a scan that leaves no list out, whose user expects it to miss no row, unless the effort is lowered.
     pub fn thorough(self) -> Self {
+        let [signs, pages, last] = THOROUGH_DEVIATIONS.map(|it| it * self.care);
         Self {
-            deviations: self.deviations.max(3.5 * self.care),
-            sign_deviations: self.sign_deviations.max(3.0 * self.care),
-            page_deviations: self.page_deviations.max(2.5 * self.care),
+            deviations: self.deviations.max(last),
+            sign_deviations: self.sign_deviations.max(signs),
+            page_deviations: self.page_deviations.max(pages),
             most: self.most.max(4096),
             ..self
         }
@@ -58,6 +62,13 @@ impl<P: Pages> Lists<P> {
 
     pub(super) fn plan(&self, store: &Store<P>, shape: &Shape, search: &Search) -> Plan {
         self.plan_within(store.memory(), store, shape, search)
+    }
+
+    /// How many of the refinements and the exact vectors stay in memory.
+    pub fn memory_level(&self, store: &Store<P>) -> u32 {
+        let plan = self.plan(store, &self.shape.read(), &Search::new(1));
+        let further = plan.reach[1..].iter().filter(|&&reach| reach == u32::MAX).count() as u32;
+        u32::from(plan.refines_freely) + further + u32::from(plan.all_fits)
     }
 
     /// For a search that looks up where its rows are, and so needs room for that too.
@@ -89,13 +100,12 @@ impl<P: Pages> Lists<P> {
         let refines_freely = std::mem::replace(&mut reach[0], u32::MAX) == u32::MAX;
         let all_fits = left >= store.rows.bytes_for(store.slots());
 
-        // The same effort finds about the same share of the neighbours, whatever the collection's size.
-        let effort = search.ef as f32 * (k as f32 / 10.0).max(1.0).powf(0.35);
+        let effort = search.ef as f32 * (k as f32 / 10.0).max(1.0).powf(EFFORT_POWER);
         let rows = effort
             * self.list_size(stored) as f32
-            * (stored as f32 / 500_000.0).max(1.0).powf(0.35);
+            * (stored as f32 / LARGE_COLLECTION).max(1.0).powf(EFFORT_POWER);
         let lists = (rows * shape.lists as f32 / stored as f32).round().max(1.0) as usize;
-        let more = 0.3 * (search.ef as f32 / 64.0).log2().max(-1.0);
+        let more = DEVIATIONS_PER_DOUBLING * (search.ef as f32 / USUAL_EF).log2().max(-1.0);
         let plan = Plan {
             k,
             lists,
@@ -105,8 +115,12 @@ impl<P: Pages> Lists<P> {
             sign_deviations: SIGN_DEVIATIONS + more,
             deviations: more.max(0.0) + if all_fits { DEVIATIONS_IN_MEMORY } else { DEVIATIONS },
             page_deviations: PAGE_DEVIATIONS + more,
-            care: (search.ef as f32 / 64.0).min(1.0),
-            few: k + k / 2,
+            care: if search.recall.is_some() {
+                1.0
+            } else {
+                (search.ef as f32 / USUAL_EF).min(1.0)
+            },
+            few: k + (k / 2).max(RUNNERS_UP),
             most: 4 * k + 8 * search.ef.max(32),
         };
         if lists >= shape.lists as usize { plan.thorough() } else { plan }

@@ -14,7 +14,8 @@ use crate::config::{Metric, Search};
 use crate::cost::Costs;
 use crate::filter::Filter;
 use crate::kernels::bits::BLOCK;
-use crate::records::{Loaded, load};
+use crate::records::load;
+use crate::shortlist::Prefetched;
 use crate::store::Store;
 use calico_pool::{Pages, Result};
 
@@ -25,16 +26,6 @@ const MAX_CROWD: usize = 1 << 14;
 const SECOND_LOOKS: usize = 3;
 /// An exact distance that is this many deviations beyond its estimate belongs to another vector.
 const IMPLAUSIBLE: f32 = 12.0;
-
-/// The rows whose exact vectors a search reads. Those reads have begun.
-pub(crate) struct Finalists<'a, P: Pages> {
-    /// Each slot, with the most that its distance can be.
-    pub rows: Vec<(u32, f32)>,
-    /// More rows were about as likely to be hits, and were left out.
-    pub crowded: bool,
-    pub scanned: bool,
-    _loaded: Loaded<'a, P>,
-}
 
 impl<P: Pages> Lists<P> {
     fn scorer(store: &Store<P>, rotated: &[f32]) -> CodeScorer {
@@ -140,9 +131,10 @@ impl<P: Pages> Lists<P> {
                 owners = self.owners(&mut slots)?;
             }
         }
+        let is_whole = !is_partial || plan.lists >= shape.lists as usize;
         drop(shape);
         *most = scan.plan.most;
-        Ok((scan.finish(), !is_partial))
+        Ok((scan.finish(), is_whole))
     }
 
     /// The same rows, whose exact vectors it begins to read. A `crowd` of near ties is read nearly whole.
@@ -153,7 +145,7 @@ impl<P: Pages> Lists<P> {
         search: &Search,
         among: (Option<&dyn Filter>, usize),
         crowd: bool,
-    ) -> Result<Finalists<'a, P>> {
+    ) -> Result<Prefetched<'a, P>> {
         let mut most = if crowd { MAX_CROWD } else { 0 };
         let (candidates, scanned) = self.candidates(store, prepared, search, among, &mut most)?;
         let limit = |found: &Candidate| {
@@ -161,10 +153,10 @@ impl<P: Pages> Lists<P> {
             (found.slot, limit + 1e-3 * limit.abs() + 1e-6)
         };
         let rows: Vec<_> = candidates.iter().map(limit).collect();
-        Ok(Finalists {
+        Ok(Prefetched {
             crowded: rows.len() >= most,
             scanned,
-            _loaded: store.rows.load_once(rows.iter().map(|&(slot, _)| slot)),
+            _loaded: Some(store.rows.load_once(rows.iter().map(|&(slot, _)| slot))),
             rows,
         })
     }

@@ -3,6 +3,10 @@
 
 // Which lists a search scans.
 
+/// The rows that one effort scans grow by this power of the hits over 10, and of the collection's size over so many rows.
+/// It then finds about the same share of the neighbours.
+pub(super) const EFFORT_POWER: f32 = 0.35;
+pub(super) const LARGE_COLLECTION: f32 = 500_000.0;
 /// The centroids that a search measures: so many, and so many more for each list that it wants.
 pub(super) const BREADTH: usize = 448;
 pub(super) const BREADTH_PER_LIST: usize = 5;
@@ -17,18 +21,26 @@ pub(super) const LOOKUP_COST: u64 = 2;
 pub(super) const SINGLE_ROW_COST: u64 = 24;
 /// Reading a page takes as long as scanning so many bytes of codes.
 pub(super) const BYTES_PER_READ: u64 = 64 << 10;
-/// Of those, at least so many are scored, and so many for each hit. Fewer would save little beside the hits' reads.
+/// Of the rows that were looked up, at least so many are scored, and so many for each hit. Fewer would save little beside the hits' reads.
 pub(super) const ENOUGH_ROWS: usize = 256;
 pub(super) const ROWS_PER_HIT: usize = 16;
 
 // Which rows stay in the running.
 
-/// The margins of a plan at the default effort. Each buys about as much recall for its cost as one
+/// The margins of a plan at the usual effort. Each buys about as much recall for its cost as one
 /// more list does, on SIFT descriptors and on embeddings of text.
 pub(super) const SIGN_DEVIATIONS: f32 = 1.5;
 pub(super) const PAGE_DEVIATIONS: f32 = 0.5;
 pub(super) const DEVIATIONS: f32 = 1.1;
 pub(super) const DEVIATIONS_IN_MEMORY: f32 = 1.8;
+/// That effort, and what each doubling of it adds to the margins.
+pub(super) const USUAL_EF: f32 = 64.0;
+pub(super) const DEVIATIONS_PER_DOUBLING: f32 = 0.3;
+/// The margins of a scan that leaves no list out, in the same order.
+pub(super) const THOROUGH_DEVIATIONS: [f32; 3] = [3.0, 2.5, 3.5];
+/// The hits and half as many again may be read exactly in any case, and at least so many more. The best estimate alone
+/// is too often not the nearest row.
+pub(super) const RUNNERS_UP: usize = 3;
 /// Each further deviation makes a row this much less likely to be a hit, as a power of e.
 pub(super) const ODDS_PER_DEVIATION: f32 = 2.0;
 /// The least of many noisy estimates are too low. So in finding the `k`th, each is taken to be this
@@ -46,9 +58,11 @@ pub(super) const SIGNS_AHEAD: usize = 3072;
 
 /// The centroids that are measured to place a row. More make no better lists.
 pub(super) const PLACING_BREADTH: usize = 320;
+/// The rows that k-means samples: for each region, for each list, and for each list in the last round over them all.
 pub(super) const SAMPLES_PER_REGION: usize = 128;
 pub(super) const SAMPLES_PER_LIST: usize = 32;
 pub(super) const SAMPLES_TO_MOVE: usize = 64;
+/// The rounds of k-means.
 pub(super) const ROUNDS: usize = 8;
 /// The lists that a row may move to.
 pub(super) const NEIGHBOURS: usize = 32;

@@ -26,3 +26,15 @@ pub fn scaled(vectors: &[Vec<f32>], mut factor: impl FnMut(usize) -> f32) -> Vec
     };
     vectors.iter().enumerate().map(scale).collect()
 }
+
+/// Vectors that vary in eight directions, as real ones vary in fewer than they have.
+pub fn flat_cloud(count: usize, seed: u64) -> Vec<Vec<f32>> {
+    let mut rng = Rng::with_seed(0);
+    let axes: Vec<[f32; 8]> = (0..64).map(|_| std::array::from_fn(|_| normal(&mut rng))).collect();
+    rng.seed(seed);
+    let vector = |_| {
+        let weights: [f32; 8] = std::array::from_fn(|_| normal(&mut rng));
+        axes.iter().map(|axis| axis.iter().zip(weights).map(|(a, b)| a * b).sum()).collect()
+    };
+    (0..count).map(vector).collect()
+}

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod building;
+mod calibration;
 mod changes;
 mod data;
 mod filters;

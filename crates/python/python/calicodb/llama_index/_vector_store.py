@@ -196,6 +196,7 @@ class CalicoVectorStore(BasePydanticVectorStore):
         *,
         where: MetadataFilters | Where | None = None,
         filter: MetadataFilters | Where | None = None,
+        recall: float | None = None,
         ef: int | None = None,
         mmr_threshold: float | None = None,
         **kwargs: Any,
@@ -213,7 +214,7 @@ class CalicoVectorStore(BasePydanticVectorStore):
                 from_documents(collection, query.doc_ids),
                 with_ids(collection, node_ids),
             )
-            hits = collection.query(where=passing, ef=ef, **ranking)
+            hits = collection.query(where=passing, recall=recall, ef=ef, **ranking)
         return VectorStoreQueryResult(
             nodes=[_node(hit) for hit in hits],
             similarities=[hit.score for hit in hits],

@@ -219,6 +219,20 @@ class ShardedCollection:
         found = self._cluster.call_all("search", _vectors.packed(queries), k, ef, where, **more)
         return _merging.nearest(found, k)
 
+    def measure_recall(
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        where: Where = None,
+        recall: float | None = None,
+        *,
+        ef: int | None = None,
+        **more: Any,
+    ) -> float:
+        """The share of the true nearest rows of all shards that `search` finds."""
+        found = self.search(queries, k, ef, where, recall=recall, **more)[1]
+        return _merging.recall(found, self.search(queries, k, None, where, recall=1, **more)[1])
+
     def query(
         self,
         vector: Any = None,
@@ -227,6 +241,7 @@ class ShardedCollection:
         text: str | None = None,
         where: Where = None,
         using: str | None = None,
+        recall: float | None = None,
         ef: int | None = None,
         weight: float = 0.5,
         radius: float | None = None,
@@ -239,7 +254,7 @@ class ShardedCollection:
         vector = _vectors.packed(vector)
         count = len(vector) if isinstance(vector, Mapping) else int(vector is not None)
         is_fused = count + (text is not None) > 1
-        common = {"where": where, "ef": ef, "vectors": vectors or diversity > 0}
+        common = {"where": where, "recall": recall, "ef": ef, "vectors": vectors or diversity > 0}
         given = {"text": text, "using": using, "weight": weight, "radius": radius}
         given["candidates"] = candidates
         if not diversity and not is_fused:

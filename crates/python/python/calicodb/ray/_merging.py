@@ -40,6 +40,15 @@ def nearest(answers: Sequence[Answer], k: int) -> Answer:
     return np.take_along_axis(ids, order, -1), np.take_along_axis(found, order, -1)
 
 
+def recall(found: NDArray[np.float32], true: NDArray[np.float32]) -> float:
+    """By the distances of two searches. A hit that ties with the last true one counts."""
+    if true.ndim == 2 and not len(true):
+        raise ValueError("measuring a recall takes at least one query")
+    there = np.isfinite(true)
+    limits = true.max(axis=-1, keepdims=True, where=there, initial=-np.inf)
+    return float((found <= limits).sum() / there.sum()) if there.any() else 1.0
+
+
 def accepted(found: Sequence[Any]) -> list[Any]:
     """The shards' answers. A refusal to search words counts only if no shard has an answer."""
     answers = [some for some in found if isinstance(some, list | dict)]

@@ -1,6 +1,7 @@
 //! Measuring the vectors themselves.
 
 use super::{Measure, Scorer};
+use crate::aligned::AlignedFloats;
 use crate::codec::row;
 use crate::codec::{Encoded, Form, Origin};
 use crate::config::Metric;
@@ -12,14 +13,16 @@ use std::cell::Cell;
 pub(crate) struct ExactScorer {
     kernels: Kernels,
     metric: Metric,
-    probe: Vec<f32>,
+    probe: AlignedFloats,
     length: f32,
 }
 
 impl ExactScorer {
     pub fn from_vector(metric: Metric, vector: &[f32]) -> Self {
         let length = squared_length(vector).sqrt();
-        Self { kernels: Kernels::best(), metric, probe: vector.to_vec(), length }
+        let mut probe = AlignedFloats::zeros(vector.len());
+        probe.copy_from_slice(vector);
+        Self { kernels: Kernels::best(), metric, probe, length }
     }
 
     #[inline]

@@ -5,16 +5,17 @@
 //! its links on the layer above, which reach far. Then every firm link gets one back.
 
 use super::cells::Cells;
-use super::nearest::Nearest;
 use super::panel::{self, Probes};
-use crate::codec::scorer::{CodeScorer, Measure, Scorer};
+use crate::codec::row::NONE;
+use crate::codec::scorer::{CodeScorer, ExactScorer, Measure, Scorer};
 use crate::graph::Hnsw;
 use crate::graph::beam::is_too_coarse;
 use crate::graph::edges::UNCODED;
 use crate::graph::layers::SPARE;
-use crate::graph::tuning::CELL;
-use crate::graph::tuning::VISITS;
+
+use crate::graph::tuning::{CELL, CROWDED_CELLS, TIE_DEVIATIONS, VISITS};
 use crate::jobs::{JobRunner, part_of};
+use crate::nearest::Nearest;
 use crate::records::{Records, load};
 use calico_pool::{Pages, Result};
 use parking_lot::Mutex;
@@ -75,13 +76,14 @@ impl<P: Pages> Join<'_, P> {
         for first in (0..cells).step_by(CELLS_TOGETHER) {
             let others = centroids.read_run(first..cells.min(first + CELLS_TOGETHER as u32))?;
             let panels = panel::pack(size, (first..).zip(others.chunks(size)));
-            probes.measure(probes.all(), &panels, |at, measured| nearest[at].offer(measured));
+            probes
+                .measure(probes.all(), &panels, |at, measured| measured.offer_to(&mut nearest[at]));
         }
         for (cell, nearest) in some.zip(&mut nearest) {
             // Where cells cannot be told apart, a cell might not be among its own nearest.
             let others = nearest.ranked().map(|(_, other)| other).filter(|&other| other != cell);
             let mut around: Vec<_> = [cell].into_iter().chain(others).collect();
-            around.resize(self.around.size() / 4, crate::codec::row::NONE);
+            around.resize(self.around.size() / 4, NONE);
             self.around.write_run(cell, bytemuck::cast_slice(&around))?;
         }
         Ok(())
@@ -97,8 +99,7 @@ impl<P: Pages> Join<'_, P> {
         let (centroids, size) = (&self.cells.centroids, self.cells.centroids.size());
         let numbers = self.around.read_run(cell..cell + 1)?;
         let numbers = numbers.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes));
-        let around: Vec<_> =
-            numbers.take_while(|&other| other != crate::codec::row::NONE).collect();
+        let around: Vec<_> = numbers.take_while(|&other| other != NONE).collect();
         let (mut codes, mut visitors) =
             (vec![0; (around.len() - 1) * size], vec![Vec::new(); around.len()]);
         for (&other, code) in around[1..].iter().zip(codes.chunks_mut(size)) {
@@ -111,7 +112,7 @@ impl<P: Pages> Join<'_, P> {
             &panel::pack(size, (1..).zip(codes.chunks(size))),
             |at, measured| {
                 let mut nearest = Nearest::new(wanted.max(4));
-                nearest.offer(measured);
+                measured.offer_to(&mut nearest);
                 nearest.tags().for_each(|rank| visitors[rank as usize].push(at));
             },
         );
@@ -146,10 +147,8 @@ impl<P: Pages> Join<'_, P> {
         let mut visits: Vec<_> = visits.into_iter().collect();
         visits.sort_unstable_by_key(|(cell, visit)| (visit.rank, *cell));
         let width = graph.layers.width(self.level);
-        let mut found: Vec<_> = probes
-            .all()
-            .map(|_| (Nearest::new(3 * width / 2 + 1), Vec::with_capacity(128)))
-            .collect();
+        let mut found: Vec<_> =
+            probes.all().map(|_| (Nearest::new(2 * width + 1), Vec::with_capacity(128))).collect();
         for some in visits.chunks(16) {
             load(
                 &panels.pages,
@@ -162,9 +161,9 @@ impl<P: Pages> Join<'_, P> {
                     |at, measured| {
                         let ((nearest, candidates), (least, position)) =
                             (&mut found[at], measured.nearest());
-                        candidates.push(measured.tag(position));
+                        candidates.push((measured.tag(position), least, *other));
                         if least < nearest.bound() {
-                            nearest.offer(measured);
+                            measured.offer_to(nearest);
                         }
                     },
                 );
@@ -172,29 +171,44 @@ impl<P: Pages> Join<'_, P> {
         }
         let mut above = Vec::new();
         let mut coder = CodeScorer::blank(graph.store.config.metric, graph.store.config.dim);
-        for (at, (&slot, (mut nearest, mut candidates))) in
-            members.slots.iter().zip(found).enumerate()
-        {
+        let mut exact =
+            ExactScorer::from_vector(graph.store.config.metric, &vec![0.0; graph.store.config.dim]);
+        for (at, (&slot, (mut nearest, by_cell))) in members.slots.iter().zip(found).enumerate() {
             let ranked: Vec<_> = nearest.ranked().filter(|&(_, other)| other != slot).collect();
+            let mut candidates = Vec::from_iter(by_cell.iter().map(|&(other, ..)| other));
             candidates.extend(ranked.iter().map(|&(_, other)| other));
             for level in self.level + 1..=graph.layers.level_of(slot) {
                 graph.layers.read(slot, level, &mut above)?;
                 candidates.extend(&above);
             }
-            candidates.sort_unstable();
-            candidates.dedup();
-            candidates.retain(|&other| other != slot && other != crate::codec::row::NONE);
 
             coder.aim(members.record(at));
             let (step, distance) =
                 (1.4 * panel::step_for(members.record(at)), |at: usize| ranked[at].0);
             let noise =
                 |at| coder.noise(Measure { distance: distance(at), step, ..Measure::default() });
+            let mut crowd = Vec::new();
             if is_too_coarse(ranked.len(), distance, noise, CodeScorer::TOLERANCE) {
-                self.unsure.lock().insert(slot);
+                let limit = distance(ranked.len() - 1) + TIE_DEVIATIONS * noise(ranked.len() - 1);
+                crowd.extend(by_cell.iter().filter(|it| it.1 <= limit).map(|it| it.2));
             }
-            let links =
-                graph.select(&coder, candidates, self.level, graph.firm_links(self.level))?;
+            if crowd.len() > CROWDED_CELLS {
+                self.unsure.lock().insert(slot);
+                crowd.clear();
+            }
+            for &cell in &crowd {
+                candidates.extend(self.cells.members(&runs[cell as usize])?);
+            }
+            candidates.sort_unstable();
+            candidates.dedup();
+            candidates.retain(|&other| other != slot && other != NONE);
+            let firm = graph.firm_links(self.level);
+            let links = if crowd.is_empty() {
+                graph.select(&coder, candidates, self.level, firm)?
+            } else {
+                exact = graph.aimed(&exact, slot)?;
+                graph.select(&exact, candidates, self.level, firm)?
+            };
             graph.layers.write(slot, self.level, &links)?;
         }
         Ok(())

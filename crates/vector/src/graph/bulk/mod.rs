@@ -6,7 +6,7 @@
 //! | file | job |
 //! |---|---|
 //! | `forms` | coding the rows, and finding equal ones |
-//! | `panel`, `nearest` | measuring many codes against many |
+//! | `panel` | measuring many codes against many |
 //! | `cells` | cutting a layer into cells of similar nodes |
 //! | `join` | linking the nodes of each cell with those of the cells around it |
 //! | `refine` | searching for better links, where the cells gave poor ones |
@@ -14,7 +14,6 @@
 mod cells;
 mod forms;
 mod join;
-mod nearest;
 mod panel;
 mod refine;
 
@@ -72,7 +71,9 @@ impl<P: Pages> Hnsw<'_, P> {
         let unsure: RoaringBitmap = unsure.into_inner();
         let width = self.store.config.ef_construction;
         runner.run(0.97..0.99, unsure.len() as usize, &|at| {
-            unsure.select(at as u32).map_or(Ok(()), |slot| self.relink(slot, Form::Exact, width))
+            unsure
+                .select(at as u32)
+                .map_or(Ok(()), |slot| self.relink(slot, Form::Exact, width, &[slot]))
         })?;
         Ok(census.twins)
     }

@@ -5,6 +5,7 @@ use crate::codec::row::NONE;
 use crate::config::Metric;
 use crate::kernels::panels::{self, Distances, HEADER, MAX_SQUARE, PROBES, Probe, WIDTH, ZERO};
 use crate::kernels::round;
+use crate::nearest::Nearest;
 use calico_pool::View;
 
 pub(super) fn size(code_size: usize) -> usize {
@@ -129,8 +130,22 @@ impl Measured<'_> {
     }
 
     #[inline]
-    pub fn by_panel(&self) -> impl Iterator<Item = &[f32; WIDTH]> {
+    fn by_panel(&self) -> impl Iterator<Item = &[f32; WIDTH]> {
         self.distances.iter().map(|distances| &distances[self.probe])
+    }
+
+    #[inline]
+    pub fn offer_to(&self, nearest: &mut Nearest) {
+        for (panel, distances) in self.by_panel().enumerate() {
+            let bound = nearest.bound();
+            let mut near =
+                (0..WIDTH).fold(0u32, |mask, at| mask | u32::from(distances[at] < bound) << at);
+            while near != 0 {
+                let at = near.trailing_zeros() as usize % WIDTH;
+                nearest.push(distances[at], self.tag(panel * WIDTH + at));
+                near &= near - 1;
+            }
+        }
     }
 
     /// The least distance and its position.

@@ -6,13 +6,12 @@
 
 use super::cells::Cells;
 use crate::codec::Form;
-use crate::codec::Origin;
 use crate::codec::rotation::scramble;
-use crate::codec::scorer::{CodeScorer, ExactScorer, NodeScorer, Scorer};
+use crate::codec::scorer::{CodeScorer, Scorer};
 use crate::config::{Metric, Search};
 use crate::graph::Hnsw;
 use crate::graph::scratch::{Scratch, WalkParams};
-use crate::graph::tuning::{ONE_IN, SAMPLES};
+use crate::graph::tuning::{ONE_IN, SAMPLES, TIE_DEVIATIONS};
 use crate::jobs::{JobRunner, part_of};
 use calico_pool::{Pages, Result};
 use roaring::RoaringBitmap;
@@ -40,53 +39,24 @@ impl<P: Pages> Hnsw<'_, P> {
             }
         }
         cells.for_each(share, runner, &|members| {
-            members
-                .iter()
-                .try_for_each(|&slot| self.relink(slot, Form::Node, config.ef_construction / 2))
+            members.iter().try_for_each(|&slot| {
+                self.relink(slot, Form::Node, config.ef_construction / 2, &[slot])
+            })
         })
     }
 
-    /// Whether a search for a node's own vector, with the default effort, misses it.
+    /// Whether a search for a node's own vector, with the default effort, finds nothing that codes cannot tell from it.
     fn is_lost(&self, slot: u32) -> Result<bool> {
         let Some(entry) = self.store.entry() else { return Ok(false) };
         let vector = self.store.rows.read(slot, |row| self.store.vector_of(row))?;
         let (origin, params) =
             (self.store.origin(&vector, false), WalkParams::new(0, Search::new(1).ef));
+        let scorer = CodeScorer::new(&origin);
+        let own = self.store.codes.read(slot, |code| scorer.measure(code))?;
+        let limit = own.distance + TIE_DEVIATIONS * scorer.noise(own);
         Scratch::with(|scratch| {
-            self.find(&CodeScorer::new(&origin), entry, params, scratch)?;
-            Ok(scratch.beam.candidates.iter().all(|candidate| candidate.slot != slot))
-        })
-    }
-
-    /// Links a node again, as an insert would that keeps `width` candidates.
-    pub(super) fn relink(&self, slot: u32, form: Form, width: usize) -> Result<()> {
-        let vector = self.store.rows.read(slot, |row| self.store.vector_of(row))?;
-        let origin = &self.store.origin(&vector, true);
-        let params =
-            WalkParams { hints: &[slot], ..WalkParams::new(0, width.max(self.layers.width(0))) };
-        match form {
-            Form::Exact => self.relink_with::<ExactScorer>(slot, origin, params),
-            Form::Node if self.has_edges(origin) => {
-                self.relink_with::<NodeScorer>(slot, origin, params)
-            }
-            _ => self.relink_with::<CodeScorer>(slot, origin, params),
-        }
-    }
-
-    fn relink_with<R: Scorer>(
-        &self,
-        slot: u32,
-        origin: &Origin<'_>,
-        params: WalkParams<'_>,
-    ) -> Result<()> {
-        let (Some(entry), scorer) = (self.store.entry(), R::new(origin)) else { return Ok(()) };
-        let linked = Scratch::with(|scratch| {
             self.find(&scorer, entry, params, scratch)?;
-            if self.is_too_coarse_to_link(&scorer, scratch) {
-                return Ok(false);
-            }
-            self.connect(&scorer, entry, slot, scratch).map(|()| true)
-        });
-        if linked? { Ok(()) } else { self.relink_with::<R::Finer>(slot, origin, params) }
+            Ok(scratch.beam.candidates.first().is_none_or(|nearest| nearest.distance > limit))
+        })
     }
 }

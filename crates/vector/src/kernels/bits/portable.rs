@@ -36,21 +36,35 @@ fn hadamard(vector: &mut [f32]) {
         };
         *eight = stage(stage(stage(eight.map(|value| value * scale), 1), 2), 4);
     }
-    let mut stride = 8;
-    while stride < vector.len() {
-        for both in vector.chunks_exact_mut(2 * stride) {
-            let (first, second) = both.split_at_mut(stride);
-            butterflies(first, second);
+    // Two stages at a time, which halves the loads and stores.
+    let (eights, mut stride) = (vector.as_chunks_mut::<8>().0, 1);
+    while 4 * stride <= eights.len() {
+        for all in eights.chunks_exact_mut(4 * stride) {
+            let (low, high) = all.split_at_mut(2 * stride);
+            let ((a, b), (c, d)) = (low.split_at_mut(stride), high.split_at_mut(stride));
+            for (((a, b), c), d) in a.iter_mut().zip(b).zip(c).zip(d) {
+                let ((e, f), (g, h)) = (butterfly(*a, *b), butterfly(*c, *d));
+                (*a, *c) = butterfly(e, g);
+                (*b, *d) = butterfly(f, h);
+            }
         }
-        stride *= 2;
+        stride *= 4;
     }
+    if stride < eights.len() {
+        let (first, second) = vector.split_at_mut(8 * stride);
+        butterflies(first, second);
+    }
+}
+
+#[inline(always)]
+fn butterfly(a: [f32; 8], b: [f32; 8]) -> ([f32; 8], [f32; 8]) {
+    (std::array::from_fn(|at| a[at] + b[at]), std::array::from_fn(|at| a[at] - b[at]))
 }
 
 #[inline(always)]
 fn butterflies(first: &mut [f32], second: &mut [f32]) {
     for (a, b) in first.as_chunks_mut::<8>().0.iter_mut().zip(second.as_chunks_mut::<8>().0) {
-        (*a, *b) =
-            (std::array::from_fn(|at| a[at] + b[at]), std::array::from_fn(|at| a[at] - b[at]));
+        (*a, *b) = butterfly(*a, *b);
     }
 }
 
