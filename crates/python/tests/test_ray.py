@@ -127,6 +127,19 @@ def test_it_answers_as_one_collection_does(cluster, tmp_path, db, rng):
         len(many)
 
 
+def test_shards_give_the_asked_recall(cluster, tmp_path, db, rng):
+    vectors, queries = rng.normal(size=(12_000, 48)), rng.normal(size=(300, 48))
+    one = db.create_collection("one", 48, index="flat")
+    with ShardedCollection(tmp_path / "many", 2, dim=48, index="ivf", memory="16MiB") as many:
+        for docs in (one, many):
+            docs.add(range(len(vectors)), vectors)
+        truth = one.search(queries)[0]
+        found = (many.search(queries, ef=8)[0][:, :, None] == truth[:, None, :]).any(2).mean()
+        assert found < 0.8 and many.measure_recall(queries, ef=8) == pytest.approx(found, abs=1e-3)
+        assert many.measure_recall(queries) >= 0.94
+        assert [hit.id for hit in many.query(queries[0], recall=1)] == truth[0].tolist()
+
+
 def assert_same_hits(found, expected):
     assert [(hit.id, hit.text, list(hit.vectors)) for hit in found] == [
         (hit.id, hit.text, list(hit.vectors)) for hit in expected

@@ -157,7 +157,7 @@ fn edges_are_given_up_when_they_outgrow_the_memory() {
 #[test]
 fn a_graph_that_loses_most_of_its_nodes_at_once_is_sound_at_every_step() {
     let (vectors, queries) = (clustered(12_000, 16, 1), clustered(50, 16, 2));
-    let (index, stays) = (bulk(8000, Metric::L2, &vectors), |n: usize| n.is_multiple_of(4));
+    let (index, stays) = (bulk(8000, Metric::L2, &vectors), |n: usize| (n / 20).is_multiple_of(4));
     assert!(index.suits_bulk_removal(9000) && !index.suits_bulk_removal(5000));
     let removal = index.begin_bulk_removal().unwrap();
     (0..12_000).filter(|&n| !stays(n)).for_each(|n| remove(&index, n as u32));
@@ -178,5 +178,5 @@ fn a_graph_that_loses_most_of_its_nodes_at_once_is_sound_at_every_step() {
     assert!(found >= 0.97, "{found}");
     let is_found =
         |&n: &usize| index.search(&vectors[n], &search(1, 64), None).unwrap()[0].label == n as u64;
-    assert_eq!((0..12_000).step_by(4).filter(is_found).count(), 3000);
+    assert_eq!((0..12_000).filter(|&n| stays(n)).filter(is_found).count(), 3000);
 }
