@@ -22,7 +22,7 @@ use crate::rows::Record;
 use calico_btree::{Cursor, Loader};
 use calico_pool::{Pages, View};
 use calico_request::filter::terms;
-use calico_request::{Error, IdType, Result, Schema, integer};
+use calico_request::{Error, ErrorKind, IdType, Result, Schema, integer};
 use std::sync::Arc;
 
 /// The parts that a migration replaces. Only such a collection has the first.
@@ -132,8 +132,12 @@ impl Legacy {
         for dense in indexed.vectors.iter().filter(|dense| dense.index.needs_calibration()) {
             dense.take_memory(0);
             let executor = Executor::default();
-            Workers::new(&executor, 1, |_| progress(self.rows()))
-                .directing(|runner| dense.index.calibrate(runner))?;
+            let calibrated = Workers::new(&executor, 1, |_| progress(self.rows()))
+                .directing(|runner| dense.index.calibrate(runner));
+            // The rows are whole without their index, and whoever searches it hears of its damage.
+            if !calibrated.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
+                calibrated?;
+            }
         }
         progress(self.rows())?;
         Ok(Contents::new(host, head, &schema, Some(indexed)))

@@ -195,10 +195,15 @@ impl<P: Pages> Index<P> {
     /// the pages consistent, as an insert does.
     pub fn tend(&self) -> Result<bool> {
         match &self.structure {
-            Structure::Hnsw(graph) => graph.on(&self.store).tend(),
             Structure::Ivf(lists) => lists.tend(&self.store),
-            Structure::Flat => Ok(false),
+            _ => Ok(false),
         }
+    }
+
+    /// The same for linking a graph again after a bulk removal. That is left to whoever made the removal.
+    pub fn relink(&self) -> Result<bool> {
+        let Structure::Hnsw(graph) = &self.structure else { return Ok(false) };
+        graph.on(&self.store).relink_some()
     }
 
     /// Frees one of a [`Successor`](crate::Successor)'s ghosts.

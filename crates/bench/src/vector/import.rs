@@ -2,7 +2,7 @@
 
 use super::data::{Dataset, read_truth};
 use super::disk::{self, budget};
-use super::systems::{Calico, Request, Searcher};
+use super::systems::Calico;
 use super::{BUILD_THREADS, RECALL};
 use crate::measure::{Bench, MIB, peak_memory, timed};
 use anyhow::{Context, Result, ensure};
@@ -117,14 +117,9 @@ pub fn scale(bench: &Bench<'_>, data: &Dataset) -> Result<()> {
         let seconds = command(bench, data, folder.path(), &["import"], memory)?
             .context("build the calico command first")?;
         command(bench, data, folder.path(), &["search"], memory)?;
-        let mut calico = Calico::at(data, folder, memory)?;
-        let found = calico.search(Request { ef: 64, ..data.request() })?.ids;
-        bench.report(
-            "calico",
-            &format!("{case}, the default ef"),
-            super::data::recall(&found, &data.truth),
-            "recall@10",
-        );
+        let calico = Calico::at(data, folder, memory)?;
+        let recall = calico.default_recall()?;
+        bench.report("calico", &format!("{case}, with nothing set"), recall, "recall@10");
         anyhow::Ok((seconds, disk::alone(bench, &case, data, &calico, memory, RECALL)?))
     };
     let all = measure(data, memory)?;

@@ -132,6 +132,18 @@ impl<'a> Calico<'a> {
     pub fn stats(&self) -> calicodb::Stats {
         self.db.stats()
     }
+
+    /// What a user gets who sets nothing, and asks the queries in one call.
+    pub fn default_recall(&self) -> Result<f64> {
+        let queries = self.data.request().queries(self.data);
+        let found = ids_of(self.collection.search_many(queries, &Search::new(K))?);
+        Ok(super::data::recall(&found, &self.data.truth))
+    }
+}
+
+fn ids_of(results: Vec<Vec<calicodb::Hit>>) -> Vec<Vec<i64>> {
+    let id = |hit: calicodb::Hit| if let Id::Int(id) = hit.id { id as i64 } else { -1 };
+    results.into_iter().map(|hits| hits.into_iter().map(id).collect()).collect()
 }
 
 impl Searcher for Calico<'_> {
@@ -155,8 +167,6 @@ impl Searcher for Calico<'_> {
                 .collect(),
             false => Ok(self.collection.search_many(queries, &search)?),
         })?;
-        let id = |hit: calicodb::Hit| if let Id::Int(id) = hit.id { id as i64 } else { -1 };
-        let ids = results.into_iter().map(|hits| hits.into_iter().map(id).collect()).collect();
-        Ok(Answer { ids, seconds, reads: self.stats().reads - before })
+        Ok(Answer { ids: ids_of(results), seconds, reads: self.stats().reads - before })
     }
 }

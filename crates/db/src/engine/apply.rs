@@ -257,8 +257,11 @@ impl Applier<'_> {
                 self.tend(identity, contents)?;
             }
         }
-        drop(bulk_removals);
-        self.tend(identity, contents)?;
+        // A replay may not have come to the end of such a removal, so it links when it has ended itself.
+        if !bulk_removals.is_empty() && self.pace.is_some() {
+            drop(bulk_removals);
+            self.relink(identity, contents)?;
+        }
         outcome.deleted += removed;
         outcome.growth.push((object.identity.id, -(removed as i64)));
         Ok(ids.len())
@@ -341,6 +344,14 @@ impl Applier<'_> {
     fn tend(&self, object: &Identity, contents: &Contents) -> Result<()> {
         for dense in contents.vectors() {
             while self.operation(object, || Ok(dense.index.tend()?))? {}
+        }
+        Ok(())
+    }
+
+    /// Links the graphs again that have lost most of their nodes at once.
+    pub fn relink(&self, object: &Identity, contents: &Contents) -> Result<()> {
+        for dense in contents.vectors() {
+            while self.operation(object, || Ok(dense.index.relink()?))? {}
         }
         Ok(())
     }

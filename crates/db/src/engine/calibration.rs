@@ -25,11 +25,11 @@ impl Writer {
         for target in changes.written() {
             let Target::Collection(object) = target else { continue };
             for dense in object.current().vectors().iter().filter(|dense| is_due(dense)) {
-                let bytes = 4 * dense.settings.dim * dense.index.len();
-                if bytes > SMALL_BYTES + TIMES_THE_COMMIT * changes.record.len() {
-                    self.state.catalog.index_due.store(true, SeqCst);
-                } else if let Some(mut has_failed) = dense.growth.calibrating.try_lock() {
-                    self.calibrate(object, dense, threads, &mut has_failed);
+                let bytes = 4 * dense.settings.dim * dense.index.slots() as usize;
+                let is_small = bytes <= SMALL_BYTES + TIMES_THE_COMMIT * changes.record.len();
+                match is_small.then(|| dense.growth.calibrating.try_lock()).flatten() {
+                    Some(mut has_failed) => self.calibrate(object, dense, threads, &mut has_failed),
+                    None => self.state.catalog.index_due.store(true, SeqCst),
                 }
             }
         }
@@ -76,7 +76,7 @@ impl Writer {
         self.has_unlogged_pages.store(true, SeqCst);
         match outcome {
             // Reader processes scan until a checkpoint has it.
-            Ok(()) if !was_usable && self.log.has_readers() => self.pace.hurry(),
+            Ok(()) if !was_usable => self.pace.hurry(),
             Ok(()) => {}
             Err(error) => *has_failed = !error.is_passing(),
         }

@@ -136,8 +136,17 @@ impl<'a> Replay<'a> {
     }
 
     /// Puts the objects that are damaged or cannot be opened in quarantine. Any other failure fails the opening.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         let State { catalog, quarantine, .. } = self.state;
+        for object in catalog.collections.open_ones() {
+            let key = (Collection, object.identity.key.to_string());
+            if !self.failed.contains_key(&key)
+                && let Err(error) =
+                    self.applier(&Watch::default()).relink(&object.identity, &object.current())
+            {
+                self.failed.insert(key, error);
+            }
+        }
         for ((kind, key), error) in self.failed {
             match catalog.identity(kind, &key) {
                 Some(object)

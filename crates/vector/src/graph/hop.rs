@@ -45,6 +45,10 @@ impl Trail {
         self.reached.len()
     }
 
+    pub fn has_met_twins(&self) -> bool {
+        self.reached.iter().any(|(_, measure)| measure.state.has_twins())
+    }
+
     /// Forgets the nodes that do not `count`.
     pub fn keep(&mut self, counts: impl Fn(u32, Measure) -> bool) {
         self.reached.retain(|&(slot, measure)| measure.state.is_node() && counts(slot, measure));

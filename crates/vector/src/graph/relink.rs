@@ -1,7 +1,8 @@
 //! Linking nodes again: to give them better links, or because most of the others were removed.
 //!
-//! Mending the graph around each of so many would cost more than linking those that stay. From the first such removal until the last node is linked again, [`Meta::unlinked`](crate::meta::Meta) says how far
-//! that has come, and searches scan. This is done only where so few nodes stay that they would have scanned anyway.
+//! Mending the graph around each of so many would cost more than linking those that stay. From the first such removal
+//! until the last node is linked again, [`Meta::unlinked`](crate::meta::Meta) says how far that has come, and searches
+//! scan. This is done only where so few nodes stay that they would have scanned anyway.
 
 use super::Hnsw;
 use super::layers::SPARE;
@@ -17,7 +18,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 const SLOTS_PER_STEP: u32 = 4096;
 const NODES_PER_STEP: usize = 32;
 
-/// While this lives, a graph is not mended after a removal. [Tend](crate::Index::tend) it afterwards.
+/// While this lives, a graph is not mended after a removal. [Link it again](crate::Index::relink) afterwards.
 #[must_use]
 pub struct BulkRemoval<'a>(&'a AtomicUsize);
 
@@ -54,7 +55,7 @@ impl<'a, P: Pages> Hnsw<'a, P> {
     }
 
     /// Links the next few nodes again, and says whether any were waiting.
-    pub fn tend(&self) -> Result<bool> {
+    pub fn relink_some(&self) -> Result<bool> {
         if self.store.first_unlinked().is_none() || self.is_in_bulk_removal() {
             return Ok(false);
         }

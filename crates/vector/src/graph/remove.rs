@@ -25,7 +25,7 @@ impl<P: Pages> Hnsw<'_, P> {
         let _alone = self.graph.changing.write();
         self.unlink(node)?;
         match self.store.entry() == Some(node) {
-            true if self.is_in_bulk_removal() => self.unlink_all(),
+            true if self.store.first_unlinked().is_some() => self.unlink_all(),
             true => self.set_entry(self.highest_node()?),
             false => Ok(()),
         }

@@ -33,6 +33,8 @@ pub(super) const OVERLAP: usize = 12;
 pub(super) const WIDE_DESCENTS: [(usize, f32); 2] = [(32, 4.0), (128, 8.0)];
 /// The walk then starts from this many of them.
 pub(super) const STARTS: usize = 8;
+/// A walk that has ended outside a crowd of near copies goes on with this width.
+pub(super) const CROWD_WIDTH: usize = 256;
 /// Candidates are about as far as the nearest up to this factor.
 pub(super) const ABOUT_AS_FAR: f32 = 1.3;
 

@@ -8,7 +8,9 @@ use super::beam::{Beam, Candidate};
 use super::hop::Hopper;
 use super::layers::Layers;
 use super::scratch::{Scratch, WalkParams};
-use super::tuning::{ABOUT_AS_FAR, HOP_COST, OVERLAP, READS_IN_FLIGHT, STARTS, WIDE_DESCENTS};
+use super::tuning::{
+    ABOUT_AS_FAR, CROWD_GAP, CROWD_WIDTH, HOP_COST, OVERLAP, READS_IN_FLIGHT, STARTS, WIDE_DESCENTS,
+};
 use crate::codec::Form;
 use crate::codec::scorer::{Measure, Scorer};
 use crate::config::Metric;
@@ -20,7 +22,8 @@ impl<P: Pages> Hnsw<'_, P> {
     /// Fills the beam with the nearest nodes of a layer, coming from the top. False if it gave up.
     ///
     /// Between clusters that lie far apart, a greedy descent has no slope to follow, and may end in
-    /// the wrong one. If it looks so, a wide descent tries for a better start.
+    /// the wrong one. If it looks so, a wide descent tries for a better start. A crowd of near
+    /// copies fills a narrow walk, so one that ends outside such a crowd goes on more widely.
     pub(super) fn find<R: Scorer>(
         &self,
         scorer: &R,
@@ -45,7 +48,7 @@ impl<P: Pages> Hnsw<'_, P> {
         }
         for (width, gap) in WIDE_DESCENTS {
             let Some(reached) = self.distance_if_lost(scorer, gap, &walker.scratch.beam)? else {
-                break;
+                return Ok(true);
             };
             let found = std::mem::take(&mut walker.scratch.beam);
             walker.descend(params, width)?;
@@ -58,6 +61,16 @@ impl<P: Pages> Hnsw<'_, P> {
             } else {
                 walker.scratch.beam = found;
             }
+        }
+        if params.width < CROWD_WIDTH
+            && self.store.config.metric != Metric::InnerProduct
+            && self.distance_if_lost(scorer, CROWD_GAP, &walker.scratch.beam)?.is_some()
+        {
+            return walker.walk(WalkParams {
+                width: CROWD_WIDTH,
+                frontier: 2 * CROWD_WIDTH,
+                ..params
+            });
         }
         Ok(true)
     }
@@ -162,8 +175,10 @@ impl<P: Pages, R: Scorer> Walker<'_, P, R> {
                 return Ok(false);
             }
             let hops = hopper.trail.hops();
+            // Among twins, a node that fails the filter may stand for a row that passes.
+            let filter = params.filter.filter(|_| !hopper.trail.has_met_twins());
+            hopper.glean(factor * params.gleaned, filter)?;
             hopper.trail.keep(|slot, measure| params.counts(slot, measure.state));
-            hopper.glean(factor * params.gleaned, params.filter)?;
             hopper.trail.collect(beam, params.width);
             let found = beam.candidates.len();
             if found >= params.least

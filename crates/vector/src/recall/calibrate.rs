@@ -117,7 +117,10 @@ impl<P: Pages> Index<P> {
             calibration.curves[number] =
                 self.curve(class, &stand_ins, part_of(&share, done..done), runner)?;
         }
-        self.tuner.calibration.set(calibration);
+        // A graph that fell apart meanwhile was scanned, which says nothing about its walks.
+        if self.store.first_unlinked().is_none() {
+            self.tuner.calibration.set(calibration);
+        }
         Ok(())
     }
 
@@ -173,11 +176,15 @@ impl<P: Pages> Index<P> {
                 Vec::from_iter(scans.iter_mut().flat_map(|scan| scan.nearest[at].ranked()));
             neighbours.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
             neighbours.truncate(NEIGHBOURS);
-            let near = neighbours
-                .last()
-                .filter(|_| metric != Metric::InnerProduct)
-                .map_or(f32::MIN, |it| NEAR_COPY * it.0);
-            let copies = neighbours.iter().filter(|it| it.0 <= near && it.1 != own).map(|it| it.1);
+            let near = match metric {
+                Metric::InnerProduct => {
+                    let itself = neighbours.iter().find(|it| it.1 == own);
+                    itself.map_or(1.0..=0.0, |it| it.0..=it.0)
+                }
+                _ => f32::MIN..=neighbours.last().map_or(0.0, |it| NEAR_COPY * it.0),
+            };
+            let copies =
+                neighbours.iter().filter(|it| near.contains(&it.0) && it.1 != own).map(|it| it.1);
             let mut left_out = Vec::from_iter(copies.chain([own]));
             if left_out.len() > MAX_COPIES {
                 left_out.clear();

@@ -25,18 +25,19 @@ pub use audit::RecallEstimate;
 use calico_pool::{Pages, Result};
 use curve::{CLASSES, Calibration, Class, SharedCalibration};
 use drift::{Drift, RANKS, remoteness};
-use tuning::{FEW_VECTORS, LESS_MEMORY_MARGIN, OUTGROWN, STALE_SHARE};
+use tuning::{FEW_VECTORS, LESS_MEMORY_MARGIN, OUTGROWN, RECALL_BANDS, STALE_SHARE};
 
 pub(crate) struct Tuner {
     calibration: SharedCalibration,
     drift: Drift,
-    /// For queries like the stand-ins and for others, those of each class.
-    audits: [[Audits; CLASSES.len()]; 2],
+    /// For queries like the stand-ins and for others, those of each class and each band of recalls.
+    audits: [[[Audits; RECALL_BANDS.len() + 1]; CLASSES.len()]; 2],
 }
 
 impl Tuner {
     pub fn open(meta_pages: &impl Pages) -> Result<Self> {
-        let audits = [false, true].map(|is_foreign| CLASSES.map(|_| Audits::new(is_foreign)));
+        let audits = [false, true]
+            .map(|is_foreign| CLASSES.map(|_| std::array::from_fn(|_| Audits::new(is_foreign))));
         Ok(Self {
             calibration: SharedCalibration::load(meta_pages)?,
             drift: Drift::default(),
@@ -48,7 +49,10 @@ impl Tuner {
 impl<P: Pages> Index<P> {
     /// Whether [`calibrate`](Self::calibrate) is due, since the vectors have changed much.
     pub fn needs_calibration(&self) -> bool {
-        if matches!(self.structure, Structure::Flat) || self.len() < FEW_VECTORS {
+        if matches!(self.structure, Structure::Flat)
+            || self.len() < FEW_VECTORS
+            || self.store.first_unlinked().is_some()
+        {
             return false;
         }
         let Calibration { vectors, changes, .. } = self.tuner.calibration.get();
@@ -83,13 +87,15 @@ impl<P: Pages> Index<P> {
         let has_less = self.memory_level() < calibration.memory_level;
         let misses = (1.0 - recall) / if has_less { LESS_MEMORY_MARGIN } else { 1.0 };
         let ef = calibration.effort(self.config(), search.k, share, misses, self.len());
-        let ef = ef * self.audits(search.k, share).factor();
+        let ef = ef * self.audits(&search, share).factor();
         // Where efforts are small, curves are steep, and one more costs little.
         Search { ef: (ef.ceil() as usize).saturating_add(1).clamp(1, MAX_EF), ..search }
     }
 
-    fn audits(&self, k: usize, share: f32) -> &Audits {
-        &self.tuner.audits[usize::from(self.tuner.drift.is_foreign())][Class::nearest(k, share)]
+    fn audits(&self, search: &Search, share: f32) -> &Audits {
+        let band = RECALL_BANDS.partition_point(|&limit| Some(limit) <= search.recall);
+        &self.tuner.audits[usize::from(self.tuner.drift.is_foreign())]
+            [Class::nearest(search.k, share)][band]
     }
 
     /// Searches with the effort that a recall takes, and learns from it.
@@ -105,7 +111,7 @@ impl<P: Pages> Index<P> {
         if search.ef == MAX_EF {
             return self.find(prefetched, query, search, filter, &[]);
         }
-        let audits = self.audits(search.k, share);
+        let audits = self.audits(search, share);
         let found = match audits.is_due(query) {
             // What was prefetched is done again, since only the time of a whole search says what an audit will take.
             true => self.find_audited(audits, query, search, filter)?,
@@ -126,7 +132,7 @@ impl<P: Pages> Index<P> {
 
     /// What the audits since it was opened say.
     pub fn recall_estimate(&self) -> RecallEstimate {
-        self.tuner.audits.iter().flatten().map(Audits::estimate).sum()
+        self.tuner.audits.iter().flatten().flatten().map(Audits::estimate).sum()
     }
 
     /// Rises with each form of the vectors that the budget has room for. At one effort, each level misses differently.

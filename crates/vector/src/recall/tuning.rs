@@ -51,6 +51,8 @@ pub(super) const MOST_DEVIATIONS: f32 = 3.0;
 
 // Audits.
 
+/// Recalls between the same two of these share their audits. What one recall needs says little about a far one.
+pub(super) const RECALL_BANDS: [f32; 3] = [0.8, 0.925, 0.98];
 /// An audit searches with up to so many times the effort, and at least twice.
 pub(super) const AUDIT_EFFORT: f32 = 6.0;
 /// The time that a query and its audit may take together.

@@ -1,7 +1,7 @@
 //! Searches that ask for a recall.
 
 use crate::building::{Alone, rebuilt, unlisted};
-use crate::data::{clustered, clusters, flat_cloud, scaled};
+use crate::data::{clustered, clusters, flat_cloud, normal, scaled};
 use crate::{build, config, insert, pool, recall, recall_among, search};
 use calico_pool::File;
 use calico_vector::{Index, Kind, Metric, Search};
@@ -133,5 +133,25 @@ fn a_recall_outside_its_range_is_refused() {
     for recall in [0.0, -1.0, 1.01, 95.0, f32::NAN] {
         let error = index.search(&[0.0; 2], &asking(1, recall), None).unwrap_err();
         assert!(error.to_string().contains("recall must be above 0 and at most 1"), "{error}");
+    }
+}
+
+#[test]
+fn a_row_among_many_near_copies_finds_one_of_them() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let originals = clusters(7612, 32, 2.0, 1);
+    for noise in [1e-4, 1e-2] {
+        let copies = originals[..112].iter().flat_map(|it| std::iter::repeat_n(it, 200));
+        let mut blur = |it: &Vec<f32>| {
+            Vec::from_iter(it.iter().map(|value| value * (1.0 + noise * normal(&mut rng))))
+        };
+        let mut vectors = Vec::from_iter(copies.chain(&originals[112..]).map(&mut blur));
+        rng.shuffle(&mut vectors);
+        let index = bulk(Kind::Hnsw, Metric::Cosine, &vectors);
+        let is_lost = |query: &&Vec<f32>| {
+            index.search(query, &asking(10, 0.95), None).unwrap()[0].distance > 0.01
+        };
+        let lost = vectors[..4000].iter().filter(is_lost).count();
+        assert!(lost < 4, "{noise}: {lost}");
     }
 }

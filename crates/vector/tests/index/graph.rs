@@ -163,7 +163,7 @@ fn a_graph_that_loses_most_of_its_nodes_at_once_is_sound_at_every_step() {
     (0..12_000).filter(|&n| !stays(n)).for_each(|n| remove(&index, n as u32));
     drop(removal);
     let mut steps = 0;
-    while steps == 0 || index.tend().unwrap() {
+    while steps == 0 || index.relink().unwrap() {
         if steps % 20 == 0 && steps < 90 {
             index.check().unwrap();
             assert_eq!(recall_among(&index, &vectors, &queries, &search(10, 10), stays, None), 1.0);
@@ -179,4 +179,23 @@ fn a_graph_that_loses_most_of_its_nodes_at_once_is_sound_at_every_step() {
     let is_found =
         |&n: &usize| index.search(&vectors[n], &search(1, 64), None).unwrap()[0].label == n as u64;
     assert_eq!((0..12_000).filter(|&n| stays(n)).filter(is_found).count(), 3000);
+}
+
+#[test]
+fn a_graph_may_lose_its_entry_while_it_is_linked_again() {
+    let vectors = clustered(6000, 16, 1);
+    let index = bulk(4000, Metric::L2, &vectors);
+    let removal = index.begin_bulk_removal().unwrap();
+    (1500..6000).for_each(|n| remove(&index, n));
+    drop(removal);
+    assert!(!index.needs_calibration());
+    (0..3).for_each(|_| assert!(index.relink().unwrap()));
+    // The entry is among the nodes that have been linked.
+    (0..96).for_each(|n| remove(&index, n));
+    while index.relink().unwrap() {}
+    index.check().unwrap();
+    assert!(index.needs_calibration());
+    let is_found =
+        |&n: &usize| index.search(&vectors[n], &search(1, 8), None).unwrap()[0].label == n as u64;
+    assert!((96..1500).filter(is_found).count() >= 1395);
 }
