@@ -116,10 +116,7 @@ def ablation(results: Results) -> Any:
     for axes, case in zip(panels, ("in memory", "pool of 1/10"), strict=True):
         found = series(results, "ablation", rf"sift, ({case}), 1 threads", "queries/s")
         rates = [points[case] for points in found.values()]
-        ours = [
-            any(word in step for word in ("bit", "edges"))
-            for step in found
-        ]
+        ours = [any(word in step for word in ("bit", "edges")) for step in found]
         colours = [ORANGE if own else BLUE for own in ours]
         bars = axes.barh(list(found), rates, color=colours)
         axes.bar_label(bars, [f"{rate:,.0f} ({rate / rates[0]:.1f}x)" for rate in rates], padding=3)

@@ -76,7 +76,9 @@ class Asker:
 
     def search(self, part: slice, **effort: Any) -> Vectors:
         case = self.case
-        return self.docs.search(self.queries[part], case.k, where=case.where, threads=1, **effort)[1]
+        return self.docs.search(self.queries[part], case.k, where=case.where, threads=1, **effort)[
+            1
+        ]
 
     def recall(self, part: slice, **effort: Any) -> float:
         return float((self.search(part, **effort) <= self.limit[part]).mean())

@@ -125,13 +125,13 @@ pub fn reindex(common: &Common, args: &Reindex) -> Result<()> {
 }
 
 /// Makes one change to a database that is there already.
-pub fn change(
+pub fn change<E: Into<anyhow::Error>>(
     common: &Common,
     path: &Path,
-    make: impl FnOnce(&Database) -> calicodb::Result<()>,
+    make: impl FnOnce(&Database) -> Result<(), E>,
 ) -> Result<()> {
     let db = Database::open(path, common.options().create(false))?;
-    make(&db)?;
+    make(&db).map_err(E::into)?;
     db.close()?;
     warn(&db);
     Ok(())

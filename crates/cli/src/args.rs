@@ -78,8 +78,19 @@ pub enum Command {
     /// Run a search, and print its plan, its estimates and the pages that it read, as JSON
     Explain(Question),
     /// Print the share of the true nearest rows that a search finds, by an exact scan for each vector of a file
-    #[command(mut_arg("text", |it| it.hide(true)), mut_arg("weight", |it| it.hide(true)))]
+    #[command(mut_args(|it| {
+        let is_unused = ["text", "weight", "fusion", "offset", "group_by", "per_group"].contains(&it.get_id().as_str());
+        it.hide(is_unused)
+    }))]
     Recall(Question),
+    /// Print a collection's rows, as a line of JSON each
+    Rows(Rows),
+    /// Print the rows with these ids, as a line of JSON each
+    Get(Get),
+    /// Print the commonest values of a field with their counts, as a line of JSON each
+    Facets(Facets),
+    /// Delete the rows with these ids, or those that pass a filter, all at once
+    Delete(Delete),
     /// Build a collection's indexes anew, as the same kind or another
     Reindex(Reindex),
     /// Give a collection one more vector, which its rows lack at first
@@ -326,6 +337,73 @@ pub struct Import {
 }
 
 #[derive(Args)]
+pub struct Place {
+    /// The database's directory
+    pub db: PathBuf,
+    /// The collection's name
+    pub collection: String,
+}
+
+#[derive(Args)]
+pub struct Rows {
+    #[command(flatten)]
+    pub place: Place,
+    /// A condition, such as '{"year": {"$gte": 2020}}'
+    #[arg(long = "where", value_name = "JSON", value_parser = filter)]
+    pub filter: Option<Filter>,
+    /// A field of the metadata, with - before it for the greatest first [default: the id]
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    pub order_by: Option<String>,
+    /// The most rows to print [default: all]
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// Skip so many rows
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub offset: usize,
+    /// Print their vectors too
+    #[arg(long)]
+    pub vectors: bool,
+}
+
+#[derive(Args)]
+pub struct Get {
+    #[command(flatten)]
+    pub place: Place,
+    /// The rows' ids
+    #[arg(required = true, value_name = "ID")]
+    pub ids: Vec<String>,
+    /// Print their vectors too
+    #[arg(long)]
+    pub vectors: bool,
+}
+
+#[derive(Args)]
+pub struct Facets {
+    #[command(flatten)]
+    pub place: Place,
+    /// A field of the metadata
+    pub field: String,
+    /// A condition on the rows that count
+    #[arg(long = "where", value_name = "JSON", value_parser = filter)]
+    pub filter: Option<Filter>,
+    /// The most values to print
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub limit: usize,
+}
+
+#[derive(Args)]
+pub struct Delete {
+    #[command(flatten)]
+    pub place: Place,
+    /// The rows' ids
+    #[arg(value_name = "ID", required_unless_present = "filter", conflicts_with = "filter")]
+    pub ids: Vec<String>,
+    /// A condition, such as '{"source": "old.pdf"}'
+    #[arg(long = "where", value_name = "JSON", value_parser = filter)]
+    pub filter: Option<Filter>,
+}
+
+#[derive(Args)]
 pub struct Question {
     /// The database's directory
     pub db: PathBuf,
@@ -343,6 +421,18 @@ pub struct Question {
     /// The share of the words in the score, from 0 to 1, if there are vectors too [default: 0.5]
     #[arg(long, requires = "text")]
     pub weight: Option<f32>,
+    /// How words and a vector are joined: score or rrf [default: score]
+    #[arg(long, requires = "text")]
+    pub fusion: Option<calicodb::Fusion>,
+    /// Skip so many hits, or groups
+    #[arg(long, value_name = "N")]
+    pub offset: Option<usize>,
+    /// Give the best rows of the best k groups, by this field of their metadata
+    #[arg(long, value_name = "FIELD")]
+    pub group_by: Option<String>,
+    /// The most rows of each group [default: 1]
+    #[arg(long, value_name = "N", requires = "group_by")]
+    pub per_group: Option<usize>,
     /// Hits for each query
     #[arg(short, long, default_value_t = 10, value_parser = within(1..=65_536))]
     pub k: usize,
@@ -363,6 +453,11 @@ pub struct Question {
 }
 
 impl Question {
+    /// Whether it is for the ids and distances of the nearest rows, and no more.
+    pub fn is_plain(&self) -> bool {
+        self.text.is_none() && self.offset.is_none() && self.group_by.is_none()
+    }
+
     /// All but the vectors and the words.
     pub fn search(&self) -> calicodb::Search {
         let search = calicodb::Search::new(self.k).exact_walk(self.exact_walk);
@@ -376,7 +471,7 @@ impl Question {
 #[derive(Args)]
 pub struct Search {
     /// The ids of each query's true neighbours, nearest first, to report recall
-    #[arg(long, value_name = "FILE", conflicts_with = "text")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["text", "offset", "group_by"])]
     pub truth: Option<PathBuf>,
     /// Print one line of JSON for each query
     #[arg(long)]

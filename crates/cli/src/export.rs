@@ -45,11 +45,10 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
                  use .parquet, .jsonl or .csv",
                 row.id
             );
-            row.vector.clear();
-            row.vectors.clear();
+            row.clear_vectors();
             row.set_vector(name, vector);
         }
-        Ok(Lot::exported(row))
+        Ok(Lot::exported(&schema, row))
     };
     let mut outline = Outline::new(count, schema.dim, schema.exported());
     if format.has_columns() {
@@ -63,7 +62,7 @@ pub fn run(common: &Common, args: &Export) -> Result<()> {
     for (position, row) in bar.wrap_iter((0..).zip(collection.rows())) {
         let row = row?;
         own_ids |= row.id != Id::Int(position);
-        has_metadata |= !row.metadata.is_null();
+        has_metadata |= !row.metadata.is_null() || row.expires.is_some();
         has_texts |= row.text.is_some();
         writer.write_row(selected(row)?)?;
     }

@@ -10,6 +10,7 @@ mod import;
 mod kv;
 mod progress;
 mod queries;
+mod rows;
 mod search;
 mod settings;
 mod words;
@@ -40,6 +41,10 @@ fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Search(args) => search::run(&common, &args),
         Command::Explain(args) => queries::explain(&common, &args),
         Command::Recall(args) => queries::recall(&common, &args),
+        Command::Rows(args) => rows::rows(&common, &args),
+        Command::Get(args) => rows::get(&common, &args),
+        Command::Facets(args) => rows::facets(&common, &args),
+        Command::Delete(args) => rows::delete(&common, &args),
         Command::Reindex(args) => admin::reindex(&common, &args),
         Command::AddVector(args) => admin::change(&common, &args.db, |db| {
             let settings = args.flags.apply(calicodb::VectorSchema::new(args.dim));

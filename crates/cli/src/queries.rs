@@ -44,6 +44,7 @@ pub fn open(common: &Common, args: &Question) -> Result<(Collection, Option<Quer
     let Some(path) = &args.queries else { return Ok((collection, None)) };
     let schema = collection.schema();
     let (name, vector) = settings::one(schema, args.using.as_deref())?;
+    schema.resolve_dense(Some(name)).context("a file of queries is for a dense vector")?;
     let options = ReadOptions { part: Part::Queries, ..args.reading.options() };
     let reader = Reader::new(Input::open(path)?, &options)?;
     let queries = Queries { reader, name: name.to_owned(), vector: vector.clone() };
@@ -58,6 +59,10 @@ pub fn each(
 ) -> Result<()> {
     let query = args.text.as_deref().into_iter().fold(args.search().query, Query::text);
     let query = args.weight.into_iter().fold(query, Query::weight);
+    let query = args.fusion.into_iter().fold(query, Query::fusion);
+    let query = args.offset.into_iter().fold(query, Query::offset);
+    let query = args.group_by.as_deref().into_iter().fold(query, Query::group_by);
+    let query = args.per_group.into_iter().fold(query, Query::per_group);
     match vectors {
         Some(mut vectors) => vectors.for_each(|vector| ask(&query.clone().vector(vector))),
         None => ask(&query),
@@ -73,8 +78,8 @@ pub fn explain(common: &Common, args: &Question) -> Result<()> {
 pub fn recall(common: &Common, args: &Question) -> Result<()> {
     let (collection, vectors) = open(common, args)?;
     let mut vectors = vectors
-        .filter(|_| args.text.is_none())
-        .context("recall is for vectors, and not for --text")?;
+        .filter(|_| args.is_plain())
+        .context("recall is for vectors, and not for --text, --offset or --group-by")?;
     let (search, dim) = (args.search(), vectors.dim());
     let together = (GROUP / (4 * dim + 2 * args.k * size_of::<calicodb::Hit>())).max(1);
     let (mut waiting, mut count, mut sum) = (Vec::new(), 0, 0.0);

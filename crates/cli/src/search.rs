@@ -15,8 +15,8 @@ const GROUP: usize = 12 << 20;
 
 pub fn run(common: &Common, args: &args::Search) -> Result<()> {
     let (collection, queries) = queries::open(common, &args.question)?;
-    match (queries, &args.question.text) {
-        (Some(queries), None) => by_vectors(&collection, queries, args),
+    match (queries, args.question.is_plain()) {
+        (Some(queries), true) => by_vectors(&collection, queries, args),
         (queries, _) => crate::words::run(&collection, queries, args),
     }
 }

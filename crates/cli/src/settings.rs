@@ -13,12 +13,12 @@ pub fn one<'a>(schema: &'a Schema, using: Option<&str>) -> Result<(&'a str, &'a 
     schema.resolve(using).map_err(|error| anyhow!("{error}{cure}"))
 }
 
-/// The vector that `--using` names, or else all.
+/// The vector that `--using` names, or else all dense ones.
 pub fn chosen(schema: &Schema, using: Option<&str>) -> Result<Vec<(String, VectorSchema)>> {
     let owned = |(name, vector): (&str, &VectorSchema)| (name.to_owned(), vector.clone());
     Ok(match using {
         Some(_) => vec![owned(schema.resolve(using)?)],
-        None => schema.vectors().map(owned).collect(),
+        None => schema.vectors().filter(|(_, vector)| vector.is_dense()).map(owned).collect(),
     })
 }
 

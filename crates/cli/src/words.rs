@@ -1,4 +1,4 @@
-//! `calico search --text`.
+//! `calico search` with words, groups or an offset.
 
 use crate::args::Search;
 use crate::kv::escape;

@@ -487,3 +487,40 @@ fn an_upgrade_is_reported_once() {
     shell.fails("calico kv put db t k v", 0, "upgrading the database's format: ");
     assert_eq!(shell.run("calico kv put db t k v"), (0, String::new(), String::new()));
 }
+
+#[test]
+fn rows_are_listed_counted_and_deleted() {
+    let shell = Shell::new();
+    let row = |id: u8, day: u8| {
+        let terms = json!({"indices": [id], "values": [0.5]});
+        json!({"id": id, "vector": [id], "text": "a\nb", "day": day, "sparse:terms": terms})
+            .to_string()
+    };
+    shell.write("rows.jsonl", [row(1, 5), row(2, 9), row(3, 5)].join("\n"));
+    shell.out(r#"calico import db c rows.jsonl --settings '{"dim": 1, "vectors": {"terms": {"sparse": true}}}'"#);
+    let ids = |script| Vec::from_iter(shell.json(script).iter().map(|row| row["id"].clone()));
+    assert_eq!(ids("calico rows db c --order-by -day --limit 2"), [2, 1]);
+    assert_eq!(ids(r#"calico rows db c --where '{"day": 5}' --offset 1"#), [3]);
+    assert_eq!(
+        shell.json("calico get db c 2"),
+        [json!({"id": 2, "text": "a\nb", "metadata": {"day": 9}})]
+    );
+    assert_eq!(shell.json("calico facets db c day --limit 1"), [json!({"value": 5, "count": 2})]);
+    assert_eq!(
+        shell.json("echo 0 | calico search db c - --group-by day --json")[0]["ids"],
+        json!([1, 2])
+    );
+    shell.out("calico export db c out.parquet; calico import db copy out.parquet");
+    assert_eq!(shell.out("calico rows db copy --vectors"), shell.out("calico rows db c --vectors"));
+    assert_eq!(
+        ids("calico rows db copy --where '{\"sparse:terms\": {\"$exists\": false}}'"),
+        [1, 2, 3]
+    );
+
+    shell.fails("calico get db c 1 7", 1, r#"no row with the id "7""#);
+    shell.fails("calico delete db c one", 1, "are integers");
+    shell.fails("calico delete db c --where '{}'", 1, "the filter is empty");
+    shell.fails("calico delete db c 1 7", 0, "deleted 1 rows");
+    shell.fails(r#"calico delete db c --where '{"day": 9}'"#, 0, "deleted 1 rows");
+    assert_eq!(ids("calico rows db c"), [3]);
+}

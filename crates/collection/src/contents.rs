@@ -6,11 +6,11 @@
 use crate::dense::Dense;
 use crate::head::{HEAD, Head};
 use crate::host::{Host, Parts, Tree};
-use crate::indexed::{Added, Indexed};
-use crate::text::NewText;
+use crate::indexed::{Added, Deferred, Indexed};
+use crate::rows::Extent;
 use calico_pool::{File, Pages};
 use calico_request::filter::terms;
-use calico_request::{EncodedRow, IdType, Result, Row, Schema, integer, parse_metadata};
+use calico_request::{EncodedRow, IdType, Result, Row, Schema, expiry_of, integer};
 use roaring::RoaringBitmap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -53,8 +53,7 @@ impl Contents {
         }
         let mut indexed = Indexed::open(host, &head, &schema, parts)?;
         for (_, vector) in schema.vectors() {
-            let dense = Dense::open(host, vector.number(), schema.partition_by.is_some(), parts)?;
-            indexed.vectors.push(dense.into());
+            indexed.attach(host, vector, false, parts)?;
         }
         Ok(Self::new(host, head, &schema, Some(indexed)))
     }
@@ -81,11 +80,12 @@ impl Contents {
         let mut indexed = self.indexed.clone();
         if let Some(indexed) = &mut indexed {
             indexed.vectors.retain(|dense| schema.numbered(dense.settings.number()).is_some());
+            indexed.trees.retain(|tree| schema.numbered(tree.settings.number()).is_some());
             for (_, vector) in schema.vectors() {
-                if let Some(parts) = parts.filter(|_| indexed.dense(vector.number()).is_none()) {
-                    let dense =
-                        Dense::create(&self.host, vector, schema.partition_by.is_some(), parts)?;
-                    indexed.vectors.push(dense.into());
+                let number = vector.number();
+                let is_new = indexed.dense(number).is_none() && indexed.tree(number).is_none();
+                if let Some(parts) = parts.filter(|_| is_new) {
+                    indexed.attach(&self.host, vector, true, parts)?;
                 }
             }
         }
@@ -228,10 +228,7 @@ impl Contents {
         let Some(indexed) = (rows.len() > 1).then(|| self.on_disk()).flatten() else {
             return Ok(());
         };
-        let terms = rows
-            .iter()
-            .filter_map(|row| parse_metadata(row.metadata))
-            .flat_map(|it| terms::of(&it));
+        let terms = rows.iter().filter_map(|row| terms::of(row.metadata)).flatten();
         indexed.scalars.load(terms, indexed.rows.end(), self.host.memory())
     }
 
@@ -265,16 +262,49 @@ impl Contents {
         let (old, new) = (self.head.tree.get(row.id)?, row.to_bytes());
         self.head.tree.put(row.id, &new)?;
         self.resize(old.as_ref().map(Vec::len), Some(new.len()));
-        Ok(Added { replaced: old.is_some(), text: None })
+        Ok(Added { replaced: old.is_some(), deferred: None })
     }
 
-    /// Indexes the texts that [`put`](Self::put) has left. `operation` runs each step that changes pages.
-    pub fn index_texts(
+    /// Does what [`put`](Self::put) has left. `operation` runs each step that changes pages.
+    pub fn finish(
         &self,
-        texts: Vec<NewText<'_>>,
+        rows: Vec<Deferred<'_>>,
         operation: impl Fn(&dyn Fn() -> Result<()>) -> Result<()>,
     ) -> Result<()> {
-        self.indexed.as_ref().map_or(Ok(()), |indexed| indexed.text.insert(texts, operation))
+        self.indexed.as_ref().map_or(Ok(()), |indexed| indexed.finish(rows, operation))
+    }
+
+    /// Whether any row has an expiry, or may have.
+    pub fn has_expiring(&self) -> bool {
+        match &self.indexed {
+            Some(indexed) => indexed.scalars.has_expiring(),
+            None => !self.expired_ids(u64::MAX, 1).is_ok_and(|ids| ids.is_empty()),
+        }
+    }
+
+    /// The ids of up to so many rows that have expired by `now`. Some may have changed meanwhile.
+    pub fn expired_ids(&self, now: u64, most: usize) -> Result<Vec<Vec<u8>>> {
+        let mut ids = Vec::new();
+        let Some(indexed) = &self.indexed else {
+            self.head.for_each_row(|row| {
+                ids.extend(
+                    expiry_of(row.metadata).filter(|&it| it <= now).map(|_| row.id.to_vec()),
+                );
+                Ok(())
+            })?;
+            return Ok(ids);
+        };
+        let rows = indexed.scalars.first_expired(now, most)?;
+        for some in rows.chunks(crate::READ_AHEAD) {
+            let records = indexed.rows.records(some, Extent::IdAndMetadata)?;
+            ids.extend(records.iter().flatten().map(|record| record.id().to_vec()));
+        }
+        Ok(ids)
+    }
+
+    /// Whether that row is there, and has expired by `now`. Nothing may change it meanwhile.
+    pub fn has_expired(&self, id: &[u8], now: u64) -> Result<bool> {
+        Ok(self.get(id, false)?.is_some_and(|row| row.has_expired(now)))
     }
 
     /// Says whether the row was there.

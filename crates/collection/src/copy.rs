@@ -10,8 +10,8 @@ use crate::parallel::Workers;
 use crate::rows::Record;
 use crate::scalar::Terms;
 use crate::text::NewText;
+use crate::vector_tree::VectorTree;
 use calico_pool::Pages;
-use calico_request::filter::terms;
 use calico_request::{EncodedRow, Result, RowBuffer, VectorSchema};
 
 /// An `add` that is too large for one batch commits in pieces of this size, and a copy takes the same.
@@ -35,7 +35,7 @@ impl<'a> Indexer<'a> {
     }
 
     pub fn push(&mut self, row: u32, record: Record, terms: &Terms) -> Result<()> {
-        self.into.scalars.replace(row, &Terms::new(), terms)?;
+        self.into.scalars.replace(row, record.id(), &Terms::new(), terms)?;
         if let Some(text) = record.text()? {
             self.bytes += 128 + record.id().len() + record.json().len() + text.len();
             self.waiting.push((row, record));
@@ -53,6 +53,32 @@ impl<'a> Indexer<'a> {
         self.bytes = 0;
         Ok(())
     }
+}
+
+/// `numbers` has the new number of each row.
+fn copy_values(
+    from: &VectorTree,
+    into: &VectorTree,
+    numbers: &Array<4>,
+    workers: &mut Workers<'_>,
+) -> Result<()> {
+    let (mut waiting, mut bytes) = (Vec::new(), 0);
+    let mut flush = |waiting: &mut Vec<(u32, Vec<u8>)>| {
+        let values = Vec::from_iter(waiting.iter().map(|(row, value)| (*row, Some(&value[..]))));
+        into.replace(&values, |step| step())?;
+        waiting.clear();
+        workers.report(RECORDS)
+    };
+    from.for_each(|row, value| {
+        waiting.push((numbers.get(row)?, value.to_vec()));
+        bytes += 64 + value.len();
+        if bytes >= PIECE {
+            bytes = 0;
+            flush(&mut waiting)?;
+        }
+        Ok(())
+    })?;
+    flush(&mut waiting)
 }
 
 impl Contents {
@@ -98,9 +124,9 @@ impl Contents {
         })?;
         let rows = stored.iter().map(|row| EncodedRow::decode(row)).collect::<Result<Vec<_>>>()?;
         into.prepare_for(&rows)?;
-        let texts =
-            rows.into_iter().filter_map(|row| into.put(row).map(|added| added.text).transpose());
-        into.index_texts(texts.collect::<Result<_>>()?, |step| step())
+        let deferred =
+            rows.into_iter().filter_map(|row| into.put(row).map(|it| it.deferred).transpose());
+        into.finish(deferred.collect::<Result<_>>()?, |step| step())
     }
 
     /// The same rows under new numbers, indexed afresh. It holds nothing of what was deleted or overwritten.
@@ -113,7 +139,7 @@ impl Contents {
         let (rows, scratch) = (old.rows.all()?, self.host.cache_file()?);
         let (numbers, mut indexer) = (Array::<4>::new(scratch.file.clone()), Indexer::new(&new));
         old.for_each_record(&rows, |row, record| {
-            let terms = terms::of(&record.metadata()?);
+            let terms = record.terms()?;
             let number = new.rows.take_number(new.partition(&terms), None)?;
             new.rows.insert(number, &record)?;
             numbers.set(row, number.row)?;
@@ -121,6 +147,11 @@ impl Contents {
             workers.report(RECORDS * new.rows.len() as f32 / rows.len() as f32)
         })?;
         indexer.flush()?;
+        for tree in &old.trees {
+            let copy = VectorTree::open(&tree.settings, &|part| staging.part(part))?;
+            copy_values(tree, &copy, &numbers, workers)?;
+            new.trees.push(copy.into());
+        }
         let start = |at: usize| RECORDS + (1.0 - RECORDS) * at as f32 / old.vectors.len() as f32;
         for (at, dense) in old.vectors.iter().enumerate() {
             workers.within(start(at)..start(at + 1));

@@ -1,6 +1,7 @@
 //! What a collection gets from its database: files, and a share of the memory.
 
 use crate::budget::{Budget, Share};
+use crate::pages::GivenPages;
 use calico_pool::{File, Pool};
 use calico_request::Filter;
 use parking_lot::Mutex;
@@ -61,6 +62,7 @@ pub struct Host {
     budget: Arc<Budget>,
     /// The latest is first.
     filters: Mutex<VecDeque<Remembered>>,
+    pub(crate) pages: GivenPages,
 }
 
 impl Host {
@@ -71,6 +73,7 @@ impl Host {
             serials: 0.into(),
             budget: Budget::new(memory as u64),
             filters: Mutex::default(),
+            pages: GivenPages::new(memory),
         })
     }
 

@@ -3,14 +3,13 @@
 use crate::dense::{Dense, Label};
 use crate::head::Head;
 use crate::host::{Host, Parts};
-use crate::rows::{Record, RowStore};
+use crate::rows::{Extent, Record, RowStore};
 use crate::scalar::{Scalars, Terms};
 use crate::text::{NewText, TextIndex};
+use crate::vector_tree::VectorTree;
 use calico_pool::File;
 use calico_request::filter::terms;
-use calico_request::{
-    EncodedRow, Id, IdType, Result, Row, RowBuffer, Schema, malformed, parse_metadata,
-};
+use calico_request::{EncodedRow, IdType, Result, Row, RowBuffer, Schema, VectorSchema};
 use roaring::RoaringBitmap;
 use std::sync::Arc;
 
@@ -21,8 +20,15 @@ const READ_AHEAD: usize = 64;
 pub struct Added<'a> {
     /// Whether there was a row with its id.
     pub replaced: bool,
-    /// A new text, to be indexed with others. Until then, words do not find the row.
-    pub text: Option<NewText<'a>>,
+    pub deferred: Option<Deferred<'a>>,
+}
+
+/// A row whose postings are made together with those of others. Until then, words do not find its new text, and it has
+/// its old sparse vectors and multi-vectors.
+pub struct Deferred<'a> {
+    row: u32,
+    new: EncodedRow<'a>,
+    has_new_text: bool,
 }
 
 /// A successor shares the parts that stay.
@@ -32,6 +38,7 @@ pub(crate) struct Indexed {
     pub scalars: Arc<Scalars>,
     pub text: Arc<TextIndex>,
     pub vectors: Vec<Arc<Dense>>,
+    pub trees: Vec<Arc<VectorTree>>,
     pub id_type: IdType,
     pub partition_by: Option<String>,
 }
@@ -44,6 +51,7 @@ impl Indexed {
             scalars: Scalars::open(host, parts)?.into(),
             text: TextIndex::open(host, schema.language, parts)?.into(),
             vectors: Vec::new(),
+            trees: Vec::new(),
             id_type: schema.id_type,
             partition_by: schema.partition_by.clone(),
         })
@@ -52,7 +60,31 @@ impl Indexed {
     pub fn files(&self) -> impl Iterator<Item = File> {
         let own =
             self.rows.files().into_iter().chain([self.scalars.file()]).chain(self.text.files());
-        own.chain(self.vectors.iter().flat_map(|dense| dense.files()))
+        let dense = self.vectors.iter().flat_map(|dense| dense.files());
+        own.chain(dense).chain(self.trees.iter().flat_map(|tree| tree.files()))
+    }
+
+    /// Gives it one more vector, whose files are there unless it `is_new`.
+    pub fn attach(
+        &mut self,
+        host: &Host,
+        settings: &VectorSchema,
+        is_new: bool,
+        parts: Parts<'_>,
+    ) -> Result<()> {
+        let is_partitioned = self.partition_by.is_some();
+        if !settings.is_dense() {
+            self.trees.push(VectorTree::open(settings, parts)?.into());
+        } else if is_new {
+            self.vectors.push(Dense::create(host, settings, is_partitioned, parts)?.into());
+        } else {
+            self.vectors.push(Dense::open(host, settings.number(), is_partitioned, parts)?.into());
+        }
+        Ok(())
+    }
+
+    pub fn tree(&self, number: u32) -> Option<&VectorTree> {
+        self.trees.iter().map(|tree| &**tree).find(|tree| tree.settings.number() == number)
     }
 
     pub fn dense(&self, number: u32) -> Option<&Arc<Dense>> {
@@ -65,12 +97,12 @@ impl Indexed {
 
     /// Inserts or replaces a row. It keeps its number unless it changes its partition.
     pub fn put<'a>(&self, new: EncodedRow<'a>) -> Result<Added<'a>> {
-        let terms = terms::of(&parse_metadata(new.metadata).ok_or_else(malformed)?);
         let (old, record) = (self.rows.get(new.id)?, Record::new(new.id, new.metadata, new.text));
+        let terms = record.terms()?;
         let row = match &old {
             None => self.insert(new, &record, &terms)?,
             Some((row, old)) => {
-                let old_terms = terms::of(&old.metadata()?);
+                let old_terms = old.terms()?;
                 if self.partition(&old_terms) == self.partition(&terms) {
                     self.replace(*row, (old, &old_terms), (&record, &terms), new)?;
                     *row
@@ -81,11 +113,29 @@ impl Indexed {
             }
         };
         self.scalars.note_change();
-        let text = match new.text {
-            Some(text) if !self.text.has(row)? => Some(NewText { id: new.id, row, text }),
-            _ => None,
-        };
-        Ok(Added { replaced: old.is_some(), text })
+        let has_new_text = new.text.is_some() && !self.text.has(row)?;
+        let is_due = has_new_text || !self.trees.is_empty();
+        let deferred = is_due.then_some(Deferred { row, new, has_new_text });
+        Ok(Added { replaced: old.is_some(), deferred })
+    }
+
+    /// Does what [`put`](Self::put) has left. `operation` runs each step that changes pages.
+    pub fn finish(
+        &self,
+        mut rows: Vec<Deferred<'_>>,
+        operation: impl Fn(&dyn Fn() -> Result<()>) -> Result<()>,
+    ) -> Result<()> {
+        rows.sort_unstable_by_key(|it| it.row);
+        for tree in &self.trees {
+            let values = rows.iter().map(|it| (it.row, it.new.vector(tree.settings.number())));
+            tree.replace(&Vec::from_iter(values), &operation)?;
+        }
+        let texts = rows.iter().filter(|it| it.has_new_text);
+        let texts =
+            texts.filter_map(|it| Some(NewText { id: it.new.id, row: it.row, text: it.new.text? }));
+        self.text.insert(texts.collect(), operation)?;
+        self.scalars.note_change();
+        Ok(())
     }
 
     /// The vectors go in first, so that the row can take the first one's slot as its number. That vector then needs
@@ -103,7 +153,7 @@ impl Indexed {
             .iter()
             .try_for_each(|(dense, slot, vector)| dense.link(number.row, *slot, vector))?;
         self.rows.insert(number, record)?;
-        self.scalars.replace(number.row, &Terms::new(), terms)?;
+        self.scalars.replace(number.row, new.id, &Terms::new(), terms)?;
         Ok(number.row)
     }
 
@@ -122,7 +172,7 @@ impl Indexed {
         }
         if old != record {
             self.rows.replace(row, record)?;
-            self.scalars.replace(row, old_terms, terms)?;
+            self.scalars.replace(row, new.id, old_terms, terms)?;
         }
         Ok(())
     }
@@ -130,7 +180,7 @@ impl Indexed {
     /// Says whether the row was there.
     pub fn remove(&self, id: &[u8]) -> Result<bool> {
         let Some((row, record)) = self.rows.get(id)? else { return Ok(false) };
-        self.remove_row(row, &record, &terms::of(&record.metadata()?))?;
+        self.remove_row(row, &record, &record.terms()?)?;
         self.scalars.note_change();
         Ok(true)
     }
@@ -139,7 +189,8 @@ impl Indexed {
         if let Some(text) = record.text()? {
             self.text.remove(record.id(), row, text)?;
         }
-        self.scalars.replace(row, terms, &Terms::new())?;
+        self.scalars.replace(row, record.id(), terms, &Terms::new())?;
+        self.trees.iter().try_for_each(|tree| tree.replace(&[(row, None)], |step| step()))?;
         self.vectors
             .iter()
             .try_for_each(|dense| dense.replace(row, record.id(), self.id_type, None))?;
@@ -155,18 +206,21 @@ impl Indexed {
                 buffer.push(dense.settings.number(), bytemuck::cast_slice(&vector));
             }
         }
+        for tree in &self.trees {
+            tree.get(row)?.inspect(|value| buffer.push(tree.settings.number(), value));
+        }
         Ok(Some(buffer.row(id, record.json(), record.text()?).to_bytes()))
     }
 
     /// The row as users get it, with its vectors if there is a `schema` to name them.
     pub fn to_row(&self, number: u32, record: &Record, schema: Option<&Schema>) -> Result<Row> {
-        let mut row = Row::new(Id::from_key(record.id(), self.id_type));
-        row.metadata = record.metadata()?;
-        row.text = record.text()?.map(str::to_owned);
+        let mut row = record.to_row(self.id_type, Extent::Whole)?;
         for (name, settings) in schema.iter().flat_map(|schema| schema.vectors()) {
             if let Some(dense) = self.dense(settings.number()) {
                 let found = dense.get(number, record.id(), self.id_type)?;
                 row.set_vector(name, found.map(|(_, vector)| vector));
+            } else if let Some(tree) = self.tree(settings.number()) {
+                row.set_stored(name, settings, tree.get(number)?.as_deref());
             }
         }
         Ok(row)
@@ -214,7 +268,7 @@ impl Indexed {
             if self.rows.find(record.id())? != Some(row) {
                 return damaged("has a record that its id does not lead to");
             }
-            for term in terms::of(&record.metadata()?) {
+            for term in record.terms()? {
                 pairs += 1;
                 if !self.scalars.has(&term, row)? {
                     return damaged("has metadata that its index lacks");
@@ -228,6 +282,11 @@ impl Indexed {
             }
             Ok(())
         })?;
+        for tree in &self.trees {
+            if !tree.describes(&rows)? {
+                return damaged("has sparse vectors or multi-vectors that differ from their index");
+            }
+        }
         let stored = self.vectors.iter().map(|dense| dense.index.len());
         if pairs != self.scalars.check()? || !stored.eq(vectors) {
             damaged("has vectors or metadata that belong to no id")

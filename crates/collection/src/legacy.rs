@@ -21,7 +21,6 @@ use crate::parallel::{Executor, Workers};
 use crate::rows::Record;
 use calico_btree::{Cursor, Loader};
 use calico_pool::{Pages, View};
-use calico_request::filter::terms;
 use calico_request::{Error, ErrorKind, IdType, Result, Schema, integer};
 use std::sync::Arc;
 
@@ -120,7 +119,7 @@ impl Legacy {
             let label = u64::from(high.get(slot)?) << 32 | u64::from(low.get(slot)?);
             let Some(label) = label.checked_sub(1) else { continue };
             let record = self.record(label, schema.id_type)?;
-            let terms = terms::of(&record.metadata()?);
+            let terms = record.terms()?;
             indexed.rows.take_number(None, Some(slot))?;
             indexed.rows.replace(slot, &record)?;
             indexer.push(slot, record, &terms)?;

@@ -11,6 +11,7 @@
 // Each of these uses only those that come before it.
 mod array;
 mod budget;
+mod pages;
 pub mod parallel;
 
 mod host;
@@ -22,6 +23,7 @@ mod dense;
 mod rows;
 mod scalar;
 mod text;
+mod vector_tree;
 
 mod indexed;
 
@@ -36,7 +38,6 @@ pub use copy::PIECE;
 pub use dense::{BULK_ROWS, Dense, STORING, Successor};
 pub use head::{HEAD, ROW_KEYS_END};
 pub use host::{Host, Parts, Staging, Tree};
-pub use indexed::Added;
+pub use indexed::{Added, Deferred};
 pub use legacy::{LEGACY_PARTS, Legacy};
-pub use search::{Listing, Overlay, READ_AHEAD, RowVisitor, Searches, View};
-pub use text::NewText;
+pub use search::{Listing, Overlay, READ_AHEAD, RowVisitor, Searches, Shards, View};

@@ -68,10 +68,12 @@ pub mod ingest {
 }
 pub use self::log::MAX_BATCH;
 pub use calico_btree::{MAX_KEY, MAX_VALUE};
+#[doc(hidden)]
+pub use calico_collection::Shards;
 pub use calico_request::{
-    Error, ErrorKind, Estimates, Explanation, Filter, FilterStep, Hit, Id, IdType, Language,
-    MAX_TEXT, MAX_VECTORS, Match, Plan, Query, Result, Row, Rows, Schema, Search, SourceStep,
-    UNNAMED, Update, VectorSchema, Vectors,
+    Error, ErrorKind, Estimates, Explanation, Filter, FilterStep, Fusion, Hit, Id, IdType,
+    Language, MAX_SPARSE, MAX_TEXT, MAX_VECTORS, Match, Plan, Query, Result, Row, Rows, Schema,
+    Search, Select, SourceStep, SparseVector, UNNAMED, Update, VectorKind, VectorSchema, Vectors,
 };
 pub use calico_vector::{Dtype, Kind as IndexKind, MAX_DIM, Metric, ParseError};
 pub use options::{Options, parse_memory};

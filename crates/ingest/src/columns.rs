@@ -18,9 +18,10 @@ pub(crate) fn marks_optional_vectors(name: &str) -> bool {
     name == NO_VECTOR || name.starts_with(PREFIX)
 }
 
-/// The name and the dimension of each named vector in a collection's settings.
+/// The name and the dimension of each named dense vector in a collection's settings.
 pub(crate) fn named_vectors(settings: &Value) -> impl Iterator<Item = (&str, usize)> {
     let named = settings["vectors"].as_object().into_iter().flatten();
+    let named = named.filter(|(_, vector)| vector["sparse"].is_null() && vector["multi"].is_null());
     named.map(|(name, vector)| (&**name, vector["dim"].as_u64().unwrap_or(0) as usize))
 }
 

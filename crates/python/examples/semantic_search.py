@@ -4,13 +4,8 @@ It needs `pip install huggingface-hub onnxruntime tokenizers`, and downloads the
 """
 
 import calicodb
-import numpy as np
-from huggingface_hub import hf_hub_download
-from numpy.typing import NDArray
-from onnxruntime import InferenceSession
-from tokenizers import Tokenizer
+from minilm import embed, embed_one
 
-MODEL = "Xenova/all-MiniLM-L6-v2"
 NOTES = {
     "space": ("The server stopped because no room was left on its drive.", 2024),
     "e28": ("Error E28 is logged when a write fails.", 2024),
@@ -18,18 +13,6 @@ NOTES = {
     "moon": ("The full moon looked like a silver disk.", 2023),
     "bread": ("Bake the bread in a cast iron pot.", 2024),
 }
-
-model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
-tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-# Tokenizers 1.0 has to be compiled before it encodes.
-encoder = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
-
-
-def embed(text: str) -> NDArray[np.float32]:
-    """The mean of the model's states for the text's tokens. Padding is token 0."""
-    ids = np.array([[token for token in encoder.encode(text).ids if token]], np.int64)
-    inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
-    return np.asarray(model.run(None, inputs)[0][0].mean(0), np.float32)
 
 
 def show(title: str, hits: list[calicodb.Hit]) -> None:
@@ -43,12 +26,12 @@ with calicodb.open() as db:
     docs = db.create_collection("notes", 384, "cosine", id_type="str", language="english")
     docs.add(
         list(NOTES),
-        [embed(text) for text, _ in NOTES.values()],
+        embed([text for text, _ in NOTES.values()]),
         metadata=[{"year": year} for _, year in NOTES.values()],
         texts=[text for text, _ in NOTES.values()],
     )
 
     question, recent = "out of storage space, E28", {"year": {"$gte": 2020}}
-    show("By meaning", docs.query(embed(question), k=2, where=recent))
+    show("By meaning", docs.query(embed_one(question), k=2, where=recent))
     show("By words", docs.query(text=question, k=2, where=recent))
-    show("By both", docs.query(embed(question), text=question, k=2, where=recent))
+    show("By both", docs.query(embed_one(question), text=question, k=2, where=recent))

@@ -8,6 +8,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyString};
+use std::time::Duration;
 
 type Argument<'a, 'py> = Option<&'a Bound<'py, PyAny>>;
 
@@ -16,6 +17,7 @@ pub struct NewRows<'py> {
     vectors: Vec<Column<'py>>,
     metadata: Option<Vec<Value>>,
     texts: Option<Vec<Option<PyBackedStr>>>,
+    ttl: Option<Duration>,
 }
 
 fn is_gap(item: &Bound<'_, PyAny>) -> bool {
@@ -64,6 +66,7 @@ impl<'py> NewRows<'py> {
         vectors: Argument<'_, 'py>,
         metadata: Argument<'_, 'py>,
         texts: Argument<'_, 'py>,
+        ttl: Argument<'_, 'py>,
     ) -> PyResult<Self> {
         let ids = convert::ids(ids, schema.id_type, true)?;
         let vectors = vectors.map(|vectors| columns(vectors, schema, ids.len())).transpose()?;
@@ -72,6 +75,7 @@ impl<'py> NewRows<'py> {
             vectors: vectors.unwrap_or_default(),
             metadata: each(metadata, "metadata", metadata_of)?,
             texts: each(texts, "text", text_of)?,
+            ttl: convert::ttl(ttl)?,
         })
     }
 
@@ -94,7 +98,7 @@ impl<'py> NewRows<'py> {
             if let Some(metadata) = &self.metadata {
                 rows = rows.metadata(metadata);
             }
-            use_them(rows)
+            use_them(self.ttl.into_iter().fold(rows, Rows::ttl))
         })
     }
 
@@ -107,7 +111,7 @@ impl<'py> NewRows<'py> {
             if let Some(metadata) = &self.metadata {
                 update = update.metadata(metadata);
             }
-            use_it(update)
+            use_it(self.ttl.into_iter().fold(update, Update::ttl))
         })
     }
 }
@@ -120,8 +124,9 @@ pub fn check_rows<'py>(
     vectors: Argument<'_, 'py>,
     metadata: Argument<'_, 'py>,
     texts: Argument<'_, 'py>,
+    ttl: Argument<'_, 'py>,
 ) -> PyResult<()> {
     let schema = Schema::from_json(&json(settings, 0)?).map_err(errors::convert)?;
-    NewRows::new(&schema, ids, vectors, metadata, texts)?
+    NewRows::new(&schema, ids, vectors, metadata, texts, ttl)?
         .with_rows(|rows| run(ids.py(), || rows.check(&schema).map(drop)))
 }

@@ -2,7 +2,7 @@
 
 use crate::arguments::NewRows;
 use crate::collection::Collection;
-use crate::convert::{bytes, ids_to_delete};
+use crate::convert::{bytes, filter, ids_to_delete};
 use crate::errors::{convert, warn};
 use crate::handle::Handle;
 use crate::table::Table;
@@ -35,23 +35,38 @@ impl Batch {
     }
 
     /// Delete a key of a table, or ids of a collection, as far as they are there.
-    fn delete(&self, target: &Bound<'_, PyAny>, key: &Bound<'_, PyAny>) -> PyResult<()> {
-        if let Ok(table) = target.cast::<Table>() {
-            let (table, key) = (table.get().0.get()?, bytes(key)?);
-            return self.change(target.py(), |batch| batch.delete(&table, &key));
+    ///
+    /// With `where`, it deletes the rows that pass at the commit, but not those that the batch adds later.
+    #[pyo3(signature = (target, key=None, *, r#where=None))]
+    fn delete(
+        &self,
+        target: &Bound<'_, PyAny>,
+        key: Option<&Bound<'_, PyAny>>,
+        r#where: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let (py, filter) = (target.py(), filter(r#where)?);
+        match (target.cast::<Table>(), target.cast::<Collection>(), key, filter) {
+            (Ok(table), _, Some(key), None) => {
+                let (table, key) = (table.get().0.get()?, bytes(key)?);
+                self.change(py, |batch| batch.delete(&table, &key))
+            }
+            (_, Ok(collection), Some(key), None) => {
+                let collection = collection.get().0.get()?;
+                let ids = ids_to_delete(key, collection.schema().id_type)?;
+                self.change(py, |batch| batch.remove(&collection, &ids))
+            }
+            (_, Ok(collection), None, Some(filter)) => {
+                let collection = collection.get().0.get()?;
+                self.change(py, |batch| batch.remove_where(&collection, &filter))
+            }
+            _ => Err(PyTypeError::new_err(
+                "delete takes a Table or a Collection, with a key or ids, or for a Collection where={...}",
+            )),
         }
-        let collection = target
-            .cast::<Collection>()
-            .map_err(|_| PyTypeError::new_err("delete takes a Table or a Collection"))?
-            .get()
-            .0
-            .get()?;
-        let ids = ids_to_delete(key, collection.schema().id_type)?;
-        self.change(target.py(), |batch| batch.remove(&collection, &ids))
     }
 
     /// Insert rows, or replace those with the same ids, as `Collection.add` does.
-    #[pyo3(signature = (collection, ids, vectors=None, metadata=None, texts=None))]
+    #[pyo3(signature = (collection, ids, vectors=None, metadata=None, texts=None, *, ttl=None))]
     fn add<'py>(
         &self,
         collection: &Collection,
@@ -59,9 +74,10 @@ impl Batch {
         vectors: Option<&Bound<'py, PyAny>>,
         metadata: Option<&Bound<'py, PyAny>>,
         texts: Option<&Bound<'py, PyAny>>,
+        ttl: Option<&Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let collection = collection.0.get()?;
-        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts)?;
+        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts, ttl)?;
         new.with_rows(|rows| self.change(ids.py(), |batch| batch.add(&collection, rows)))
     }
 

@@ -5,8 +5,8 @@ use crate::arrow::ArrowStream;
 use crate::convert::{self, Count, to_python};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
-use crate::query::{QueryArguments, SearchArguments};
-use crate::rows::{Answers, Hit, Row, RowIterator};
+use crate::query::{QueryArguments, SearchArguments, select};
+use crate::rows::{Answers, Hit, Row, RowIterator, facets_to_python};
 use crate::settings::VectorKeywords;
 use crate::vectors::vector_name;
 use crate::watch::{interruptible, reporter};
@@ -14,6 +14,7 @@ use calicodb::Columns;
 use numpy::PyUntypedArrayMethods;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
 use std::collections::BTreeMap;
 
 /// The `vector` of `add_frame`.
@@ -71,20 +72,22 @@ impl Collection {
     /// it, or a dict of those by name. `metadata` has a dict or None for each row, and `texts` a str
     /// or None. Every row is checked before any is stored. Up to 128 MiB the call is atomic; more is
     /// committed in order, so a crash or Ctrl-C leaves a prefix. `progress` is True for a line on
-    /// standard error, or a function of (done, total).
-    #[pyo3(signature = (ids, vectors=None, metadata=None, texts=None, *, threads=None, progress=None))]
+    /// standard error, or a function of (done, total). With `ttl`, the rows expire after so many seconds.
+    #[pyo3(signature = (ids, vectors=None, metadata=None, texts=None, *, ttl=None, threads=None, progress=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn add<'py>(
         &self,
         ids: &Bound<'py, PyAny>,
         vectors: Option<&Bound<'py, PyAny>>,
         metadata: Option<&Bound<'py, PyAny>>,
         texts: Option<&Bound<'py, PyAny>>,
+        ttl: Option<&Bound<'py, PyAny>>,
         threads: Option<Count>,
         progress: Option<Bound<'py, PyAny>>,
     ) -> PyResult<()> {
         let (py, collection) = (ids.py(), self.0.get()?);
         let report = reporter(progress)?;
-        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts)?;
+        let new = NewRows::new(collection.schema(), ids, vectors, metadata, texts, ttl)?;
         new.with_rows(|rows| {
             let rows = threads.into_iter().fold(rows, |rows, threads| rows.threads(threads.0));
             interruptible(py, report.map(|report| (report, new.ids.len())), |progress| {
@@ -139,13 +142,20 @@ impl Collection {
         crate::frames::add(&self.0.get()?, frame, &columns)
     }
 
-    /// All rows as they are now, as a stream of Arrow record batches.
+    /// The rows that pass `where`, or all, as they are now. They come as a stream of Arrow record batches.
     ///
     /// It is a `pyarrow.RecordBatchReader` if pyarrow is installed. Its columns are "id", the vectors,
     /// "text" and the metadata's fields. Fields of mixed or nested types are JSON in "metadata".
-    fn to_arrow<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let collection = self.0.get()?;
-        let stream = ArrowStream(self.0.related(run(py, || collection.to_arrow())?));
+    #[pyo3(signature = (r#where=None))]
+    fn to_arrow<'py>(
+        &self,
+        py: Python<'py>,
+        r#where: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (collection, filter) = (self.0.get()?, convert::filter(r#where)?);
+        let batches =
+            || filter.map_or_else(|| collection.to_arrow(), |it| collection.to_arrow_where(&it));
+        let stream = ArrowStream(self.0.related(run(py, batches)?));
         py.import("calicodb._frames")?.call_method1("as_reader", (stream,))
     }
 
@@ -153,43 +163,68 @@ impl Collection {
     ///
     /// Each dict of `metadata` is merged into its row's, and a field that is None is removed.
     /// `texts` and `vectors` are as for `add`, and replace the rows' own. One that is None is removed,
-    /// and a vector that a dict does not name stays.
-    #[pyo3(signature = (ids, *, metadata=None, texts=None, vectors=None))]
+    /// and a vector that a dict does not name stays. `ttl` gives the rows a new expiry.
+    ///
+    /// With `where` in place of `ids`, one dict of `metadata` or a `ttl` is for all the rows that pass.
+    /// It then returns how many there were.
+    #[pyo3(signature = (ids=None, *, r#where=None, metadata=None, texts=None, vectors=None, ttl=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn update<'py>(
         &self,
-        ids: &Bound<'py, PyAny>,
+        py: Python<'py>,
+        ids: Option<&Bound<'py, PyAny>>,
+        r#where: Option<&Bound<'py, PyAny>>,
         metadata: Option<&Bound<'py, PyAny>>,
         texts: Option<&Bound<'py, PyAny>>,
         vectors: Option<&Bound<'py, PyAny>>,
-    ) -> PyResult<()> {
+        ttl: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<Option<usize>> {
         let collection = self.0.get()?;
-        if metadata.or(texts).or(vectors).is_none() {
-            return Err(PyValueError::new_err("update needs metadata, texts or vectors"));
+        if metadata.or(texts).or(vectors).or(ttl).is_none() {
+            return Err(PyValueError::new_err("update needs metadata, texts, vectors or ttl"));
         }
-        NewRows::new(collection.schema(), ids, vectors, metadata, texts)?
-            .with_update(|update| run(ids.py(), || collection.update(update)))
+        match (ids, convert::filter(r#where)?) {
+            (Some(ids), None) => {
+                NewRows::new(collection.schema(), ids, vectors, metadata, texts, ttl)?
+                    .with_update(|update| run(py, || collection.update(update).map(|()| None)))
+            }
+            (None, Some(filter)) if texts.or(vectors).is_none() => {
+                let metadata =
+                    metadata.map(|it| convert::json(it, 0)).transpose()?.unwrap_or_default();
+                let ttl = convert::ttl(ttl)?;
+                run(py, || collection.update_where(&filter, &metadata, ttl).map(Some))
+            }
+            _ => Err(PyTypeError::new_err(
+                "update takes either ids, or where={...} with metadata or ttl",
+            )),
+        }
     }
 
     /// Give the collection one more vector, which every row lacks until `update` or `add` sets it.
     ///
     /// The settings are those of `create_collection`. The name None stands for the unnamed vector.
-    #[pyo3(signature = (name, dim, metric=None, *, index=None, m=None, ef_construction=None, dtype=None))]
+    #[pyo3(signature = (name, dim=None, metric=None, *, index=None, m=None, ef_construction=None, dtype=None, sparse=false, multi=false))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn add_vector(
         &self,
         py: Python<'_>,
         name: Option<&str>,
-        dim: Count,
+        dim: Option<Count>,
         metric: Option<&str>,
         index: Option<&str>,
         m: Option<Count>,
         ef_construction: Option<Count>,
         dtype: Option<&Bound<'_, PyAny>>,
+        sparse: bool,
+        multi: bool,
     ) -> PyResult<()> {
         let collection = self.0.get()?;
         let name = vector_name(name)?;
-        let keywords = VectorKeywords { dim: Some(dim), metric, index, m, ef_construction, dtype };
-        let settings = keywords.to_schema()?;
+        let keywords = VectorKeywords { dim, metric, index, m, ef_construction, dtype };
+        let mut settings = keywords.to_json()?;
+        settings["sparse"] = sparse.into();
+        settings["multi"] = multi.into();
+        let settings = calicodb::VectorSchema::from_json(&settings).map_err(convert)?;
         run(py, || collection.add_vector(name, settings))
     }
 
@@ -220,7 +255,9 @@ impl Collection {
         let keywords = VectorKeywords { index, m, ef_construction, ..VectorKeywords::default() };
         let schema = collection.schema();
         let chosen = match schema.resolve(using) {
-            Err(_) if using.is_none() && schema.vectors().count() > 1 => schema.vectors().collect(),
+            Err(_) if using.is_none() && schema.vectors().count() > 1 => {
+                schema.vectors().filter(|(_, it)| it.is_dense()).collect()
+            }
             one => vec![one.map_err(convert)?],
         };
         let rows = run(py, || collection.len())?;
@@ -259,7 +296,7 @@ impl Collection {
         let (py, collection) = (queries.py(), self.0.get()?);
         let (wanted, schema) = (k.0, collection.schema());
         let (search, array) = SearchArguments { k, r#where, using, recall, ef, threads }
-            .read(&collection, queries)?;
+            .read(collection.schema(), queries)?;
         let search = search.exact_walk(exact_walk);
         let queries = array.as_slice()?;
         if array.ndim() == 1 {
@@ -290,7 +327,7 @@ impl Collection {
     ) -> PyResult<f64> {
         let (py, collection) = (queries.py(), self.0.get()?);
         let (search, array) = SearchArguments { k, r#where, using, recall, ef, threads }
-            .read(&collection, queries)?;
+            .read(collection.schema(), queries)?;
         let queries = array.as_slice()?;
         interruptible(py, None, |progress| {
             collection.measure_recall_with_progress(queries, &search, progress)
@@ -299,7 +336,8 @@ impl Collection {
 
     /// The row with that id, or None.
     fn get(&self, id: &Bound<'_, PyAny>) -> PyResult<Option<Row>> {
-        self.row(id)?.map(|row| Row::of(id.py(), row)).transpose()
+        let collection = self.0.get()?;
+        self.row(id)?.map(|row| Row::of(id.py(), row, collection.schema())).transpose()
     }
 
     /// The row with each of these ids, or None.
@@ -308,89 +346,68 @@ impl Collection {
         let ids = convert::ids(ids, collection.schema().id_type, false)?;
         run(py, || collection.get_many(&ids))?
             .into_iter()
-            .map(|row| row.map(|row| Row::of(py, row)).transpose())
+            .map(|row| row.map(|row| Row::of(py, row, collection.schema())).transpose())
             .collect()
     }
 
     /// The best rows by meaning (`vector`), by words (`text`) or by both: a list of hits, best first.
     ///
-    /// `k` is 10, or with only a `radius` there is no limit but 65,536. `weight` is the text's share
-    /// of the score, and `diversity`, from 0 to 1, prefers hits that are unlike those before them.
-    /// Both choose among so many `candidates`: by default four times `k`, and at least 20.
-    /// `using` names the vector, unless it is the default one. A dict of vectors by name fuses them all.
-    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, recall=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
-    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    /// `k` is 10, or with only a `radius` there is no limit but 65,536. `using` names the vector, unless it is
+    /// the default one, and a dict of vectors by name fuses them all. `weight` is the text's share of the
+    /// score, and `fusion` is "score" or "rrf". `rerank` is a dict with one more vector, which orders the
+    /// `candidates`. `diversity`, from 0 to 1, prefers hits that are unlike those before them. `group_by`
+    /// names a field, and gives the best `per_group` rows of each of the best `k` groups. `offset` skips
+    /// hits or groups. `highlight` and `vectors` give hits those attributes.
+    #[pyo3(
+        signature = (vector=None, k=None, **keywords),
+        text_signature = "($self, vector=None, k=None, *, text=None, where=None, using=None, recall=None, ef=None, weight=0.5, fusion='score', radius=None, rerank=None, diversity=0.0, candidates=None, group_by=None, per_group=1, offset=0, highlight=False, vectors=False)"
+    )]
     fn query<'py>(
         &self,
         py: Python<'py>,
         vector: Option<&Bound<'py, PyAny>>,
         k: Option<Count>,
-        text: Option<&str>,
-        r#where: Option<&Bound<'py, PyAny>>,
-        using: Option<&str>,
-        recall: Option<f32>,
-        ef: Option<Count>,
-        weight: f32,
-        radius: Option<f32>,
-        diversity: f32,
-        candidates: Option<Count>,
-        vectors: bool,
+        keywords: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<Vec<Hit>> {
-        let arguments = QueryArguments {
-            vector,
-            k,
-            text,
-            r#where,
-            using,
-            recall,
-            ef,
-            weight,
-            radius,
-            diversity,
-            candidates,
-            vectors,
-        };
-        let matches = arguments.run(py, &self.0.get()?, calicodb::Collection::query)?;
-        matches.into_iter().map(|found| Hit::of(py, found)).collect()
+        let (collection, arguments) = (self.0.get()?, QueryArguments { vector, k, keywords });
+        let schema = collection.schema();
+        let matches = arguments.with_query(schema, |query| run(py, || collection.query(query)))?;
+        matches.into_iter().map(|found| Hit::of(py, found, schema)).collect()
     }
 
     /// Run a query, and return a dict of its "plan", "estimates", "hits", "pages" read and "seconds".
     ///
     /// The arguments are those of `query`. The plan is for people to read, and may change in any release.
-    #[pyo3(signature = (vector=None, k=None, *, text=None, r#where=None, using=None, recall=None, ef=None, weight=0.5, radius=None, diversity=0.0, candidates=None, vectors=false))]
-    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
+    #[pyo3(signature = (vector=None, k=None, **keywords))]
     fn explain<'py>(
         &self,
         py: Python<'py>,
         vector: Option<&Bound<'py, PyAny>>,
         k: Option<Count>,
-        text: Option<&str>,
-        r#where: Option<&Bound<'py, PyAny>>,
-        using: Option<&str>,
-        recall: Option<f32>,
-        ef: Option<Count>,
-        weight: f32,
-        radius: Option<f32>,
-        diversity: f32,
-        candidates: Option<Count>,
-        vectors: bool,
+        keywords: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let arguments = QueryArguments {
-            vector,
-            k,
-            text,
-            r#where,
-            using,
-            recall,
-            ef,
-            weight,
-            radius,
-            diversity,
-            candidates,
-            vectors,
-        };
-        let explanation = arguments.run(py, &self.0.get()?, calicodb::Collection::explain)?;
-        to_python(py, &explanation.to_json())
+        let (collection, arguments) = (self.0.get()?, QueryArguments { vector, k, keywords });
+        let explain = |query: &calicodb::Query<'_>| run(py, || collection.explain(query));
+        to_python(py, &arguments.with_query(collection.schema(), explain)?.to_json())
+    }
+
+    /// Reply to a message of `Shards`.
+    fn _reply<'py>(&self, py: Python<'py>, message: &[u8]) -> PyResult<Bound<'py, PyBytes>> {
+        let collection = self.0.get()?;
+        Ok(PyBytes::new(py, &run(py, || collection.reply(message))?))
+    }
+
+    /// The commonest values of a field among the rows that pass `where`, as a dict of their counts.
+    #[pyo3(signature = (field, r#where=None, limit=Count(10)))]
+    fn facets<'py>(
+        &self,
+        py: Python<'py>,
+        field: &str,
+        r#where: Option<&Bound<'_, PyAny>>,
+        limit: Count,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let (collection, filter) = (self.0.get()?, convert::filter(r#where)?);
+        facets_to_python(py, run(py, || collection.facets(field, filter.as_ref(), limit.0))?)
     }
 
     /// The number of rows that pass `where`, or of all.
@@ -400,22 +417,23 @@ impl Collection {
         run(py, || filter.map_or_else(|| collection.len(), |filter| collection.count(&filter)))
     }
 
-    /// A list of up to `limit` rows that pass `where`, in the order of their ids, after the first `offset`.
-    #[pyo3(signature = (r#where=None, limit=None, offset=Count(0)))]
+    /// A list of up to `limit` rows that pass `where`, after the first `offset`.
+    ///
+    /// They are in the order of their ids, or of the field `order_by`. "-date" puts the greatest first.
+    #[pyo3(signature = (r#where=None, limit=None, offset=Count(0), *, order_by=None, vectors=true))]
     fn rows(
         &self,
         py: Python<'_>,
         r#where: Option<&Bound<'_, PyAny>>,
         limit: Option<Count>,
         offset: Count,
+        order_by: Option<&str>,
+        vectors: bool,
     ) -> PyResult<Vec<Row>> {
-        let (collection, filter) = (self.0.get()?, convert::filter(r#where)?);
-        let rows =
-            filter.map_or_else(|| collection.rows(), |filter| collection.rows_where(&filter));
-        let some: Vec<_> = run(py, || {
-            rows.skip(offset.0).take(limit.map_or(usize::MAX, |limit| limit.0)).collect()
-        })?;
-        some.into_iter().map(|row| Row::of(py, row)).collect()
+        let (collection, select) =
+            (self.0.get()?, select(r#where, (limit, offset), order_by, vectors)?);
+        let rows = run(py, || collection.select(&select))?;
+        rows.into_iter().map(|row| Row::of(py, row, collection.schema())).collect()
     }
 
     /// Delete the rows with these `ids`, or those that pass `where`, all at once. Return how many there were.
@@ -447,6 +465,7 @@ impl Collection {
     }
 
     fn __iter__(&self) -> PyResult<RowIterator> {
-        Ok(RowIterator(self.0.related(self.0.get()?.rows())))
+        let collection = self.0.get()?;
+        Ok(RowIterator(self.0.related(collection.rows()), collection.schema().clone()))
     }
 }

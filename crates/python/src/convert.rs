@@ -10,6 +10,7 @@ use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{
     PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyMapping, PyMemoryView, PyString, PyTuple,
 };
+use std::time::Duration;
 
 /// Past the database's own limits, and far short of the stack's.
 const MAX_DEPTH: usize = 64;
@@ -75,6 +76,18 @@ pub fn ids_to_delete(value: &Bound<'_, PyAny>, id_type: IdType) -> PyResult<Vec<
 
 pub fn filter(condition: Option<&Bound<'_, PyAny>>) -> PyResult<Option<Filter>> {
     condition.map(|condition| Filter::new(&json(condition, 0)?).map_err(convert)).transpose()
+}
+
+/// Seconds or a `timedelta`.
+pub fn ttl(value: Option<&Bound<'_, PyAny>>) -> PyResult<Option<Duration>> {
+    let Some(value) = value else { return Ok(None) };
+    let seconds: f64 = helper(value.py(), "seconds")?.call1((value,))?.extract()?;
+    let error = |_| {
+        PyValueError::new_err(format!(
+            "ttl must be above 0 and at most 1000 years, not {seconds} seconds"
+        ))
+    };
+    Duration::try_from_secs_f64(seconds).map(Some).map_err(error)
 }
 
 pub fn id_to_python(py: Python<'_>, id: Id) -> Bound<'_, PyAny> {

@@ -3,6 +3,7 @@
 use crate::batch::Batch;
 use crate::collection::Collection;
 use crate::convert::{Count, to_python};
+use crate::embedding::{attach, check, dim_of};
 use crate::errors::{convert, run, warn};
 use crate::handle::Handle;
 use crate::settings::{VectorKeywords, named_settings};
@@ -108,7 +109,10 @@ impl Database {
     /// `id_type` is "int" or "str". `language`, such as "english", chooses stemming and stop words for
     /// the texts. `partition_by` names a field of the metadata, such as a tenant, whose rows are kept
     /// together. With `exist_ok`, a collection of that name is returned if its settings agree.
-    #[pyo3(signature = (name, dim=None, metric=None, *, index=None, m=None, ef_construction=None, id_type="int", dtype=None, language=None, vectors=None, partition_by=None, exist_ok=false))]
+    ///
+    /// A named vector may instead be {"sparse": True}, or {"dim": 128, "multi": True}. `embed` is as for
+    /// `collection`, and gives `dim` if neither that nor `vectors` is given.
+    #[pyo3(signature = (name, dim=None, metric=None, *, index=None, m=None, ef_construction=None, id_type="int", dtype=None, language=None, vectors=None, partition_by=None, exist_ok=false, embed=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn create_collection(
         &self,
@@ -125,7 +129,12 @@ impl Database {
         vectors: Option<&Bound<'_, PyAny>>,
         partition_by: Option<&str>,
         exist_ok: bool,
+        embed: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Collection> {
+        let dim = match (dim, &embed, vectors) {
+            (None, Some(embed), None) => Some(Count(dim_of(embed)?)),
+            (dim, ..) => dim,
+        };
         let unnamed = VectorKeywords { dim, metric, index, m, ef_construction, dtype };
         let mut settings = unnamed.to_json()?;
         settings["id_type"] = id_type.into();
@@ -133,17 +142,29 @@ impl Database {
         settings["vectors"] = vectors.map(named_settings).transpose()?.into();
         settings["partition_by"] = partition_by.into();
         let schema = Schema::from_json(&settings).map_err(convert)?;
+        embed.as_ref().map(|embed| check(&schema, embed)).transpose()?;
         let create = if exist_ok {
             calicodb::Database::collection_or_create
         } else {
             calicodb::Database::create_collection
         };
-        Ok(Collection(self.0.related(self.call(py, |db| create(&db, name, schema))?)))
+        Ok(Collection(
+            self.0.related(attach(self.call(py, |db| create(&db, name, schema))?, embed)?),
+        ))
     }
 
     /// The collection of that name.
-    fn collection(&self, py: Python<'_>, name: &str) -> PyResult<Collection> {
-        Ok(Collection(self.0.related(self.call(py, |db| db.collection(name))?)))
+    ///
+    /// `embed` is a function from a list of texts to their vectors. This handle then makes the vectors
+    /// that rows with texts lack, and its `query(text=...)` searches by meaning too.
+    #[pyo3(signature = (name, *, embed=None))]
+    fn collection(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        embed: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Collection> {
+        Ok(Collection(self.0.related(attach(self.call(py, |db| db.collection(name))?, embed)?)))
     }
 
     /// The table of that name, which is created on first use.

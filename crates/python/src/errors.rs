@@ -4,6 +4,7 @@ use calicodb::ErrorKind;
 use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::marker::Ungil;
 use pyo3::prelude::*;
+use std::cell::Cell;
 
 pub fn raise(class: &str, message: &str) -> PyErr {
     Python::attach(|py| {
@@ -17,7 +18,21 @@ pub fn raise(class: &str, message: &str) -> PyErr {
     })
 }
 
+thread_local! {
+    /// What a function of the user's has raised, on its way through the database.
+    static STASHED: Cell<Option<PyErr>> = const { Cell::new(None) };
+}
+
+/// Stands for an exception until it is [converted](convert) back, on the same thread.
+pub fn stash(exception: PyErr) -> calicodb::Error {
+    STASHED.set(Some(exception));
+    calicodb::Error::interrupted()
+}
+
 pub fn convert(error: calicodb::Error) -> PyErr {
+    if let Some(exception) = STASHED.take().filter(|_| error.kind() == ErrorKind::Interrupted) {
+        return exception;
+    }
     let class = match error.kind() {
         ErrorKind::Invalid => return PyValueError::new_err(error.to_string()),
         ErrorKind::OutOfMemory => return PyMemoryError::new_err(error.to_string()),

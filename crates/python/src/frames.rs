@@ -112,7 +112,7 @@ pub fn add(
         interruptible(py, None, |progress| collection.add_any_frame(frame, columns, progress))
     };
     let warning = if let Some(named) = frames.call_method1("object_columns", (frame,))?.extract()? {
-        let columns = columns.clone().for_collection(&collection.schema().to_json());
+        let columns = collection.columns(columns);
         add(Frame::Rows(&rows_of(named, &columns)?))?
     } else if !frame.hasattr("__arrow_c_stream__")? {
         let name = frame.get_type().name()?;

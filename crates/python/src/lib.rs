@@ -6,12 +6,14 @@ mod batch;
 mod collection;
 mod convert;
 mod database;
+mod embedding;
 mod errors;
 mod frames;
 mod handle;
 mod query;
 mod rows;
 mod settings;
+mod shards;
 mod snapshot;
 mod table;
 mod vectors;
@@ -27,6 +29,7 @@ mod _native {
         collection::Collection,
         database::{Database, open},
         rows::{Hit, Row, RowIterator},
+        shards::Shards,
         snapshot::{Snapshot, Transaction},
         table::{EntryIterator, Table},
     };

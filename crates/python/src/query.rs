@@ -1,12 +1,12 @@
-//! The arguments of `search`, `measure_recall`, `query` and `explain`.
+//! The arguments of `search`, `query` and `rows`.
 
 use crate::convert::{self, Count};
-use crate::errors::{convert, run};
-use crate::vectors::{Floats, each_named, floats, vector_name};
-use calicodb::{Collection, Query, Search};
-use numpy::PyUntypedArrayMethods;
+use crate::errors::convert;
+use crate::vectors::{Floats, Single, each_named, floats, vector_name};
+use calicodb::{Query, Schema, Search, Select};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyString};
 
 pub struct SearchArguments<'a, 'py> {
@@ -21,9 +21,10 @@ pub struct SearchArguments<'a, 'py> {
 impl<'py> SearchArguments<'_, 'py> {
     pub fn read(
         self,
-        collection: &Collection,
+        schema: &Schema,
         queries: &Bound<'py, PyAny>,
     ) -> PyResult<(Search, Floats<'py>)> {
+        let dim = schema.resolve_dense(self.using).map_err(convert)?.dim;
         if queries.is_instance_of::<PyDict>() {
             return Err(PyTypeError::new_err(
                 "search is by one vector, which using= names: query takes a dict of several",
@@ -45,7 +46,6 @@ impl<'py> SearchArguments<'_, 'py> {
         if let Some(threads) = self.threads {
             search = search.threads(threads.0);
         }
-        let dim = collection.schema().resolve(self.using).map_err(convert)?.1.dim;
         Ok((search, floats(queries, dim)?))
     }
 }
@@ -53,83 +53,134 @@ impl<'py> SearchArguments<'_, 'py> {
 pub struct QueryArguments<'a, 'py> {
     pub vector: Option<&'a Bound<'py, PyAny>>,
     pub k: Option<Count>,
-    pub text: Option<&'a str>,
-    pub r#where: Option<&'a Bound<'py, PyAny>>,
-    pub using: Option<&'a str>,
-    pub recall: Option<f32>,
-    pub ef: Option<Count>,
-    pub weight: f32,
-    pub radius: Option<f32>,
-    pub diversity: f32,
-    pub candidates: Option<Count>,
-    pub vectors: bool,
+    pub keywords: Option<&'a Bound<'py, PyDict>>,
 }
 
-fn one_vector<'py>(value: &Bound<'py, PyAny>, dim: usize) -> PyResult<Floats<'py>> {
-    let vector = floats(value, dim)?;
-    if vector.len() != dim {
-        return Err(PyValueError::new_err("query takes one vector: search takes many"));
-    }
-    Ok(vector)
+/// What a query borrows.
+#[derive(Default)]
+struct Borrowed<'py> {
+    text: Option<PyBackedStr>,
+    using: Option<PyBackedStr>,
+    rerank: Option<Bound<'py, PyAny>>,
 }
 
-impl<'a> QueryArguments<'a, '_> {
-    /// Calls `ask` without the GIL.
-    pub fn run<T: Send>(
+impl<'py> QueryArguments<'_, 'py> {
+    /// Lends `ask` the query.
+    pub fn with_query<T>(
         &self,
-        py: Python<'_>,
-        collection: &Collection,
-        ask: impl FnOnce(&Collection, &Query<'_>) -> calicodb::Result<T> + Send,
+        schema: &Schema,
+        ask: impl FnOnce(&Query<'_>) -> PyResult<T>,
     ) -> PyResult<T> {
-        let answer = |query: Query<'_>| run(py, || ask(collection, &query));
-        let mut query = self.without_vectors()?;
-        let Some(given) = self.vector else { return answer(query) };
-        if given.is_instance_of::<PyString>() {
-            return Err(PyTypeError::new_err(
-                "the first argument is a vector: give words as query(text=...)",
-            ));
-        }
-        let schema = collection.schema();
-        let named = each_named(given, schema, |name, dim, value| {
-            Ok((name.to_owned(), one_vector(value, dim)?))
-        })?;
-        let Some(named) = named else {
-            let vector = one_vector(given, schema.resolve(self.using).map_err(convert)?.1.dim)?;
-            return answer(query.vector(vector.as_slice()?));
-        };
-        for (name, vector) in &named {
-            query = query.named_vector(name, vector.as_slice()?);
-        }
-        answer(query)
-    }
-
-    fn without_vectors(&self) -> PyResult<Query<'a>> {
-        let mut query =
-            Query::new().weight(self.weight).diversity(self.diversity).vectors(self.vectors);
+        let (mut query, mut borrowed) = (Query::new(), Borrowed::default());
         if let Some(k) = &self.k {
             query = query.k(k.0);
         }
-        if let Some(text) = self.text {
+        for (name, value) in self.keywords.into_iter().flatten() {
+            query = with_keyword(query, name.extract()?, value, &mut borrowed)?;
+        }
+        if let Some(text) = &borrowed.text {
             query = query.text(text);
         }
-        if let Some(filter) = convert::filter(self.r#where)? {
-            query = query.filter(filter);
+        let using = borrowed.using.as_deref();
+        if using.is_some() {
+            query = query.using(vector_name(using)?);
         }
-        if self.using.is_some() {
-            query = query.using(vector_name(self.using)?);
+        let vectors = self.vector.map_or(Ok(Vec::new()), |it| asked(it, schema, using))?;
+        for (name, vector) in &vectors {
+            query = match vector {
+                Single::Floats(floats) => query.named_vector(name, floats.as_slice()?),
+                Single::Sparse(sparse) => query.sparse(name, sparse),
+            };
         }
-        if let Some(recall) = self.recall {
-            query = query.recall(recall);
-        }
-        if let Some(ef) = &self.ef {
-            query = query.ef(ef.0);
-        }
-        if let Some(radius) = self.radius {
-            query = query.radius(radius);
-        }
-        if let Some(candidates) = &self.candidates {
-            query = query.candidates(candidates.0);
-        }
-        Ok(query)
+        let rerank =
+            borrowed.rerank.map(|it| each_named(&it, schema, Single::named)).transpose()?;
+        ask(&match rerank.as_ref().map(Option::as_deref) {
+            None => query,
+            Some(Some([(name, Single::Floats(floats))])) => query.rerank(name, floats.as_slice()?),
+            Some(Some([(name, Single::Sparse(sparse))])) => query.rerank_sparse(name, sparse),
+            Some(_) => {
+                return Err(PyValueError::new_err("rerank is a dict with one vector, by its name"));
+            }
+        })
     }
+}
+
+fn asked<'py>(
+    given: &Bound<'py, PyAny>,
+    schema: &Schema,
+    using: Option<&str>,
+) -> PyResult<Vec<(String, Single<'py>)>> {
+    if given.is_instance_of::<PyString>() {
+        return Err(PyTypeError::new_err(
+            "the first argument is a vector: give words as query(text=...)",
+        ));
+    } else if let Some(named) = each_named(given, schema, Single::named)? {
+        return Ok(named);
+    }
+    let (name, settings) = schema.resolve(using).map_err(convert)?;
+    Ok(vec![Single::named(name, settings, given)?])
+}
+
+/// None stands for a keyword's default.
+fn with_keyword<'q, 'py>(
+    query: Query<'q>,
+    name: PyBackedStr,
+    value: Bound<'py, PyAny>,
+    borrowed: &mut Borrowed<'py>,
+) -> PyResult<Query<'q>> {
+    type Setter<'q, 'py> =
+        fn(Query<'q>, &Bound<'py, PyAny>, &mut Borrowed<'py>) -> PyResult<Query<'q>>;
+    let set: Setter<'q, 'py> = match &*name {
+        "text" => |query, it, kept| it.extract().map(|it| kept.text = it).map(|()| query),
+        "using" => |query, it, kept| it.extract().map(|it| kept.using = it).map(|()| query),
+        "rerank" => |query, it, kept| {
+            kept.rerank = Some(it.clone());
+            Ok(query)
+        },
+        "where" => {
+            |query, it, _| Ok(convert::filter(Some(it))?.into_iter().fold(query, Query::filter))
+        }
+        "recall" => |query, it, _| Ok(query.recall(it.extract()?)),
+        "ef" => |query, it, _| Ok(query.ef(it.extract::<Count>()?.0)),
+        "weight" => |query, it, _| Ok(query.weight(it.extract()?)),
+        "radius" => |query, it, _| Ok(query.radius(it.extract()?)),
+        "diversity" => |query, it, _| Ok(query.diversity(it.extract()?)),
+        "candidates" => |query, it, _| Ok(query.candidates(it.extract::<Count>()?.0)),
+        "vectors" => |query, it, _| Ok(query.vectors(it.extract()?)),
+        "offset" => |query, it, _| Ok(query.offset(it.extract::<Count>()?.0)),
+        "group_by" => |query, it, _| Ok(query.group_by(it.extract()?)),
+        "per_group" => |query, it, _| Ok(query.per_group(it.extract::<Count>()?.0)),
+        "highlight" => |query, it, _| Ok(query.highlight(it.extract()?)),
+        "fusion" => |query, it, _| {
+            let fusion = it.extract::<&str>()?.parse();
+            Ok(query.fusion(fusion.map_err(|it: calicodb::ParseError| convert(it.into()))?))
+        },
+        _ => return Err(PyTypeError::new_err(format!("a query has no keyword {:?}", &*name))),
+    };
+    if value.is_none() {
+        return Ok(query);
+    }
+    set(query, &value, borrowed).map_err(|error| {
+        match error.is_instance_of::<PyTypeError>(value.py()) {
+            true => crate::errors::located(value.py(), &format!("argument '{}'", &*name), error),
+            false => error,
+        }
+    })
+}
+
+/// The arguments of `rows`.
+pub fn select(
+    r#where: Option<&Bound<'_, PyAny>>,
+    (limit, offset): (Option<Count>, Count),
+    order_by: Option<&str>,
+    vectors: bool,
+) -> PyResult<Select> {
+    let mut select = Select::new().offset(offset.0).vectors(vectors);
+    if let Some(filter) = convert::filter(r#where)? {
+        select = select.filter(filter);
+    }
+    if let Some(limit) = limit {
+        select = select.limit(limit.0);
+    }
+    Ok(order_by.into_iter().fold(select, Select::order_by))
 }

@@ -32,10 +32,6 @@ impl VectorKeywords<'_, '_> {
         }))
     }
 
-    pub fn to_schema(&self) -> PyResult<VectorSchema> {
-        VectorSchema::from_json(&self.to_json()?).map_err(convert)
-    }
-
     /// `vector` with the settings of its index that are given.
     pub fn applied_to(&self, vector: &VectorSchema) -> PyResult<VectorSchema> {
         let mut vector = match self.index {

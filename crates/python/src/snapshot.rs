@@ -1,20 +1,20 @@
 //! `Snapshot` and `Transaction`.
 
 use crate::collection::Collection;
+use crate::embedding::attach;
 use crate::errors::{convert, warn};
 use crate::handle::Handle;
 use crate::table::Table;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-/// Calls `find` without the GIL, and gives a handle to what it finds.
-fn related<T: Send + 'static, U: Send + 'static>(
+/// Calls `look` without the GIL.
+fn find<T: Send + 'static, U: Send>(
     py: Python<'_>,
     handle: &Handle<T>,
-    find: impl FnOnce(&T) -> calicodb::Result<U> + Send,
-) -> PyResult<Handle<U>> {
-    let found = py.detach(|| handle.with(|value| value.as_ref().map(find)))?;
-    Ok(handle.related(found.map_err(convert)?))
+    look: impl FnOnce(&T) -> calicodb::Result<U> + Send,
+) -> PyResult<U> {
+    py.detach(|| handle.with(|value| value.as_ref().map(look)))?.map_err(convert)
 }
 
 /// The whole database at one moment, until the `with` block ends. It holds no writer up.
@@ -25,12 +25,19 @@ pub struct Snapshot(pub Handle<calicodb::Snapshot>);
 impl Snapshot {
     /// The table of that name, for reading.
     fn table(&self, py: Python<'_>, name: &str) -> PyResult<Table> {
-        related(py, &self.0, |snapshot| snapshot.table(name)).map(Table)
+        Ok(Table(self.0.related(find(py, &self.0, |snapshot| snapshot.table(name))?)))
     }
 
     /// The collection of that name, for reading.
-    fn collection(&self, py: Python<'_>, name: &str) -> PyResult<Collection> {
-        related(py, &self.0, |snapshot| snapshot.collection(name)).map(Collection)
+    #[pyo3(signature = (name, *, embed=None))]
+    fn collection(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        embed: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Collection> {
+        let found = find(py, &self.0, |snapshot| snapshot.collection(name))?;
+        Ok(Collection(self.0.related(attach(found, embed)?)))
     }
 
     /// End the snapshot. This does nothing a second time.
@@ -59,12 +66,19 @@ pub struct Transaction(pub Handle<(calicodb::Transaction, calicodb::Database)>);
 impl Transaction {
     /// The table of that name. If there is none it is created, whatever becomes of the transaction.
     fn table(&self, py: Python<'_>, name: &str) -> PyResult<Table> {
-        related(py, &self.0, |(transaction, _)| transaction.table(name)).map(Table)
+        Ok(Table(self.0.related(find(py, &self.0, |(transaction, _)| transaction.table(name))?)))
     }
 
     /// The collection of that name.
-    fn collection(&self, py: Python<'_>, name: &str) -> PyResult<Collection> {
-        related(py, &self.0, |(transaction, _)| transaction.collection(name)).map(Collection)
+    #[pyo3(signature = (name, *, embed=None))]
+    fn collection(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        embed: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Collection> {
+        let found = find(py, &self.0, |(transaction, _)| transaction.collection(name))?;
+        Ok(Collection(self.0.related(attach(found, embed)?)))
     }
 
     /// Commit now, which ends the transaction.

@@ -2,13 +2,14 @@
 
 use crate::convert::helper;
 use crate::errors::{convert, located};
-use calicodb::{Schema, UNNAMED, Vectors};
+use calicodb::{Schema, SparseVector, UNNAMED, VectorKind, VectorSchema, Vectors};
 use numpy::{
-    PyArrayDyn, PyArrayMethods, PyReadonlyArrayDyn, PyUntypedArray, PyUntypedArrayMethods,
+    PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArray,
+    PyUntypedArrayMethods,
 };
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyMapping};
+use pyo3::types::{PyDict, PyList, PyMapping};
 
 pub type Floats<'py> = PyReadonlyArrayDyn<'py, f32>;
 
@@ -46,17 +47,60 @@ pub fn floats<'py>(value: &Bound<'py, PyAny>, dim: usize) -> PyResult<Floats<'py
     }
 }
 
-/// Converts each value of a dict by name, given its vector's name and dimension. `None` if it is no dict.
+fn sparse(value: &Bound<'_, PyAny>) -> PyResult<SparseVector> {
+    let quick = value.cast::<PyDict>().ok().and_then(|dict| {
+        let pair = |(index, weight): (Bound<'_, PyAny>, Bound<'_, PyAny>)| {
+            Some((index.extract().ok()?, weight.extract().ok()?))
+        };
+        dict.copy().ok()?.iter().map(pair).collect::<Option<Vec<(u32, f32)>>>()
+    });
+    if let Some(weights) = quick {
+        return SparseVector::new(weights).map_err(convert);
+    }
+    let (indexes, weights): (PyReadonlyArray1<'_, u32>, PyReadonlyArray1<'_, f32>) =
+        helper(value.py(), "sparse")?.call1((value,))?.extract()?;
+    SparseVector::new(indexes.as_slice()?.iter().copied().zip(weights.as_slice()?.iter().copied()))
+        .map_err(convert)
+}
+
+/// The value of one vector, for one row or one query.
+pub enum Single<'py> {
+    Floats(Floats<'py>),
+    Sparse(SparseVector),
+}
+
+impl<'py> Single<'py> {
+    pub fn named(
+        name: &str,
+        settings: &VectorSchema,
+        value: &Bound<'py, PyAny>,
+    ) -> PyResult<(String, Self)> {
+        if settings.kind == VectorKind::Sparse {
+            return Ok((name.to_owned(), Self::Sparse(sparse(value)?)));
+        }
+        let floats = floats(value, settings.dim)?;
+        if settings.is_dense() && floats.len() != settings.dim {
+            return Err(PyValueError::new_err("query takes one vector: search takes many"));
+        }
+        Ok((name.to_owned(), Self::Floats(floats)))
+    }
+}
+
+/// Converts each value of a dict by name, given its vector's name and settings. `None` if it is no such dict.
 pub fn each_named<'py, T>(
     value: &Bound<'py, PyAny>,
     schema: &Schema,
-    one: impl Fn(&str, usize, &Bound<'py, PyAny>) -> PyResult<T>,
+    one: impl Fn(&str, &VectorSchema, &Bound<'py, PyAny>) -> PyResult<T>,
 ) -> PyResult<Option<Vec<T>>> {
     // Testing for a mapping calls Python, which the usual arguments are spared.
     if value.is_instance_of::<PyUntypedArray>() || value.is_instance_of::<PyList>() {
         return Ok(None);
     }
     let Ok(mapping) = value.cast::<PyMapping>() else { return Ok(None) };
+    let has_sparse = schema.vectors().any(|(_, settings)| settings.kind == VectorKind::Sparse);
+    if has_sparse && helper(value.py(), "is_sparse")?.call1((value,))?.is_truthy()? {
+        return Ok(None);
+    }
     let mut converted = Vec::new();
     for item in mapping.items()? {
         let (key, given): (Bound<'py, PyAny>, Bound<'py, PyAny>) = item.extract()?;
@@ -66,7 +110,7 @@ pub fn each_named<'py, T>(
         let (name, settings) =
             schema.resolve(Some(vector_name(name.as_deref())?)).map_err(convert)?;
         let here = |error| located(value.py(), &format!("vector {key:?}"), error);
-        converted.push(one(name, settings.dim, &given).map_err(here)?);
+        converted.push(one(name, settings, &given).map_err(here)?);
     }
     Ok(Some(converted))
 }
@@ -74,11 +118,18 @@ pub fn each_named<'py, T>(
 /// The values of one of a collection's vectors, for the rows of an `add` or an `update`.
 pub struct Column<'py> {
     name: String,
-    dim: usize,
-    /// It has the vectors of only those rows that have one.
-    matrix: Floats<'py>,
-    /// Which rows have a vector, unless all do.
-    present: Option<Vec<bool>>,
+    values: Values<'py>,
+}
+
+enum Values<'py> {
+    /// The matrix has the vectors of only those rows that have one, and `present` says which unless all do.
+    Dense {
+        dim: usize,
+        matrix: Floats<'py>,
+        present: Option<Vec<bool>>,
+    },
+    Sparse(Vec<Option<SparseVector>>),
+    Multi(Vec<Option<Floats<'py>>>),
 }
 
 /// The columns of a `vectors` argument for so many `rows`.
@@ -87,34 +138,82 @@ pub fn columns<'py>(
     schema: &Schema,
     rows: usize,
 ) -> PyResult<Vec<Column<'py>>> {
-    let named = each_named(value, schema, |name, dim, given| Column::new(name, dim, given, rows))?;
+    let named = each_named(value, schema, |name, it, given| Column::new(name, it, given, rows))?;
     if let Some(columns) = named {
         return Ok(columns);
     }
     let (name, settings) = schema.resolve(None).map_err(convert)?;
-    Ok(vec![Column::new(name, settings.dim, value, rows)?])
+    Ok(vec![Column::new(name, settings, value, rows)?])
+}
+
+/// Converts the item of each row that has one.
+fn each_row<'py, T>(
+    items: Bound<'py, PyAny>,
+    one: impl Fn(&Bound<'py, PyAny>) -> PyResult<T>,
+) -> PyResult<Vec<Option<T>>> {
+    let of_row = |(row, item): (usize, PyResult<Bound<'py, PyAny>>)| {
+        let converted = Some(item?).filter(|item| !item.is_none()).map(|item| one(&item));
+        converted.transpose().map_err(|error| located(items.py(), &format!("row {row}"), error))
+    };
+    items.try_iter()?.enumerate().map(of_row).collect()
 }
 
 impl<'py> Column<'py> {
-    fn new(name: &str, dim: usize, value: &Bound<'py, PyAny>, rows: usize) -> PyResult<Self> {
-        let (array, present): (_, Option<Vec<bool>>) = match ready(value) {
-            Some(array) => (array.clone(), None),
-            None => helper(value.py(), "floats_with_gaps")?.call1((value, dim, rows))?.extract()?,
+    fn new(
+        name: &str,
+        settings: &VectorSchema,
+        value: &Bound<'py, PyAny>,
+        rows: usize,
+    ) -> PyResult<Self> {
+        let (py, dim) = (value.py(), settings.dim);
+        let values = match settings.kind {
+            VectorKind::Sparse => {
+                Values::Sparse(each_row(helper(py, "sparse_rows")?.call1((value, rows))?, sparse)?)
+            }
+            VectorKind::Multi => {
+                Values::Multi(each_row(helper(py, "multi_rows")?.call1((value, rows))?, |it| {
+                    floats(it, dim)
+                })?)
+            }
+            _ => {
+                let (array, present) = match ready(value) {
+                    Some(array) => (array.clone(), None),
+                    None => helper(py, "floats_with_gaps")?.call1((value, dim, rows))?.extract()?,
+                };
+                Values::Dense { dim, matrix: with_dim(&array, dim)?, present }
+            }
         };
-        let matrix = with_dim(&array, dim)?;
-        let found = present.as_ref().map_or(matrix.len() / dim, Vec::len);
+        let found = match &values {
+            Values::Dense { matrix, present, .. } => {
+                present.as_ref().map_or(matrix.len() / dim, Vec::len)
+            }
+            Values::Sparse(each) => each.len(),
+            Values::Multi(each) => each.len(),
+        };
         if found != rows {
             return Err(PyValueError::new_err(format!("there are {rows} ids and {found} vectors")));
         }
-        Ok(Self { name: name.to_owned(), dim, matrix, present })
+        Ok(Self { name: name.to_owned(), values })
     }
 
     pub fn slices(&self) -> PyResult<Slices<'_>> {
-        let matrix = self.matrix.as_slice()?;
-        let Some(present) = &self.present else { return Ok(Slices::Matrix(&self.name, matrix)) };
-        let mut vectors = matrix.chunks(self.dim);
-        let each = present.iter().map(|&has_one| if has_one { vectors.next() } else { None });
-        Ok(Slices::Each(&self.name, each.collect()))
+        Ok(match &self.values {
+            Values::Dense { matrix, present: None, .. } => {
+                Slices::Matrix(&self.name, matrix.as_slice()?)
+            }
+            Values::Dense { dim, matrix, present: Some(present) } => {
+                let mut vectors = matrix.as_slice()?.chunks(*dim);
+                let each =
+                    present.iter().map(|&has_one| if has_one { vectors.next() } else { None });
+                Slices::Each(&self.name, each.collect())
+            }
+            Values::Sparse(each) => Slices::Sparse(&self.name, each),
+            Values::Multi(each) => {
+                let each =
+                    each.iter().map(|matrix| matrix.as_ref().map(|it| it.as_slice()).transpose());
+                Slices::Each(&self.name, each.collect::<Result<_, _>>()?)
+            }
+        })
     }
 }
 
@@ -122,6 +221,7 @@ impl<'py> Column<'py> {
 pub enum Slices<'a> {
     Matrix(&'a str, &'a [f32]),
     Each(&'a str, Vec<Option<&'a [f32]>>),
+    Sparse(&'a str, &'a [Option<SparseVector>]),
 }
 
 impl Slices<'_> {
@@ -129,6 +229,7 @@ impl Slices<'_> {
         match self {
             Self::Matrix(name, matrix) => Vectors::new(name, matrix),
             Self::Each(name, each) => Vectors::optional(name, each),
+            Self::Sparse(name, each) => Vectors::sparse(name, each),
         }
     }
 }

@@ -179,9 +179,21 @@ def test_progress_is_reported_to_the_end(db, rng, capsys):
     assert reports[-1] == (300, 300) and "300 of 300" in capsys.readouterr().err
 
 
-def example(name):
-    path = ROOT / "crates/python/examples" / name
-    return subprocess.run([sys.executable, path], capture_output=True, text=True, check=True).stdout
+def example(name, *arguments):
+    command = [sys.executable, ROOT / "crates/python/examples" / name, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_a_folder_is_searched_page_by_page(tmp_path):
+    (folder := tmp_path / "notes" / "ops").mkdir(parents=True)
+    (folder / "disk.txt").write_bytes(b"\xef\xbb\xbfThe disk is full.\r\n\r\nNo room is left.")
+    for number in range(4):
+        (folder.parent / f"{number}.md").write_text(f"A full moon, number {number}")
+    (folder / "empty.txt").touch()
+    ask = ("search_folder.py", folder.parent, "full disks", "--db", tmp_path / "db")
+    first, second = example(*ask), example(*ask, "--page", "2")
+    assert "ops/disk.txt#0\n      The [disk] is [full]." in first and "{'.': 4, 'ops': 1}" in first
+    assert len(set(re.findall(r"(\S+#\d)", first + second))) == (first + second).count("#") == 6
 
 
 def test_the_examples_run():
@@ -193,7 +205,7 @@ def test_the_examples_run():
 
 
 PAGES = ["python.md", "documents.md", "indexes.md", "transactions.md"]
-TODAYS = ["README.md", *(f"docs/{page}" for page in PAGES)]
+TODAYS = ["README.md", *(f"docs/{page}" for page in [*PAGES, "queries.md", "frameworks.md"])]
 RELEASED = [f"tests/released-manual/{page}" for page in ["README.md", *PAGES]]
 
 

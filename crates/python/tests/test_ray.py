@@ -218,6 +218,35 @@ def test_named_vectors_answer_as_in_one_collection(cluster, tmp_path, db, rng):
         assert many.query([1, 1]) == one.query([1, 1])
 
 
+def test_every_kind_of_query_answers_as_in_one_collection(cluster, tmp_path, db, rng):
+    others = {"terms": {"sparse": True}, "tokens": {"dim": 3, "multi": True}}
+    settings = {"dim": 4, "index": "flat", "language": "english", "vectors": others}
+    vectors = {
+        None: rng.normal(size=(400, 4)),
+        "terms": [{n % 9: 1.5, 10 + n % 4: n} for n in range(400)],
+        "tokens": [rng.normal(size=(1 + n % 3, 3)) for n in range(400)],
+    }
+    texts = [f"the w{n % 7} of w{n % 11} {'disk ' * (n % 3)}" for n in range(400)]
+    vector, matrix = rng.normal(size=4), rng.normal(size=(2, 3))
+    one = db.create_collection("one", **settings)
+    with ShardedCollection(tmp_path / "many", 3, memory="16MiB", **settings) as many:
+        for docs in (one, many):
+            docs.add(range(400), vectors, [{"source": n % 23} for n in range(400)], texts)
+            assert docs.update(where={"source": 3}, metadata={"source": 4}) == 18
+        for asked, more in [
+            (None, {"text": "w3 disks", "offset": 10, "highlight": True}),
+            (vector, {"text": "w3", "group_by": "source", "per_group": 2, "fusion": "rrf"}),
+            ({3: 1, 11: 0.5}, {"using": "terms", "where": {"$text": {"$phrase": "of w2"}}}),
+            (vector, {"rerank": {"tokens": matrix}, "vectors": True}),
+        ]:
+            assert many.query(asked, **more) == one.query(asked, **more) != []
+        assert many.rows(None, 5, 7, order_by="-source") == one.rows(None, 5, 7, order_by="-source")
+        assert many.facets("source") == one.facets("source")
+        many.add(range(10), ttl=0.001)
+        time.sleep(0.01)
+        assert len(many) == 390
+
+
 def test_a_change_of_vectors_that_was_cut_off_is_run_again(cluster, tmp_path):
     def lose_the_next_write(shard):
         def absent(*_):

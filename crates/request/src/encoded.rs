@@ -5,12 +5,11 @@
 //! ```
 //!
 //! `vectors` is the floats of vector 0 if the row has just that. Otherwise it has, for each vector, its number as
-//! u32 and its floats as a field.
+//! u32 and its value as a field: floats, or for a sparse vector each index and then its weight.
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::id::Id;
-use crate::metadata::parse_metadata;
-use crate::rows::Row;
+use crate::row::Row;
 use crate::schema::Schema;
 
 /// The codes without and with a text: for just vector 0, and for numbered vectors.
@@ -21,7 +20,7 @@ const CODES: [[u8; 2]; 2] = [[5, 10], [11, 12]];
 pub struct EncodedRow<'a> {
     /// Its id, as a key.
     pub id: &'a [u8],
-    /// JSON, or empty for none.
+    /// As [`encode_metadata`](crate::encode_metadata) gives it.
     pub metadata: &'a [u8],
     /// Its text.
     pub text: Option<&'a str>,
@@ -87,10 +86,10 @@ impl<'a> EncodedRow<'a> {
     /// The row as users get it. It lacks the vectors that `schema` no longer has.
     pub fn to_row(self, schema: &Schema) -> Result<Row> {
         let mut row = Row::new(Id::from_key(self.id, schema.id_type));
-        row.metadata = parse_metadata(self.metadata).ok_or_else(malformed)?;
+        row.set_stored_metadata(self.metadata).ok_or_else(malformed)?;
         row.text = self.text.map(str::to_owned);
         for (name, vector) in schema.vectors() {
-            row.set_vector(name, self.floats(vector.number));
+            row.set_stored(name, vector, self.vector(vector.number));
         }
         Ok(row)
     }

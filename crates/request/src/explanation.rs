@@ -33,7 +33,8 @@ pub struct Plan {
     pub filter: Vec<FilterStep>,
     /// Where the candidates came from.
     pub sources: Vec<SourceStep>,
-    /// How the hits were chosen among them: `top`, `fusion`, `radius` or `diversity`.
+    /// How the hits were chosen among them: `fusion`, `rrf`, `radius`, `rerank`, `groups`, `diversity`, `top`,
+    /// `page` or `highlights`.
     pub collectors: Vec<String>,
     /// The rows outside the indexes that were measured one by one: a small collection's, a transaction's own, and
     /// those that have changed since a snapshot.
@@ -46,9 +47,9 @@ pub struct Plan {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FilterStep {
-    /// The field, or `$id`.
+    /// The field, `$id` or `$text`.
     pub field: String,
-    /// `index` finds the rows in a tree, `column` tests each candidate in an array, and `records` reads each.
+    /// `index` finds the rows in a tree, `postings` by their words, `column` tests each candidate in an array, and `records` reads each.
     pub method: String,
 }
 

@@ -2,18 +2,40 @@
 
 use crate::filter::terms::MAX_FIELD;
 use serde_json::Value;
+use std::time::SystemTime;
 
 const MAX_METADATA: usize = 1 << 20;
 const MAX_METADATA_DEPTH: usize = 32;
 
+/// Starts the stored metadata of a row that expires, before its expiry as u64. No JSON starts so.
+const EXPIRES: u8 = 1;
+
+fn split(bytes: &[u8]) -> (Option<u64>, &[u8]) {
+    match bytes.strip_prefix(&[EXPIRES]).and_then(<[u8]>::split_first_chunk) {
+        Some((&expiry, json)) => (Some(u64::from_le_bytes(expiry)), json),
+        None => (None, bytes),
+    }
+}
+
+/// The [expiry](crate::expiry) that is stored with a row's metadata.
+#[inline]
+pub fn expiry_of(bytes: &[u8]) -> Option<u64> {
+    split(bytes).0
+}
+
 /// Nothing if it is not JSON.
 pub fn parse_metadata(bytes: &[u8]) -> Option<Value> {
-    if bytes.is_empty() { Some(Value::Null) } else { serde_json::from_slice(bytes).ok() }
+    let (_, json) = split(bytes);
+    if json.is_empty() { Some(Value::Null) } else { serde_json::from_slice(json).ok() }
 }
 
 /// Null takes no bytes.
-pub fn encode_metadata(metadata: &Value) -> Vec<u8> {
-    if metadata.is_null() { Vec::new() } else { metadata.to_string().into_bytes() }
+pub fn encode_metadata(metadata: &Value, expires: Option<SystemTime>) -> Vec<u8> {
+    let json = if metadata.is_null() { Vec::new() } else { metadata.to_string().into_bytes() };
+    match expires.map(crate::expiry::to_millis) {
+        Some(expiry) => [&[EXPIRES][..], &expiry.to_le_bytes(), &json].concat(),
+        None => json,
+    }
 }
 
 /// Whether `value` or anything inside it passes `test`.
@@ -67,7 +89,7 @@ pub(crate) fn check_metadata(metadata: &Value) -> Result<usize, String> {
     } else if holds(metadata, is_infinite) {
         return Err("has a number in its metadata that is too large for a 64-bit float".into());
     }
-    match encode_metadata(metadata).len() {
+    match encode_metadata(metadata, None).len() {
         len @ ..=MAX_METADATA => Ok(len),
         len => Err(format!("has {len} bytes of metadata, and the limit is {MAX_METADATA}")),
     }

@@ -1,16 +1,19 @@
 //! A question by meaning, by words or by both, and its answers.
 
 use crate::error::{Error, Result};
-use crate::filter::Filter;
+use crate::filter::{Filter, check_field};
 use crate::id::Id;
-use crate::rows::Row;
+use crate::row::Row;
 use crate::schema::{Schema, describe};
-use crate::vector_schema::VectorSchema;
+use crate::sparse::SparseVector;
+use crate::vector_schema::{VectorRef, VectorSchema};
 use calico_vector::{DEFAULT_RECALL, Walk};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
+use std::ops::Range;
 
 const MAX_QUERY_TEXT: usize = 65_536;
 /// The most rows that a query gives, or chooses among.
@@ -18,6 +21,52 @@ pub const MAX_MATCHES: usize = 65_536;
 /// Choosing for diversity compares each row that is taken with every candidate.
 const MAX_DIVERSE: usize = 4096;
 const DEFAULT_K: usize = 10;
+/// The most hits or groups that a query skips.
+const MAX_OFFSET: usize = 10_000;
+/// The most groups up to the last that is given.
+const MAX_GROUPS: usize = 1024;
+/// What each source gives to fusion or to reranking, while no more hits than that are wanted.
+const CANDIDATES: usize = 100;
+
+/// How the searches of a query are joined into one ranking.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Fusion {
+    /// The weighted mean of a row's scores, each as a share of a perfect one. It depends on no other candidate.
+    #[default]
+    Score,
+    /// Reciprocal rank fusion: the weighted mean of 61 / (60 + rank).
+    Rrf,
+}
+
+impl std::str::FromStr for Fusion {
+    type Err = calico_vector::ParseError;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "score" => Ok(Self::Score),
+            "rrf" => Ok(Self::Rrf),
+            _ => Err(Self::Err::new("fusion", &["score", "rrf"], name)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Asked<'a> {
+    Floats(Cow<'a, [f32]>),
+    Sparse(Cow<'a, SparseVector>),
+}
+
+impl Asked<'_> {
+    fn value(&self) -> VectorRef<'_> {
+        match self {
+            Self::Floats(floats) => VectorRef::Floats(floats),
+            Self::Sparse(vector) => VectorRef::Sparse(vector),
+        }
+    }
+}
 
 /// What `Collection::query` is to find: the rows that are nearest to some vectors, those that best match a text,
 /// or those that do best on all.
@@ -26,7 +75,8 @@ const DEFAULT_K: usize = 10;
 #[must_use]
 pub struct Query<'a> {
     vector: Option<Cow<'a, [f32]>>,
-    named: Vec<(String, Cow<'a, [f32]>)>,
+    named: Vec<(String, Asked<'a>)>,
+    rerank: Option<(String, Asked<'a>)>,
     #[doc(hidden)]
     pub using: Option<String>,
     #[doc(hidden)]
@@ -47,6 +97,16 @@ pub struct Query<'a> {
     candidates: Option<usize>,
     #[doc(hidden)]
     pub vectors: bool,
+    #[doc(hidden)]
+    pub fusion: Fusion,
+    #[doc(hidden)]
+    pub offset: usize,
+    #[doc(hidden)]
+    pub group_by: Option<String>,
+    #[doc(hidden)]
+    pub per_group: usize,
+    #[doc(hidden)]
+    pub highlight: bool,
 }
 
 impl Default for Query<'_> {
@@ -73,6 +133,12 @@ impl<'a> Query<'a> {
             diversity: 0.0,
             candidates: None,
             vectors: false,
+            rerank: None,
+            fusion: Fusion::Score,
+            offset: 0,
+            group_by: None,
+            per_group: 1,
+            highlight: false,
         }
     }
 
@@ -89,8 +155,25 @@ impl<'a> Query<'a> {
 
     /// Asks by one more of the collection's vectors. They count equally in the score.
     pub fn named_vector(mut self, name: &str, vector: &'a [f32]) -> Self {
-        self.named.push((name.to_owned(), vector.into()));
+        self.named.push((name.to_owned(), Asked::Floats(vector.into())));
         self
+    }
+
+    /// The same for a sparse vector, with up to 4,096 weights. It finds only rows that share an index with it.
+    pub fn sparse(mut self, name: &str, vector: &'a SparseVector) -> Self {
+        self.named.push((name.to_owned(), Asked::Sparse(Cow::Borrowed(vector))));
+        self
+    }
+
+    /// Orders the [`candidates`](Self::candidates) by one more vector, such as a multi-vector, which gives them their
+    /// scores. Those that lack it come last.
+    pub fn rerank(self, name: &str, vector: &'a [f32]) -> Self {
+        Self { rerank: Some((name.to_owned(), Asked::Floats(vector.into()))), ..self }
+    }
+
+    /// The same by a sparse vector.
+    pub fn rerank_sparse(self, name: &str, vector: &'a SparseVector) -> Self {
+        Self { rerank: Some((name.to_owned(), Asked::Sparse(Cow::Borrowed(vector)))), ..self }
     }
 
     /// Asks by words, ranked with BM25. A row needs only one of them. The text has up to 65,536 bytes,
@@ -127,7 +210,7 @@ impl<'a> Query<'a> {
 
     /// Gives only rows that are no further from the vector than this.
     pub fn radius(self, radius: f32) -> Self {
-        Self { radius: Some(radius), ..self }
+        Self { radius: Some(radius.clamp(f32::MIN, f32::MAX)), ..self }
     }
 
     /// Prefers rows that are unlike those before them (maximal marginal relevance), from 0 to 1.
@@ -135,8 +218,35 @@ impl<'a> Query<'a> {
         Self { diversity, ..self }
     }
 
-    /// How many rows are found by meaning and by words before they are fused, or chosen among for
-    /// diversity. The default is four times `k`, and at least 20.
+    /// How several searches are joined.
+    pub fn fusion(self, fusion: Fusion) -> Self {
+        Self { fusion, ..self }
+    }
+
+    /// Skips so many hits or groups, up to 10,000. While the rows stay the same, the pages of a query with one `k`
+    /// neither repeat nor skip a hit.
+    pub fn offset(self, offset: usize) -> Self {
+        Self { offset, ..self }
+    }
+
+    /// Gives the best rows of the best `k` groups, one group after another. A group is the rows that have the same
+    /// value in this field of their metadata, or none. `k` and `offset` together may be up to 1,024.
+    pub fn group_by(self, field: &str) -> Self {
+        Self { group_by: Some(field.to_owned()), ..self }
+    }
+
+    /// The most rows of each group. The default is 1.
+    pub fn per_group(self, per_group: usize) -> Self {
+        Self { per_group, ..self }
+    }
+
+    /// Gives each hit its [`highlights`](Match::highlights).
+    pub fn highlight(self, highlight: bool) -> Self {
+        Self { highlight, ..self }
+    }
+
+    /// How many rows each search gives to fusion, and how many are reranked or chosen among for diversity. The default
+    /// is 100, or four times `k` if that is over 100. For diversity it is four times `k`, and at least 20.
     pub fn candidates(self, candidates: usize) -> Self {
         Self { candidates: Some(candidates), ..self }
     }
@@ -153,18 +263,62 @@ impl Query<'_> {
         self.k.unwrap_or(DEFAULT_K)
     }
 
-    pub fn breadth(&self) -> usize {
-        let most = if self.diversity > 0.0 { MAX_DIVERSE } else { MAX_MATCHES };
-        self.candidates
-            .unwrap_or(self.wanted().saturating_mul(4).clamp(20, most))
-            .max(self.wanted())
+    /// The candidates of each source, where `hits` are wanted.
+    pub fn depth(&self, hits: usize) -> usize {
+        let usual =
+            if hits <= CANDIDATES { CANDIDATES } else { hits.saturating_mul(4).min(MAX_MATCHES) };
+        self.candidates.unwrap_or(usual).max(hits)
+    }
+
+    /// The rows among which so many diverse `hits` are chosen.
+    pub fn breadth(&self, hits: usize) -> usize {
+        self.candidates.unwrap_or(hits.saturating_mul(4).clamp(20, MAX_DIVERSE)).max(hits)
+    }
+
+    /// Feeds `hasher` all that decides its ranking, and so not which page it is.
+    pub fn hash_ranking(&self, hasher: &mut impl Hasher) {
+        for (name, vector) in self.named.iter().chain(&self.rerank) {
+            name.hash(hasher);
+            match vector {
+                Asked::Floats(floats) => bytemuck::cast_slice::<_, u8>(floats).hash(hasher),
+                Asked::Sparse(vector) => vector.as_bytes().hash(hasher),
+            }
+        }
+        self.vector.as_deref().map(bytemuck::cast_slice::<_, u8>).hash(hasher);
+        let numbers = [self.recall, self.radius, Some(self.weight), Some(self.diversity)];
+        (numbers.map(|it| it.map(f32::to_bits)), self.k, self.ef, self.candidates).hash(hasher);
+        (&self.using, &self.text, &self.group_by, self.per_group, self.named.len()).hash(hasher);
+        (self.filter.as_ref().map(Filter::condition), self.fusion == Fusion::Rrf).hash(hasher);
+    }
+
+    /// The most hits or groups that it may be asked for.
+    pub fn most_wanted(&self) -> usize {
+        match self.group_by {
+            Some(_) => MAX_GROUPS.min(MAX_MATCHES / 4 / self.per_group),
+            None if self.diversity > 0.0 => MAX_DIVERSE,
+            None => MAX_MATCHES,
+        }
+    }
+
+    /// Whether fusion has to find the very best rows, however many candidates that takes.
+    pub fn fuses_exactly(&self) -> bool {
+        self.effort(1).is_exact() && self.fusion == Fusion::Score && self.candidates.is_none()
+    }
+
+    pub fn reranks(&self) -> bool {
+        self.rerank.is_some()
+    }
+
+    pub fn has_vectors(&self) -> bool {
+        self.vector.is_some() || !self.named.is_empty()
     }
 
     /// Whether it asks for every row within its radius.
     pub fn is_for_all(&self) -> bool {
         let has_one_source =
             self.text.is_none() && self.named.len() + usize::from(self.vector.is_some()) == 1;
-        self.radius.is_some() && self.k.is_none() && self.diversity == 0.0 && has_one_source
+        let is_plain = self.diversity == 0.0 && self.group_by.is_none() && self.rerank.is_none();
+        self.radius.is_some() && self.k.is_none() && is_plain && has_one_source
     }
 
     /// The same query, but that it misses nothing.
@@ -192,19 +346,33 @@ impl Query<'_> {
     }
 
     /// Each of its vectors, with the settings of the one that it is for.
-    pub fn vectors_in<'s>(&self, schema: &'s Schema) -> Result<Vec<(&'s VectorSchema, &[f32])>> {
-        let first = self.vector.as_ref().map(|vector| (self.using.as_deref(), vector));
-        let named = self.named.iter().map(|(name, vector)| (Some(&**name), vector));
+    pub fn vectors_in<'s>(
+        &self,
+        schema: &'s Schema,
+    ) -> Result<Vec<(&'s VectorSchema, VectorRef<'_>)>> {
+        let first = self.vector.as_ref().map(|it| (self.using.as_deref(), VectorRef::Floats(it)));
+        let named = self.named.iter().map(|(name, vector)| (Some(&**name), vector.value()));
         let mut found = Vec::<(&VectorSchema, _)>::new();
         for (name, vector) in first.into_iter().chain(named) {
             let (name, settings) = schema.resolve(name)?;
             if found.iter().any(|(other, _)| other.number == settings.number) {
                 return Err(Error::invalid(format!("the {} is given twice", describe(name))));
             }
-            settings.check_query(vector)?;
-            found.push((settings, &**vector));
+            settings.check_asked(vector)?;
+            found.push((settings, vector));
         }
         Ok(found)
+    }
+
+    /// The same for the vector that reranks.
+    pub fn rerank_in<'s>(
+        &self,
+        schema: &'s Schema,
+    ) -> Result<Option<(&'s VectorSchema, VectorRef<'_>)>> {
+        let Some((name, vector)) = &self.rerank else { return Ok(None) };
+        let (_, settings) = schema.resolve(Some(name))?;
+        settings.check_asked(vector.value())?;
+        Ok(Some((settings, vector.value())))
     }
 
     /// The name and the settings of the vector by which hits are to be diverse.
@@ -213,13 +381,28 @@ impl Query<'_> {
         schema.resolve(self.using.as_deref().or(first))
     }
 
+    pub fn check_text(&self) -> Result<()> {
+        match self.text.as_deref().map_or(0, str::len) {
+            ..=MAX_QUERY_TEXT => Ok(()),
+            bytes => Err(Error::invalid(format!(
+                "the query's text has {bytes} bytes, and the limit is {MAX_QUERY_TEXT}"
+            ))),
+        }
+    }
+
     pub fn validate(&self, schema: &Schema) -> Result<()> {
         self.validate_effort()?;
         let vectors = self.vectors_in(schema)?.len();
-        if self.diversity > 0.0 || self.using.is_some() {
-            self.diverse_by(schema)?;
+        self.rerank_in(schema)?;
+        self.group_by.as_ref().map_or(Ok(()), |field| check_field("group_by", field))?;
+        let is_diverse = self.diversity > 0.0;
+        self.using.as_deref().map(|name| schema.resolve(Some(name))).transpose()?;
+        if is_diverse && !self.diverse_by(schema)?.1.is_dense() {
+            return Err(Error::invalid("diversity is by a dense vector: name one with using"));
         }
-        let (breadth, bytes) = (self.breadth(), self.text.as_deref().map_or(0, str::len));
+        self.check_text()?;
+        let end = self.wanted().saturating_add(self.offset);
+        let breadth = if is_diverse { self.breadth(end) } else { self.depth(end) };
         Err(Error::invalid(match self {
             Self { text: None, .. } if vectors == 0 => {
                 "a query needs a vector, a text or both".into()
@@ -235,12 +418,34 @@ impl Query<'_> {
             Self { diversity, .. } if !(0.0..=1.0).contains(diversity) => {
                 format!("diversity must be from 0 to 1, not {diversity}")
             }
-            _ if bytes > MAX_QUERY_TEXT => {
-                format!("the query's text has {bytes} bytes, and the limit is {MAX_QUERY_TEXT}")
+            Self { offset, .. } if *offset > MAX_OFFSET => {
+                format!("the limit for offset is {MAX_OFFSET}, not {offset}")
             }
-            _ if self.diversity > 0.0 && breadth > MAX_DIVERSE => format!(
+            Self { group_by: None, per_group, .. } if *per_group != 1 => {
+                "per_group needs group_by".into()
+            }
+            Self { group_by: Some(_), .. } if is_diverse => {
+                "give group_by or diversity, and not both".into()
+            }
+            Self { group_by: Some(_), .. } if end > MAX_GROUPS => {
+                format!(
+                    "with group_by, the limit for k and offset together is {MAX_GROUPS}, not {end}"
+                )
+            }
+            Self { group_by: Some(_), per_group, .. }
+                if !(1..=MAX_MATCHES / 4 / end).contains(per_group) =>
+            {
+                let most = MAX_MATCHES / 4 / end;
+                format!(
+                    "for {end} groups, per_group must be from 1 to the limit of {most}, not {per_group}"
+                )
+            }
+            _ if is_diverse && breadth > MAX_DIVERSE => format!(
                 "with diversity, the limit for k and candidates is {MAX_DIVERSE}, not {breadth}"
             ),
+            _ if end > MAX_MATCHES => {
+                format!("the limit for k and offset together is {MAX_MATCHES}, not {end}")
+            }
             _ if breadth > MAX_MATCHES => {
                 format!("the limit for candidates is {MAX_MATCHES}, not {breadth}")
             }
@@ -262,19 +467,24 @@ pub struct Match {
     /// Its exact distance from the query's vector, if that has just one, and the row has it too.
     pub distance: Option<f32>,
     /// Higher is better. By words it is BM25, and fused it is a share from 0 to 1. By meaning it is the cosine or
-    /// the inner product, and under L2 it is 1 / (1 + distance).
+    /// the inner product, or for a multi-vector their sum. Under L2 it is 1 / (1 + distance).
     pub score: f32,
     /// Its unnamed vector, if it has one and that was [asked for](Query::vectors).
     pub vector: Option<Vec<f32>>,
     /// Its named vectors, if they were asked for.
     pub vectors: BTreeMap<String, Vec<f32>>,
+    /// Its sparse vectors, if vectors were asked for.
+    pub sparse: BTreeMap<String, SparseVector>,
+    /// If they were [asked for](Query::highlight): the bytes of its text that match the query's words or its filter,
+    /// in order.
+    pub highlights: Option<Vec<Range<usize>>>,
 }
 
 impl Match {
     #[doc(hidden)]
     pub fn new(row: Row, score: f32, distance: Option<f32>) -> Self {
-        let Row { id, vector, vectors, metadata, text } = row;
+        let Row { id, vector, vectors, sparse, metadata, text, .. } = row;
         let vector = Some(vector).filter(|vector| !vector.is_empty());
-        Self { id, text, metadata, distance, score, vector, vectors }
+        Self { id, text, metadata, distance, score, vector, vectors, sparse, highlights: None }
     }
 }

@@ -2,54 +2,20 @@
 
 use crate::encoded::{EncodedRow, RowBuffer};
 use crate::error::{Error, Result};
+use crate::expiry;
 use crate::id::Id;
 use crate::metadata::{check_metadata, encode_metadata};
+use crate::row::Row;
 use crate::schema::{Schema, UNNAMED, describe};
-use crate::vector_schema::VectorSchema;
+use crate::sparse::SparseVector;
+use crate::vector_schema::{VectorRef, VectorSchema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
 /// The longest text of a row, in bytes.
 pub const MAX_TEXT: usize = 16 << 20;
-
-/// A stored row. Its vectors are exactly as they were added, or rounded if they are stored as float16.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Row {
-    /// Its id.
-    pub id: Id,
-    /// Its unnamed vector. It is empty if the row has none.
-    pub vector: Vec<f32>,
-    /// The named vectors that it has.
-    pub vectors: BTreeMap<String, Vec<f32>>,
-    /// Its metadata: an object, or null for none.
-    pub metadata: Value,
-    /// Its text, if it has one.
-    pub text: Option<String>,
-}
-
-impl Row {
-    /// A row that has only an id.
-    pub fn new(id: Id) -> Self {
-        Self { id, vector: Vec::new(), vectors: BTreeMap::new(), metadata: Value::Null, text: None }
-    }
-
-    /// Its vector of that name, which may be [`UNNAMED`].
-    pub fn get_vector(&self, name: &str) -> Option<&[f32]> {
-        let found = if name == UNNAMED { Some(&self.vector) } else { self.vectors.get(name) };
-        found.map(Vec::as_slice).filter(|vector| !vector.is_empty())
-    }
-
-    /// Replaces that vector, or removes it.
-    pub fn set_vector(&mut self, name: &str, vector: Option<Vec<f32>>) {
-        match vector {
-            vector if name == UNNAMED => self.vector = vector.unwrap_or_default(),
-            Some(vector) => _ = self.vectors.insert(name.to_owned(), vector),
-            None => _ = self.vectors.remove(name),
-        }
-    }
-}
 
 /// The values of one of a collection's vectors, for some rows.
 #[derive(Clone, Copy, Debug)]
@@ -63,6 +29,7 @@ pub struct Vectors<'a> {
 enum Values<'a> {
     Matrix(&'a [f32]),
     Each(&'a [Option<&'a [f32]>]),
+    Sparse(&'a [Option<SparseVector>]),
 }
 
 impl<'a> Vectors<'a> {
@@ -71,15 +38,21 @@ impl<'a> Vectors<'a> {
         Self { name: Some(name), values: Values::Matrix(matrix) }
     }
 
-    /// For each row its vector, or `None` if it lacks this one.
+    /// For each row its vector, or `None` if it lacks this one. Multi-vectors are given so.
     pub fn optional(name: &'a str, vectors: &'a [Option<&'a [f32]>]) -> Self {
         Self { name: Some(name), values: Values::Each(vectors) }
     }
 
-    pub(crate) fn get(&self, at: usize, dim: usize) -> Option<&'a [f32]> {
+    /// The same for a sparse vector.
+    pub fn sparse(name: &'a str, vectors: &'a [Option<SparseVector>]) -> Self {
+        Self { name: Some(name), values: Values::Sparse(vectors) }
+    }
+
+    pub(crate) fn get(&self, at: usize, dim: usize) -> Option<VectorRef<'a>> {
         match self.values {
-            Values::Matrix(all) => Some(&all[at * dim..][..dim]),
-            Values::Each(all) => all[at],
+            Values::Matrix(all) => Some(VectorRef::Floats(&all[at * dim..][..dim])),
+            Values::Each(all) => all[at].map(VectorRef::Floats),
+            Values::Sparse(all) => all[at].as_ref().map(VectorRef::Sparse),
         }
     }
 
@@ -92,6 +65,7 @@ impl<'a> Vectors<'a> {
             ))),
             Values::Matrix(_) => Ok(()),
             Values::Each(all) => check_len(count, "vectors", Some(all)),
+            Values::Sparse(all) => check_len(count, "vectors", Some(all)),
         }
     }
 }
@@ -105,6 +79,9 @@ pub struct Rows<'a> {
     named: &'a [Vectors<'a>],
     pub(crate) metadata: Option<&'a [Value]>,
     pub(crate) texts: Option<&'a [Option<&'a str>]>,
+    pub(crate) ttl: Option<Duration>,
+    /// Each row's own, unless there is a `ttl`.
+    expiries: Option<&'a [Option<SystemTime>]>,
     #[doc(hidden)]
     pub threads: Option<usize>,
     /// The number that errors give the first row.
@@ -120,7 +97,17 @@ impl<'a> Rows<'a> {
 
     /// One row for each id.
     pub fn without_vectors(ids: &'a [Id]) -> Self {
-        Self { ids, matrix: None, named: &[], metadata: None, texts: None, threads: None, first: 0 }
+        Self {
+            ids,
+            matrix: None,
+            named: &[],
+            metadata: None,
+            texts: None,
+            ttl: None,
+            expiries: None,
+            threads: None,
+            first: 0,
+        }
     }
 
     /// Gives the rows vectors by their names.
@@ -136,6 +123,12 @@ impl<'a> Rows<'a> {
     /// Gives each row a text of up to [`MAX_TEXT`] bytes, or none. Its words can be [queried](crate::Query::text).
     pub fn texts(self, texts: &'a [Option<&'a str>]) -> Self {
         Self { texts: Some(texts), ..self }
+    }
+
+    /// Makes the rows expire so long from now, by the system's clock. Nobody sees them after that, and their space is
+    /// used again.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(ttl), ..self }
     }
 
     /// The threads that `Collection::add` uses, in place of the database's.
@@ -155,11 +148,12 @@ impl<'a> Rows<'a> {
 
     /// Checks every row, and gives at least the bytes that they take in a batch.
     pub fn check(&self, schema: &Schema) -> Result<usize> {
-        let vectors = self.resolve(schema)?;
+        let (vectors, expires) = (self.resolve(schema)?, self.expires()?);
         let size = |at: usize| {
             let given = vectors.iter().map(|it| (it.name, it.schema, it.get(at)));
             let (metadata, text) = (self.metadata_of(at), self.text_of(at));
             row_size(schema, &self.ids[at], given, metadata, text)
+                .map(|size| size + expires.or(self.expiry_of(at)).map_or(0, |_| 9))
                 .map_err(|problem| Error::invalid(format!("row {} {problem}", self.first + at)))
         };
         (0..self.len()).map(size).sum()
@@ -167,6 +161,14 @@ impl<'a> Rows<'a> {
 
     pub(crate) fn metadata_of(&self, at: usize) -> &'a Value {
         self.metadata.map_or(&Value::Null, |all| &all[at])
+    }
+
+    pub(crate) fn expires(&self) -> Result<Option<SystemTime>> {
+        self.ttl.map(expiry::after).transpose()
+    }
+
+    fn expiry_of(&self, at: usize) -> Option<SystemTime> {
+        self.expiries.and_then(|all| all[at])
     }
 
     fn text_of(&self, at: usize) -> Option<&'a str> {
@@ -202,20 +204,57 @@ impl Rows<'_> {
         mut visit: impl FnMut(EncodedRow<'_>) -> Result<bool>,
     ) -> Result<()> {
         let (vectors, mut buffer) = (self.resolve(schema)?, RowBuffer::default());
+        let expires = self.expires()?;
         for at in first..self.len() {
             buffer.clear();
             for one in &vectors {
                 let Some(vector) = one.get(at) else { continue };
-                let stored = one.schema.config().as_stored(vector);
+                let stored = one.schema.encode(vector);
                 let stored = stored.map_err(|it| Error::invalid(format!("row {at} {it}")))?;
-                buffer.push(one.schema.number, bytemuck::cast_slice(&stored));
+                buffer.push(one.schema.number, &stored);
             }
-            let (id, metadata) = (self.ids[at].to_key(), encode_metadata(self.metadata_of(at)));
+            let metadata = encode_metadata(self.metadata_of(at), expires.or(self.expiry_of(at)));
+            let id = self.ids[at].to_key();
             if !visit(buffer.row(&id, &metadata, self.text_of(at)))? {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// The position and the text of each row that has one, and lacks the default vector.
+    pub fn to_embed(&self, schema: &Schema) -> Result<Vec<(usize, &str)>> {
+        let (name, _) = schema.resolve(None)?;
+        let given = self.resolve(schema)?.into_iter().find(|one| one.name == name);
+        let lacks = |at: &usize| given.as_ref().is_none_or(|one| one.get(*at).is_none());
+        Ok((0..self.len()).filter(lacks).filter_map(|at| Some((at, self.text_of(at)?))).collect())
+    }
+
+    /// Lends `visit` the same rows, with default vectors for those at some positions. The `vectors` lie one after another.
+    pub fn with_default_vectors<T>(
+        &self,
+        schema: &Schema,
+        (positions, vectors): (&[usize], &[f32]),
+        visit: impl FnOnce(Rows<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let (name, settings) = schema.resolve(None)?;
+        let (mut column, mut named) = (vec![None; self.len()], Vec::new());
+        for one in self.resolve(schema)? {
+            if one.name != name {
+                named.push(one.vectors);
+                continue;
+            }
+            for (at, own) in column.iter_mut().enumerate() {
+                if let Some(VectorRef::Floats(floats)) = one.get(at) {
+                    *own = Some(floats);
+                }
+            }
+        }
+        for (&at, vector) in positions.iter().zip(vectors.chunks(settings.dim)) {
+            column[at] = Some(vector);
+        }
+        named.push(Vectors::optional(name, &column));
+        visit(Rows { matrix: None, named: &named, ..*self })
     }
 
     /// The number of each vector that is given, and how many rows have it.
@@ -235,7 +274,7 @@ pub(crate) struct Resolved<'a, 's> {
 }
 
 impl<'a> Resolved<'a, '_> {
-    pub fn get(&self, at: usize) -> Option<&'a [f32]> {
+    pub fn get(&self, at: usize) -> Option<VectorRef<'a>> {
         self.vectors.get(at, self.schema.dim)
     }
 }
@@ -253,7 +292,7 @@ fn check_len<T>(count: usize, what: &str, given: Option<&[T]>) -> Result<()> {
 fn row_size<'a>(
     schema: &Schema,
     id: &Id,
-    vectors: impl Iterator<Item = (&'a str, &'a VectorSchema, Option<&'a [f32]>)>,
+    vectors: impl Iterator<Item = (&'a str, &'a VectorSchema, Option<VectorRef<'a>>)>,
     metadata: &Value,
     text: Option<&str>,
 ) -> Result<usize, String> {
@@ -267,11 +306,11 @@ fn row_size<'a>(
     };
     for (name, settings, vector) in vectors {
         let Some(vector) = vector else { continue };
-        settings.config().as_stored(vector).map_err(|problem| match name {
-            UNNAMED => problem.to_string(),
+        let stored = settings.encode(vector).map_err(|problem| match name {
+            UNNAMED => problem,
             _ => format!("has a vector {name:?} that {problem}"),
         })?;
-        size += 4 * vector.len() + if schema.revision == 0 { 0 } else { 8 };
+        size += stored.len() + if schema.revision == 0 { 0 } else { 8 };
     }
     Ok(size + id.check(schema.id_type)? + check_metadata(metadata)?)
 }
@@ -280,16 +319,22 @@ impl Schema {
     /// Checks that a collection with this schema would take a row with just this vector.
     pub fn check_row(&self, id: &Id, vector: &[f32], metadata: &Value) -> Result<()> {
         let (name, settings) = self.resolve(None)?;
-        of_one_row(row_size(self, id, [(name, settings, Some(vector))].into_iter(), metadata, None))
+        of_one_row(row_size(
+            self,
+            id,
+            [(name, settings, Some(VectorRef::Floats(vector)))].into_iter(),
+            metadata,
+            None,
+        ))
     }
 
     /// Checks that it would take a whole row.
     pub fn check_whole_row(&self, row: &Row) -> Result<()> {
         let unnamed = row.get_vector(UNNAMED).map(|_| UNNAMED);
-        for name in row.vectors.keys().map(String::as_str).chain(unnamed) {
+        for name in row.vectors.keys().chain(row.sparse.keys()).map(String::as_str).chain(unnamed) {
             self.resolve(Some(name))?;
         }
-        let vectors = self.vectors().map(|(name, settings)| (name, settings, row.get_vector(name)));
+        let vectors = self.vectors().map(|(name, settings)| (name, settings, row.value(name)));
         of_one_row(row_size(self, &row.id, vectors, &row.metadata, row.text.as_deref()))
     }
 }
@@ -303,8 +348,10 @@ fn of_one_row(size: Result<usize, String>) -> Result<()> {
 pub struct Gathered {
     ids: Vec<Id>,
     vectors: BTreeMap<String, Vec<Option<Vec<f32>>>>,
+    sparse: BTreeMap<String, Vec<Option<SparseVector>>>,
     metadata: Vec<Value>,
     texts: Vec<Option<String>>,
+    expiries: Vec<Option<SystemTime>>,
 }
 
 impl Gathered {
@@ -316,7 +363,14 @@ impl Gathered {
             column.resize(self.ids.len(), None);
             column.push(Some(vector));
         }
+        for (name, vector) in row.sparse {
+            let column = self.sparse.entry(name).or_default();
+            column.resize(self.ids.len(), None);
+            column.push(Some(vector));
+        }
         self.ids.push(row.id);
+        self.sparse.values_mut().for_each(|column| column.resize(self.ids.len(), None));
+        self.expiries.push(row.expires);
         self.metadata.push(row.metadata);
         self.texts.push(row.text);
     }
@@ -330,7 +384,10 @@ impl Gathered {
             .map(|column| Vec::from_iter((0..self.ids.len()).map(|at| column.get(at)?.as_deref())));
         let columns: Vec<_> = columns.collect();
         let named = self.vectors.keys().zip(&columns);
-        let named: Vec<_> = named.map(|(name, column)| Vectors::optional(name, column)).collect();
-        visit(Rows::without_vectors(&self.ids).named(&named).metadata(&self.metadata).texts(&texts))
+        let sparse = self.sparse.iter().map(|(name, column)| Vectors::sparse(name, column));
+        let named: Vec<_> =
+            named.map(|(name, column)| Vectors::optional(name, column)).chain(sparse).collect();
+        let rows = Rows { expiries: Some(&self.expiries), ..Rows::without_vectors(&self.ids) };
+        visit(rows.named(&named).metadata(&self.metadata).texts(&texts))
     }
 }

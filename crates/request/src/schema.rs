@@ -1,7 +1,7 @@
 //! The settings of a collection.
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::filter::terms::MAX_FIELD;
+use crate::filter::check_field;
 use crate::id::IdType;
 use crate::language::Language;
 use crate::settings::Settings;
@@ -177,7 +177,9 @@ impl Schema {
         if self.vectors().count() > MAX_VECTORS {
             return Err(Error::invalid(format!("a collection has at most {MAX_VECTORS} vectors")));
         }
-        if self.has_unnamed {
+        if !self.unnamed.is_dense() {
+            return Err(Error::invalid("a sparse vector or a multi-vector needs a name"));
+        } else if self.has_unnamed {
             self.unnamed.validate()?;
         }
         for (name, vector) in &self.named {
@@ -186,14 +188,7 @@ impl Schema {
                 .validate()
                 .map_err(|error| Error::invalid(format!("vector {name:?}: {error}")))?;
         }
-        match &self.partition_by {
-            Some(field) if !(1..=MAX_FIELD).contains(&field.len()) || field.starts_with('$') => {
-                Err(Error::invalid(format!(
-                    "partition_by names a field of the metadata: 1 to {MAX_FIELD} bytes that do not start with $"
-                )))
-            }
-            _ => Ok(()),
-        }
+        self.partition_by.as_ref().map_or(Ok(()), |field| check_field("partition_by", field))
     }
 
     /// Checks that the vector which is meant without a name can be searched for `query`.
@@ -204,6 +199,27 @@ impl Schema {
 
 #[doc(hidden)]
 impl Schema {
+    /// The vector that is made from texts.
+    pub fn embedded(&self) -> Result<(&str, &VectorSchema)> {
+        let found = self.resolve(None).ok().filter(|(_, settings)| settings.is_dense());
+        found.ok_or_else(|| {
+            Error::invalid(
+                "embed fills the collection's unnamed vector, or its only one, which must be dense",
+            )
+        })
+    }
+
+    /// The vector that a search is by.
+    pub fn resolve_dense(&self, using: Option<&str>) -> Result<&VectorSchema> {
+        match self.resolve(using)? {
+            (_, settings) if settings.is_dense() => Ok(settings),
+            (name, _) => Err(Error::invalid(format!(
+                "the {} is not dense: ask by it with query",
+                describe(name)
+            ))),
+        }
+    }
+
     pub fn revision(&self) -> u32 {
         self.revision
     }

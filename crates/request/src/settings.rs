@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 use crate::id::IdType;
 use crate::language::Language;
 use crate::schema::{Schema, UNNAMED, describe};
-use crate::vector_schema::VectorSchema;
+use crate::vector_schema::{VectorKind, VectorSchema};
 use calico_vector::{Dtype, Metric};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -16,7 +16,9 @@ use std::collections::BTreeMap;
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct VectorSettings {
-    dim: usize,
+    dim: Option<usize>,
+    sparse: Option<bool>,
+    multi: Option<bool>,
     #[serde_as(as = "Option<DisplayFromStr>")]
     metric: Option<Metric>,
     index: Option<String>,
@@ -63,10 +65,16 @@ impl VectorSchema {
         self.json(Form::Shown)
     }
 
-    /// The reverse of [`to_json`](Self::to_json). Only `dim` is needed, and `index` may be `"auto"`.
+    /// The reverse of [`to_json`](Self::to_json). Only `dim` or `sparse` is needed, and `index` may be `"auto"`.
     pub fn from_json(settings: &Value) -> Result<Self> {
         let given = VectorSettings::deserialize(settings).map_err(invalid)?;
-        let usual = Self::new(given.dim);
+        let usual = match (given.dim, given.sparse == Some(true), given.multi == Some(true)) {
+            (_, true, true) => return Err(Error::invalid("it cannot be both sparse and multi")),
+            (dim, true, _) => Self { dim: dim.unwrap_or(0), ..Self::sparse() },
+            (None, ..) => return Err(Error::invalid("missing field `dim`")),
+            (Some(dim), _, true) => Self::multi(dim),
+            (Some(dim), ..) => Self::new(dim),
+        };
         let mut vector = Self {
             metric: given.metric.unwrap_or(usual.metric),
             m: given.m.unwrap_or(usual.m),
@@ -84,13 +92,16 @@ impl VectorSchema {
 
     fn json(&self, form: Form) -> Value {
         let is_named = form != Form::Exported || !self.is_automatic();
+        let (is_dense, is_sparse) = (self.is_dense(), self.kind == VectorKind::Sparse);
         serde_json::json!(VectorSettings {
-            dim: self.dim,
-            metric: Some(self.metric),
-            index: is_named.then(|| self.index.to_string()),
-            m: Some(self.m),
-            ef_construction: Some(self.ef_construction),
-            dtype: Some(self.dtype),
+            dim: (!is_sparse).then_some(self.dim),
+            sparse: is_sparse.then_some(true),
+            multi: (self.kind == VectorKind::Multi).then_some(true),
+            metric: (!is_sparse).then_some(self.metric),
+            index: (is_dense && is_named).then(|| self.index.to_string()),
+            m: is_dense.then_some(self.m),
+            ef_construction: is_dense.then_some(self.ef_construction),
+            dtype: is_dense.then_some(self.dtype),
             automatic: (form == Form::Stored).then(|| self.is_automatic()),
             number: (form == Form::Stored).then_some(self.number),
         })

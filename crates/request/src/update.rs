@@ -3,14 +3,17 @@
 use crate::error::{Error, Result};
 use crate::id::Id;
 use crate::metadata::check_metadata;
-use crate::rows::{Row, Rows, Vectors};
+use crate::row::Row;
+use crate::rows::{Rows, Vectors};
 use crate::schema::Schema;
+use crate::vector_schema::VectorRef;
 use serde_json::Value;
+use std::time::Duration;
 
 /// What `Collection::update` is to change in some rows. All else stays.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
-pub struct Update<'a>(Rows<'a>);
+pub struct Update<'a>(#[doc(hidden)] pub Rows<'a>);
 
 impl<'a> Update<'a> {
     /// For the rows with these ids.
@@ -39,6 +42,11 @@ impl<'a> Update<'a> {
     pub fn texts(self, texts: &'a [Option<&'a str>]) -> Self {
         Self(self.0.texts(texts))
     }
+
+    /// Makes them [expire](Rows::ttl) so long from now. Otherwise each expires when it would have.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self(self.0.ttl(ttl))
+    }
 }
 
 #[doc(hidden)]
@@ -50,18 +58,19 @@ impl<'a> Update<'a> {
     /// Checks it, and gives a function that changes the row at a position.
     pub fn prepare(self, schema: &Schema) -> Result<impl Fn(usize, &mut Row)> {
         let Self(rows) = self;
-        let vectors = rows.resolve(schema)?;
+        let (vectors, expires) = (rows.resolve(schema)?, rows.expires()?);
         for at in 0..rows.len() {
             check_metadata(rows.metadata_of(at))
                 .map_err(|problem| Error::invalid(format!("row {at} {problem}")))?;
-            if vectors.iter().any(|one| one.get(at).is_some_and(<[f32]>::is_empty)) {
+            if vectors.iter().any(|one| matches!(one.get(at), Some(VectorRef::Floats([])))) {
                 return Err(Error::invalid(format!("row {at} has a vector of 0 dimensions")));
             }
         }
         Ok(move |at: usize, row: &mut Row| {
             for one in &vectors {
-                row.set_vector(one.name, one.get(at).map(<[f32]>::to_vec));
+                row.set_value(one.name, one.get(at));
             }
+            row.expires = expires.or(row.expires);
             if let Some(texts) = rows.texts {
                 row.text = texts[at].map(str::to_owned);
             }

@@ -59,6 +59,7 @@ pub use graph::BulkRemoval;
 pub use index::Index;
 pub use jobs::JobRunner;
 pub use kernels::kernel_name;
+pub use kernels::maxsim::MaxSim;
 pub use keyed::KeyedCodes;
 pub use part::Part;
 pub use rebuild::{Rebuild, Successor};

@@ -36,6 +36,13 @@ pub struct Estimate {
     pub deviation: f32,
 }
 
+impl Estimate {
+    fn of(found: &crate::lists::Candidate) -> Self {
+        let (distance, deviation) = (found.estimate.distance, found.estimate.deviation);
+        Self { slot: found.slot, distance, deviation }
+    }
+}
+
 impl<P: Pages> Index<P> {
     pub(crate) fn count(&self, filter: Option<&dyn Filter>) -> usize {
         filter.map_or(self.len(), |filter| self.len().min(filter.count()))
@@ -172,14 +179,26 @@ impl<P: Pages> Index<P> {
         if !(search.k..most).contains(&candidates.len()) {
             return Ok(None);
         }
-        let mut hits = Vec::from_iter(candidates.iter().map(|found| Estimate {
-            slot: found.slot,
-            distance: found.estimate.distance,
-            deviation: found.estimate.deviation,
-        }));
+        let mut hits = Vec::from_iter(candidates.iter().map(Estimate::of));
         hits.sort_unstable_by(|a, b| a.distance.total_cmp(&b.distance));
         hits.truncate(search.k);
         Ok(Some(Found { hits, scanned }))
+    }
+
+    /// About the distances of the vectors in `slots`, or of some of them, in no order. There are none where
+    /// [`distances`](Self::distances) would cost no more.
+    pub fn estimates(&self, query: &[f32], slots: &RoaringBitmap) -> Result<Vec<Estimate>> {
+        let (store, count) = (&self.store, slots.len() as usize);
+        let search = &Search { scan: true, ..Search::new(count) };
+        match &self.structure {
+            Structure::Ivf(lists) if count > 0 && lists.reads_exact_vectors(store, search) => {
+                let (prepared, among) =
+                    (store.origin(query, false).prepared, (Some(slots as _), count));
+                let (candidates, _) = lists.candidates(store, &prepared, search, among, &mut 0)?;
+                Ok(candidates.iter().map(Estimate::of).collect())
+            }
+            _ => Ok(Vec::new()),
+        }
     }
 
     /// The exact distance of the vector in each of `slots`, unless that is free. They are read in one round.

@@ -14,11 +14,11 @@ pub(super) const BLOCK: usize = BitPacker4x::BLOCK_LEN;
 const HEADER: usize = 11;
 const LANES: usize = 4;
 
-/// That a row has a word.
+/// That a row has a term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Posting {
     pub row: u32,
-    /// How often it has it.
+    /// How often it has it, or what else the term stores. It is never 0.
     pub count: u32,
 }
 

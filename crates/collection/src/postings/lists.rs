@@ -1,11 +1,11 @@
-//! Each word's postings, in the order of their rows.
+//! Each term's postings, in the order of their rows.
 //!
 //! ```text
-//! HEADS | word | 0            rows with the word: u32 | border: u32 | the block from the border on
-//! BLOCKS | word | 0 | row     a block from that row on, up to the next block or the border
+//! HEADS | term | 0            rows with the term: u32 | border: u32 | peak: u32 | the block from the border on
+//! BLOCKS | term | 0 | row     a block from that row on, up to the next block or the border
 //! ```
 //!
-//! Most words have only a *head*, and new rows mostly go there. The heads lie together, so adding a text changes few
+//! Most terms have only a *head*, and new rows mostly go there. The heads lie together, so adding a text changes few
 //! pages however large the index is.
 //!
 //! A posting only ever moves to a block with a higher key, or out of the head, and it is in its new place before it
@@ -21,8 +21,8 @@ use calico_request::Result;
 pub(super) const HEADS: u8 = 1;
 pub(super) const BLOCKS: u8 = 2;
 
-pub(crate) fn head_key(word: &str) -> Vec<u8> {
-    [&[HEADS], word.as_bytes(), &[0]].concat()
+pub(crate) fn head_key(term: &[u8]) -> Vec<u8> {
+    [&[HEADS], term, &[0]].concat()
 }
 
 pub(crate) fn block_key(head: &[u8], from: u32) -> Vec<u8> {
@@ -36,16 +36,19 @@ pub(super) fn start_of(key: &[u8]) -> u32 {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Head<'a> {
-    pub texts: u32,
+    pub rows: u32,
     pub border: u32,
+    /// No posting has a greater count.
+    pub peak: u32,
     pub block: &'a [u8],
 }
 
 impl<'a> Head<'a> {
-    /// No bytes give the head of a word that no text has.
+    /// No bytes give the head of a term that no row has.
     pub fn new(value: &'a [u8]) -> Self {
         let view = View::from(value);
-        Self { texts: view.u32(0), border: view.u32(4), block: value.get(8..).unwrap_or_default() }
+        let block = value.get(12..).unwrap_or_default();
+        Self { rows: view.u32(0), border: view.u32(4), peak: view.u32(8), block }
     }
 
     /// Where a block will change if so many postings from `row` on are added, or that row's is removed.
@@ -68,9 +71,9 @@ pub(super) fn block_for(tree: &Tree, key: &[u8], row: u32) -> Result<(u32, Vec<u
     Ok(found.map_or((0, Vec::new()), |(key, block)| (start_of(key), block.to_vec())))
 }
 
-fn head_value(texts: u32, border: u32, postings: &[Posting]) -> Vec<u8> {
-    let mut value = Vec::with_capacity(32 + 2 * postings.len());
-    value.extend((u64::from(texts) | u64::from(border) << 32).to_le_bytes());
+fn head_value(rows: u32, border: u32, peak: u32, postings: &[Posting]) -> Vec<u8> {
+    let mut value = Vec::with_capacity(36 + 2 * postings.len());
+    value.extend([rows, border, peak].map(u32::to_le_bytes).as_flattened());
     encode(postings, &mut value);
     value
 }
@@ -130,23 +133,24 @@ impl<'a> Editor<'a> {
             let head = Head::new(value.unwrap_or_default());
             let below = new.partition_point(|posting| posting.row < head.border);
             self.merge(head.block, &new[below..]);
-            let texts = head.texts + new.len() as u32;
-            crowded = Some((texts, head.border, below))
+            let rows = head.rows + new.len() as u32;
+            let peak = new.iter().fold(head.peak, |peak, posting| peak.max(posting.count));
+            crowded = Some((rows, head.border, peak, below))
                 .filter(|_| below > 0 || self.postings.len() > BLOCK);
             if crowded.is_some() {
                 Change::Keep
             } else {
-                Change::Put(head_value(texts, head.border, &self.postings))
+                Change::Put(head_value(rows, head.border, peak, &self.postings))
             }
         })?;
-        let Some((texts, mut border, below)) = crowded else { return Ok(()) };
+        let Some((rows, mut border, peak, below)) = crowded else { return Ok(()) };
         let full = self.postings.len().saturating_sub(1) / BLOCK * BLOCK;
         if full > 0 {
             let blocks = self.blocks(key, border, full, BLOCK);
             blocks.iter().try_for_each(|(key, block)| self.tree.append(key, block))?;
             border = self.postings[full].row;
         }
-        self.tree.put(key, &head_value(texts, border, &self.postings[full..]))?;
+        self.tree.put(key, &head_value(rows, border, peak, &self.postings[full..]))?;
 
         let mut rest = &new[..below];
         while let Some(last) = rest.last() {
@@ -176,9 +180,11 @@ impl<'a> Editor<'a> {
             let Some(count) = self.omit(head.block, row) else { return Ok(0) };
             count
         };
-        match head.texts {
+        match head.rows {
             ..=1 => drop(self.tree.delete(key)?),
-            texts => self.tree.put(key, &head_value(texts - 1, head.border, &self.postings))?,
+            rows => {
+                self.tree.put(key, &head_value(rows - 1, head.border, head.peak, &self.postings))?
+            }
         }
         Ok(count)
     }
@@ -187,12 +193,12 @@ impl<'a> Editor<'a> {
     pub fn sweep(&mut self, row: u32) -> Result<()> {
         let mut cursor = Cursor::new(&[HEADS][..].., false);
         while let Some((key, value)) = cursor.next(self.tree)? {
-            let (block, word) = match key[0] {
+            let (block, term) = match key[0] {
                 HEADS => (Head::new(value).block, &key[1..]),
                 _ => (value, key.get(1..key.len().saturating_sub(4)).unwrap_or_default()),
             };
             if self.omit(block, row).is_some() {
-                self.remove(&[&[HEADS], word].concat(), row)?;
+                self.remove(&[&[HEADS], term].concat(), row)?;
             }
         }
         Ok(())

@@ -1,41 +1,33 @@
 //! Finding the best rows: MaxScore (Turtle and Flood), a window of rows at a time.
 //!
-//! Once the common words together cannot lift a row among the best, their lists are no longer gone through.
-//! They are only asked about the rows that the rare words have found.
+//! Once the common terms together cannot lift a row among the best, their lists are no longer gone through.
+//! They are only asked about the rows that the rare terms have found, and that may still get there.
 
-use super::block::{BLOCK, Block, Decoded};
-use super::lists::{Head, block_for};
-use crate::array::Array;
-use crate::host::Tree;
-use calico_btree::Cursor;
+use super::block::BLOCK;
+use super::list::{END, List};
 use calico_request::Result;
 use roaring::RoaringBitmap;
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::ops::{Add, AddAssign};
 
 const WINDOW: usize = 4096;
-const END: u32 = u32::MAX;
-/// A list descends the tree again, in place of reading on, to pass over about this many postings: two pages.
-const LONG_JUMP: u64 = 6000;
+/// Seeking a row in a list costs about as much as adding up this many of its postings.
+const POSTINGS_PER_SEEK: u64 = 4;
 
-/// Scores one word as `most * count / (count + base + per_word * length)`.
-#[derive(Clone, Copy)]
-pub(crate) struct Weight {
-    pub most: f32,
-    pub base: f32,
-    pub per_word: f32,
-}
+/// How one term's postings are scored.
+pub(crate) trait Weigh {
+    type Score: Copy + Default + PartialOrd + Add<Output = Self::Score> + AddAssign;
+    /// Every score is higher.
+    const LOWEST: Self::Score;
 
-impl Weight {
-    #[inline]
-    pub fn score(self, count: u32, length: u32) -> u32 {
-        let (count, length) = (count as i32 as f32, length as i32 as f32);
-        (self.most * (count / (count + self.base + self.per_word * length))) as i32 as u32 + 1
-    }
+    /// No score is higher, in a list whose greatest count is `peak`.
+    fn bound(&self, peak: u32) -> Self::Score;
 
-    /// No score is higher.
-    fn bound(self) -> u32 {
-        self.most as u32 + 1
+    /// Scores the postings of `rows`, whose counts are one more than their `repeats`.
+    fn score(&self, rows: &[u32], repeats: &[u32], scores: &mut [Self::Score]) -> Result<()>;
+
+    /// Makes a sum the same in whatever order it was added up.
+    fn round(sum: Self::Score) -> Self::Score {
+        sum
     }
 }
 
@@ -47,148 +39,161 @@ pub(crate) struct Among<'a> {
     pub rows: Option<&'a RoaringBitmap>,
 }
 
-/// A place in one word's postings.
-pub(crate) struct List<'a> {
-    tree: &'a Tree,
-    key: &'a [u8],
-    head: Head<'a>,
-    blocks: Option<Cursor>,
-    /// The head's block, until it is reached.
-    last: Option<&'a [u8]>,
-    block: Decoded,
-    at: usize,
-    /// The last row of the block in hand, and one more: it is 0 if there is none.
-    end: u32,
-    weight: Weight,
-}
-
-impl<'a> List<'a> {
-    pub fn new(tree: &'a Tree, key: &'a [u8], head: Head<'a>, weight: Weight) -> Self {
-        let (blocks, last) = (head.blocks(key, 0), Some(head.block));
-        Self { tree, key, head, blocks, last, block: Decoded::default(), at: 0, end: 0, weight }
-    }
-
-    /// Goes on to the first posting from `row` on, and gives its row.
-    #[inline]
-    fn seek(&mut self, row: u32) -> Result<u32> {
-        if self.end <= row && !self.load(row)? {
-            return Ok(END);
-        }
-        while self.block.rows[self.at] < row {
-            self.at += 1;
-        }
-        Ok(self.block.rows[self.at])
-    }
-
-    fn load(&mut self, row: u32) -> Result<bool> {
-        let Head { texts, border, .. } = self.head;
-        if row >= border {
-            self.blocks = None;
-        } else if u64::from(row - self.end) * u64::from(texts) > LONG_JUMP * u64::from(border) {
-            self.blocks = self.head.blocks(self.key, block_for(self.tree, self.key, row)?.0);
-        }
-        self.at = 0;
-        loop {
-            let next =
-                self.blocks.as_mut().map(|blocks| blocks.next(self.tree)).transpose()?.flatten();
-            let next = next.map(|(_, block)| block).or_else(|| self.last.take());
-            let Some(block) = next.map(Block::new) else { return Ok(false) };
-            if !block.ends_before(row) {
-                block.decode(&mut self.block);
-                self.end = self.block.rows[self.block.len - 1].saturating_add(1);
-                return Ok(self.end > row);
-            }
-        }
-    }
-
-    /// Adds its scores to the window that starts at `start`.
-    fn add_to(&mut self, window: &mut Window, start: u32, lengths: &Array<4>) -> Result<()> {
-        let (mut next, end) = (start, start + WINDOW as u32);
-        while self.seek(next)? < end {
-            let rows = &self.block.rows[self.at..self.block.len];
-            let rows = if self.end <= end {
-                rows
-            } else {
-                &rows[..rows.partition_point(|&row| row < end)]
-            };
-            let scores = &mut window.block[..rows.len()];
-            lengths.gather(rows, scores)?;
-            for (score, repeats) in scores.iter_mut().zip(&self.block.repeats[self.at..]) {
-                *score = self.weight.score(repeats + 1, score.saturating_sub(1));
-            }
-            for (row, score) in rows.iter().zip(scores) {
-                let at = row.wrapping_sub(start) as usize % WINDOW;
-                window.scores[at] += *score;
-                window.met[at / 64] |= 1 << (at % 64);
-            }
-            next = rows[rows.len() - 1] + 1;
-            self.at += rows.len();
-        }
-        Ok(())
-    }
-}
-
-struct Window {
-    scores: [u32; WINDOW],
-    /// A bit for each row that has a score.
-    met: [u64; WINDOW / 64],
-    /// For one block's lengths, which become its scores.
-    block: [u32; BLOCK],
-}
-
-/// The scores and rows of the `k` best, best first. `lengths` has one more than the length of each row's text.
-pub(crate) fn best(
-    mut lists: Vec<List<'_>>,
-    lengths: &Array<4>,
+/// The `k` best so far, all that tie with the last of them, and some worse ones.
+struct Best<S> {
     k: usize,
-    among: Among<'_>,
-) -> Result<Vec<(u32, u32)>> {
-    lists.sort_by_key(|list| list.weight.bound());
-    // What the first so many lists can give together.
-    let mut bounds = vec![0];
-    lists.iter().for_each(|list| bounds.push(bounds[bounds.len() - 1] + list.weight.bound()));
-    let mut window = Window { scores: [0; WINDOW], met: [0; WINDOW / 64], block: [0; BLOCK] };
-    let (mut best, mut least, mut from) = (BinaryHeap::new(), 0, 0);
-    loop {
-        let (common, rare) =
-            lists.split_at_mut(bounds.partition_point(|&bound| bound <= least) - 1);
-        from = among.rows.map_or(from, |rows| rows.range(from..).next().unwrap_or(END));
-        let start = rare
-            .iter_mut()
-            .try_fold(END, |start, list| list.seek(from).map(|row| start.min(row)))?;
-        if start > END - WINDOW as u32 {
-            let best = best.into_sorted_vec().into_iter();
-            return Ok(best.map(|(Reverse(score), row)| (score, row)).collect());
+    rows: Vec<(S, u32)>,
+    /// No row that scores less is among them.
+    least: S,
+    trim_at: usize,
+}
+
+impl<S: Copy + PartialOrd> Best<S> {
+    fn trim(&mut self) {
+        if self.rows.len() >= self.k {
+            let order = |a: &(S, u32), b: &(S, u32)| b.0.partial_cmp(&a.0).unwrap_or(a.1.cmp(&b.1));
+            self.least = self.rows.select_nth_unstable_by(self.k - 1, order).1.0;
+            self.rows.retain(|&(score, _)| score >= self.least);
         }
-        rare.iter_mut().try_for_each(|list| list.add_to(&mut window, start, lengths))?;
+        self.trim_at = (self.rows.len() + self.rows.len() / 2).max(self.k);
+    }
+
+    #[inline]
+    fn offer(&mut self, score: S, row: u32) {
+        if score >= self.least {
+            self.rows.push((score, row));
+            if self.rows.len() >= self.trim_at {
+                self.trim();
+            }
+        }
+    }
+}
+
+struct Window<S> {
+    start: u32,
+    scores: Box<[S; WINDOW]>,
+    /// A bit for each row that a rare term has found.
+    met: [u64; WINDOW / 64],
+    block: [S; BLOCK],
+}
+
+impl<S: Copy + AddAssign> Window<S> {
+    #[inline]
+    fn add<const FINDS: bool>(
+        &mut self,
+        (list, weight): &mut (List<'_>, impl Weigh<Score = S>),
+    ) -> Result<()> {
+        list.for_each(self.start..self.start + WINDOW as u32, |rows, repeats| {
+            let scores = &mut self.block[..rows.len()];
+            weight.score(rows, repeats, scores)?;
+            for (row, score) in rows.iter().zip(scores) {
+                let at = row.wrapping_sub(self.start) as usize % WINDOW;
+                self.scores[at] += *score;
+                if FINDS {
+                    self.met[at / 64] |= 1 << (at % 64);
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The score of a row for one term, if it has that.
+#[inline]
+fn score_of<W: Weigh>((list, weight): &mut (List<'_>, W), row: u32) -> Result<Option<W::Score>> {
+    if list.seek(row)? != row {
+        return Ok(None);
+    }
+    let mut score = [W::Score::default()];
+    weight.score(&[row], &[list.repeats()], &mut score).map(|()| Some(score[0]))
+}
+
+/// The score of each of `rows`, which ascend, unless it has none of the terms.
+pub(crate) fn scores<W: Weigh>(
+    mut terms: Vec<(List<'_>, W)>,
+    rows: &[u32],
+) -> Result<Vec<Option<W::Score>>> {
+    let mut sums = vec![None; rows.len()];
+    for term in &mut terms {
+        for (sum, &row) in sums.iter_mut().zip(rows) {
+            if let Some(score) = score_of(term, row)? {
+                *sum.get_or_insert_default() += score;
+            }
+        }
+    }
+    Ok(sums.into_iter().map(|sum| sum.map(W::round)).collect())
+}
+
+/// The scores and rows of the `k` best and of all that tie with the last, best first. Every row is below `end`.
+pub(crate) fn best<W: Weigh>(
+    mut terms: Vec<(List<'_>, W)>,
+    k: usize,
+    end: u32,
+    among: Among<'_>,
+) -> Result<Vec<(W::Score, u32)>> {
+    let zero = W::Score::default();
+    let bound = |(list, weight): &(List<'_>, W)| weight.bound(list.head.peak);
+    terms.sort_by(|a, b| bound(a).partial_cmp(&bound(b)).unwrap_or(std::cmp::Ordering::Equal));
+    // What the first so many terms can give together.
+    let mut bounds = vec![zero];
+    terms.iter().for_each(|term| bounds.push(bounds[bounds.len() - 1] + bound(term)));
+    let (scores, block) = (Box::new([zero; WINDOW]), [zero; BLOCK]);
+    let mut window = Window { start: 0, scores, met: [0; WINDOW / 64], block };
+    let (mut best, mut from) = (Best { k, rows: Vec::new(), least: W::LOWEST, trim_at: k }, 0);
+    // The places in the window whose rows may still be among the best.
+    let mut running = Vec::<u16>::new();
+    loop {
+        let (common, rare) = terms.split_at_mut(bounds[1..].partition_point(|&it| it < best.least));
+        from = among.rows.map_or(from, |rows| rows.range(from..).next().unwrap_or(END));
+        let first =
+            |start: u32, (list, _): &mut (List<'_>, W)| list.seek(from).map(|it| it.min(start));
+        let start = rare.iter_mut().try_fold(END, first)?;
+        if start > END - WINDOW as u32 {
+            best.trim();
+            best.rows.sort_by(|a, b| b.0.partial_cmp(&a.0).unwrap_or(std::cmp::Ordering::Equal));
+            return Ok(best.rows);
+        }
+        window.start = start;
+        rare.iter_mut().try_for_each(|term| window.add::<true>(term))?;
+        running.clear();
         for (group, bits) in window.met.iter_mut().enumerate() {
             while *bits != 0 {
-                let at = 64 * group + bits.trailing_zeros() as usize;
+                running.push((64 * group as u32 + bits.trailing_zeros()) as u16);
                 *bits &= *bits - 1;
-                let (row, mut open) = (start + at as u32, common.len());
-                let mut score = std::mem::take(&mut window.scores[at]);
-                if score + bounds[open] <= least || !(among.passes)(row) {
-                    continue;
-                }
-                while open > 0 && score + bounds[open] > least {
-                    open -= 1;
-                    let list = &mut common[open];
-                    if list.seek(row)? == row {
-                        let length = lengths.get(row)?.saturating_sub(1);
-                        score += list.weight.score(list.block.repeats[list.at] + 1, length);
-                    }
-                }
-                if score > least {
-                    if best.len() == k {
-                        best.pop();
-                    }
-                    best.push((Reverse(score), row));
-                    least = best
-                        .peek()
-                        .filter(|_| best.len() == k)
-                        .map_or(0, |(Reverse(score), _)| *score);
-                }
             }
+        }
+        let (met, mut is_crowded) = (running.clone(), false);
+        for (open, term) in common.iter_mut().enumerate().rev() {
+            let (scores, mut kept) = (&window.scores, 0);
+            for at in 0..running.len() {
+                running[kept] = running[at];
+                kept += usize::from(
+                    scores[usize::from(running[at]) % WINDOW] + bounds[open + 1] >= best.least,
+                );
+            }
+            running.truncate(kept);
+            let postings = u64::from(term.0.head.rows) * WINDOW as u64 / u64::from(end).max(1);
+            if running.len() as u64 * POSTINGS_PER_SEEK > postings {
+                window.add::<false>(term)?;
+                is_crowded = true;
+                continue;
+            }
+            for &at in &running {
+                window.scores[usize::from(at) % WINDOW] +=
+                    score_of(term, start + u32::from(at))?.unwrap_or(zero);
+            }
+        }
+        for &at in &running {
+            let (score, row) =
+                (W::round(window.scores[usize::from(at) % WINDOW]), start + u32::from(at));
+            if score >= best.least && (among.passes)(row) {
+                best.offer(score, row);
+            }
+        }
+        if is_crowded {
+            window.scores.fill(zero);
+        } else {
+            met.iter().for_each(|&at| window.scores[usize::from(at) % WINDOW] = zero);
         }
         from = start + WINDOW as u32;
     }

@@ -12,11 +12,12 @@ use crate::budget::Share;
 use crate::head::Head;
 use crate::host::{Host, Parts, Tree};
 use calico_pool::{File, Pages, Priority, View};
-use calico_request::{Error, Result};
+use calico_request::{Error, Keys, Result};
 use numbers::Numbers;
 use parking_lot::Mutex;
 use records::Records;
 use roaring::RoaringBitmap;
+use std::ops::RangeBounds;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 /// The part that leads from ids to numbers.
@@ -26,6 +27,13 @@ const LEN: u32 = 0;
 const END: u32 = 1;
 /// A partition of so many rows gets pages of its own for its records.
 const ROWS_FOR_OWN_PAGES: u32 = 64;
+/// Reading a row's id from its record costs about as much as passing over this many ids in order.
+const IDS_PER_RECORD: u64 = 64;
+/// The most ids that are read so and sorted.
+const MAX_SORTED: u64 = 1 << 16;
+
+/// An id's key, and its row's number.
+pub(crate) type NumberedId = (Vec<u8>, u32);
 
 /// A number that was taken for a new row.
 #[derive(Clone, Copy)]
@@ -121,6 +129,39 @@ impl RowStore {
     /// Starts reading the records of `rows`.
     pub fn load(&self, rows: &[u32]) -> Result<()> {
         self.records.load(rows).map(drop)
+    }
+
+    /// The first ids among `keys` with their numbers, of some `rows` or of all, and whether those are all that there
+    /// are. If not, there are `count`.
+    pub fn first_ids(
+        &self,
+        rows: Option<&RoaringBitmap>,
+        (keys, reverse): (&Keys, bool),
+        count: usize,
+    ) -> Result<(Vec<NumberedId>, bool)> {
+        let mut ids = Vec::new();
+        let is_narrow = |rows: &&RoaringBitmap| {
+            let passed_over =
+                u64::from(self.end()) * rows.len().min(count as u64) / rows.len().max(1);
+            rows.len() <= MAX_SORTED && IDS_PER_RECORD * rows.len() <= passed_over
+        };
+        if let Some(rows) = rows.filter(is_narrow) {
+            for some in Vec::from_iter(rows).chunks(crate::READ_AHEAD) {
+                let records = self.records(some, Extent::IdAndMetadata)?.into_iter().zip(some);
+                ids.extend(records.filter_map(|(record, &row)| Some((record?.id().to_vec(), row))));
+            }
+            ids.retain(|(id, _)| RangeBounds::<[u8]>::contains(&keys.bounds(), &id[..]));
+            ids.sort_unstable_by(|a, b| if reverse { b.cmp(a) } else { a.cmp(b) });
+            return Ok((ids, true));
+        }
+        let mut cursor = keys.cursor(reverse);
+        while ids.len() < count {
+            let Some((id, value)) = cursor.next(&self.ids)? else { return Ok((ids, true)) };
+            if rows.is_none_or(|rows| rows.contains(number_in(value))) {
+                ids.push((id.to_vec(), number_in(value)));
+            }
+        }
+        Ok((ids, false))
     }
 
     /// The numbers of all rows.

@@ -10,8 +10,9 @@
 use super::page::MAX_CELL;
 use crate::array::PAYLOAD;
 use calico_pool::View;
-use calico_request::{Error, ErrorKind, Result, parse_metadata};
-use serde_json::Value;
+use calico_request::filter::terms;
+use calico_request::{Error, ErrorKind, Id, IdType, Result, Row};
+use std::collections::BTreeSet;
 
 const HEADER: usize = 13;
 const HAS_TEXT: u8 = 1;
@@ -59,8 +60,22 @@ impl Record {
         self.bytes.get(self.ends[0]..self.ends[1]).unwrap_or_default()
     }
 
-    pub fn metadata(&self) -> Result<Value> {
-        parse_metadata(self.json()).ok_or_else(|| damaged("metadata that is not JSON"))
+    /// The terms of its metadata and its expiry.
+    pub fn terms(&self) -> Result<BTreeSet<Vec<u8>>> {
+        terms::of(self.json()).ok_or_else(|| damaged("metadata that is not JSON"))
+    }
+
+    /// The row without its vectors. It lacks its text too, unless that was read.
+    pub fn to_row(&self, id_type: IdType, extent: Extent) -> Result<Row> {
+        let mut row = Row::new(Id::from_key(self.id(), id_type));
+        row.set_stored_metadata(self.json()).ok_or_else(|| damaged("metadata that is not JSON"))?;
+        row.text = self.text_in(extent)?.map(str::to_owned);
+        Ok(row)
+    }
+
+    /// Its text, if it was read to that extent.
+    pub fn text_in(&self, extent: Extent) -> Result<Option<&str>> {
+        if extent == Extent::Whole { self.text() } else { Ok(None) }
     }
 
     /// It must have been read [whole](Extent::Whole).

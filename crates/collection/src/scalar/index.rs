@@ -95,24 +95,102 @@ impl Union {
     }
 }
 
+/// The rows that have one term, as the index holds them.
+#[derive(Default)]
+pub(crate) struct Members {
+    /// Each block's number, and where its value ends.
+    blocks: Vec<([u8; 4], usize)>,
+    values: Vec<u8>,
+}
+
+impl Members {
+    fn blocks(&self) -> impl Iterator<Item = ([u8; 4], &[u8])> {
+        let mut start = 0;
+        self.blocks.iter().map(move |&(block, end)| {
+            (block, &self.values[std::mem::replace(&mut start, end)..end])
+        })
+    }
+
+    /// What reading them has cost, in keys.
+    pub fn cost(&self) -> u64 {
+        self.blocks.len() as u64 + (FULL_KEY - 1) * (self.values.len() / BITMAP) as u64
+    }
+
+    pub fn to_rows(&self) -> RoaringBitmap {
+        let mut rows = Union::default();
+        self.blocks().for_each(|(block, value)| rows.add(block, value));
+        rows.take()
+    }
+
+    /// How many have their bits set in `bits`.
+    #[inline]
+    pub(super) fn count_in(&self, bits: &[u64]) -> u64 {
+        let mut count = 0;
+        for (block, value) in self.blocks() {
+            let first = u32::from_be_bytes(block) as usize * (BLOCK as usize / 64);
+            let bits = bits.get(first..).unwrap_or_default();
+            if value.len() == BITMAP {
+                let words = value.as_chunks().0.iter().zip(bits);
+                count += words
+                    .map(|(&own, word)| (u64::from_le_bytes(own) & word).count_ones())
+                    .sum::<u32>();
+                continue;
+            }
+            for member in value.as_chunks().0.iter().map(|&it| usize::from(u16::from_le_bytes(it)))
+            {
+                count += bits.get(member / 64).map_or(0, |word| (word >> (member % 64) & 1) as u32);
+            }
+        }
+        count.into()
+    }
+}
+
+/// Goes through terms one by one.
+pub(crate) struct Walk<'a> {
+    tree: &'a Tree,
+    cursor: Cursor,
+    /// The term in hand, and the next with the first of its blocks.
+    terms: [(Vec<u8>, Members); 2],
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(tree: &'a Tree, cursor: Cursor) -> Self {
+        Self { tree, cursor, terms: Default::default() }
+    }
+
+    #[inline]
+    pub fn next(&mut self) -> Result<Option<(&[u8], &Members)>> {
+        self.terms.swap(0, 1);
+        let [own, next] = &mut self.terms;
+        next.1.blocks.clear();
+        next.1.values.clear();
+        while next.1.blocks.is_empty()
+            && let Some((key, value)) = self.cursor.next(self.tree)?
+        {
+            let Some((term, &block)) = key.split_last_chunk() else { continue };
+            let is_own = own.1.blocks.is_empty() || own.0 == term;
+            let (known, members) = if is_own { &mut *own } else { &mut *next };
+            if members.blocks.is_empty() {
+                term.clone_into(known);
+            }
+            members.values.extend_from_slice(value);
+            members.blocks.push((block, members.values.len()));
+        }
+        Ok((!own.1.blocks.is_empty()).then_some((&own.0, &own.1)))
+    }
+}
+
 /// Calls `visit` with each term that starts with `prefix`, in order, and with its rows.
 pub(super) fn for_each_term(
     tree: &Tree,
     prefix: &[u8],
     mut visit: impl FnMut(&[u8], &RoaringBitmap) -> Result<()>,
 ) -> Result<()> {
-    let (mut cursor, mut term, mut rows) =
-        (Cursor::prefix(prefix, false), Vec::new(), Union::default());
-    loop {
-        let entry =
-            cursor.next(tree)?.and_then(|(key, value)| Some((key.split_last_chunk()?, value)));
-        if !term.is_empty() && entry.is_none_or(|((next, _), _)| next != term) {
-            visit(&term, &rows.take())?;
-        }
-        let Some(((next, &block), value)) = entry else { return Ok(()) };
-        next.clone_into(&mut term);
-        rows.add(block, value);
+    let mut walk = Walk::new(tree, Cursor::prefix(prefix, false));
+    while let Some((term, members)) = walk.next()? {
+        visit(term, &members.to_rows())?;
     }
+    Ok(())
 }
 
 /// Takes `cost` from `budget`, and says whether there was that much.

@@ -1,20 +1,23 @@
 //! The fields of the rows' metadata: an index of all of them, and columns for those that queries use.
 
 mod column;
+mod counting;
+mod expiring;
 mod index;
 
 pub(crate) use column::{CodeTest, Column, Verdict};
-pub(crate) use index::spend;
+pub(crate) use index::{Walk, spend};
 
 use crate::host::{Host, Parts, RowSet, Tree, tree};
+use calico_btree::Cursor;
 use calico_pool::{File, Pages};
 use calico_request::Result;
 use calico_request::filter::Wanted;
 use parking_lot::{Mutex, RwLock};
 use roaring::RoaringBitmap;
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 pub(crate) type Terms = BTreeSet<Vec<u8>>;
 
@@ -41,14 +44,20 @@ pub(crate) struct Scalars {
     columns: RwLock<Columns>,
     /// For each stem, what lookups have cost in keys. The latest is last.
     debts: Mutex<VecDeque<(Vec<u8>, u64)>>,
+    expiring: expiring::Expiring,
+    /// The counts that are under way beside writers.
+    counting: RwLock<Vec<Weak<counting::Counting>>>,
     serial: u64,
     changes: AtomicU64,
 }
 
 impl Scalars {
     pub fn open(host: &Host, parts: Parts<'_>) -> Result<Self> {
+        let index = tree(parts("terms")?)?;
         Ok(Self {
-            index: tree(parts("terms")?)?,
+            expiring: expiring::Expiring::new(&index)?,
+            index,
+            counting: RwLock::default(),
             columns: RwLock::default(),
             debts: Mutex::default(),
             serial: host.serial(),
@@ -65,9 +74,13 @@ impl Scalars {
         (self.serial, self.changes.load(SeqCst))
     }
 
-    pub fn replace(&self, row: u32, old: &Terms, new: &Terms) -> Result<()> {
+    pub fn replace(&self, row: u32, id: &[u8], old: &Terms, new: &Terms) -> Result<()> {
+        self.expiring.note(new);
+        let counting = self.counting.read();
+        counting.iter().filter_map(Weak::upgrade).for_each(|it| it.before_change(row, id, old));
         new.difference(old).try_for_each(|term| index::set(&self.index, term, row, true))?;
         old.difference(new).try_for_each(|term| index::set(&self.index, term, row, false))?;
+        drop(counting);
         let columns = self.columns.read();
         if let Some(changed) = &columns.building {
             changed.lock().insert(row);
@@ -102,6 +115,11 @@ impl Scalars {
     /// The rows that have a wanted value, or `None` if finding them would cost more keys than `budget` has.
     pub fn look_up(&self, wanted: &Wanted, budget: &mut u64) -> Result<Option<RowSet>> {
         index::look_up(&self.index, wanted, budget)
+    }
+
+    /// Goes through a range of terms.
+    pub fn walk(&self, terms: &std::ops::Range<Vec<u8>>, reverse: bool) -> Walk<'_> {
+        Walk::new(&self.index, Cursor::new(&terms.start[..]..&terms.end[..], reverse))
     }
 
     pub fn column(&self, stem: &[u8]) -> Option<Arc<Column>> {

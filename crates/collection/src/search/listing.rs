@@ -2,7 +2,7 @@
 
 use super::plan::Planner;
 use super::view::View;
-use crate::rows::{Extent, number_in};
+use crate::rows::NumberedId;
 use calico_request::{Filter, Keys, Result};
 use roaring::RoaringBitmap;
 use serde_json::Value;
@@ -10,8 +10,6 @@ use std::sync::Arc;
 
 /// The least and the most ids that are found in one step.
 const STEP: (usize, usize) = (256, 1 << 16);
-/// Reading a row's id from its record costs about as much as passing over this many ids in order.
-const IDS_PER_RECORD: u64 = 64;
 
 /// How far a listing has come, at one snapshot.
 #[derive(Clone, Debug)]
@@ -34,37 +32,18 @@ impl Listing {
     }
 
     /// The next stored ids among `keys` that pass, in order, and whether those are all.
-    fn stored_ids(&mut self, planner: &Planner<'_>, keys: &Keys) -> Result<(Vec<Vec<u8>>, bool)> {
+    fn stored_ids(
+        &mut self,
+        planner: &Planner<'_>,
+        keys: &Keys,
+    ) -> Result<(Vec<NumberedId>, bool)> {
         let (store, numbering) = (&planner.indexed.rows, planner.indexed.scalars.version().0);
         if let Some(filter) = &self.filter
             && self.passing.as_ref().is_none_or(|(known, _)| *known != numbering)
         {
             self.passing = Some((numbering, planner.rows(filter)?));
         }
-        let (rows, mut ids) = (self.passing.as_ref().map(|(_, rows)| &**rows), Vec::new());
-        let is_narrow = |rows: &&RoaringBitmap| {
-            let passed_over =
-                u64::from(store.end()) * rows.len().min(self.step as u64) / rows.len().max(1);
-            rows.len() <= STEP.1 as u64 && IDS_PER_RECORD * rows.len() <= passed_over
-        };
-        if let Some(rows) = rows.filter(is_narrow) {
-            for some in Vec::from_iter(rows).chunks(super::READ_AHEAD) {
-                let records = store.records(some, Extent::IdAndMetadata)?.into_iter().flatten();
-                ids.extend(
-                    records.map(|record| record.id().to_vec()).filter(|id| *id >= keys.start),
-                );
-            }
-            ids.sort_unstable();
-            return Ok((ids, true));
-        }
-        let mut cursor = keys.cursor(false);
-        while ids.len() < self.step {
-            let Some((id, value)) = cursor.next(&store.ids)? else { return Ok((ids, true)) };
-            if rows.is_none_or(|rows| rows.contains(number_in(value))) {
-                ids.push(id.to_vec());
-            }
-        }
-        Ok((ids, false))
+        store.first_ids(self.passing.as_ref().map(|(_, rows)| &**rows), (keys, false), self.step)
     }
 }
 
@@ -77,13 +56,16 @@ impl View<'_> {
             None => (Vec::new(), true),
         };
         listing.step = (4 * listing.step).min(STEP.1);
-        if let Some(last) = stored.last().filter(|_| !is_all) {
+        if let Some((last, _)) = stored.last().filter(|_| !is_all) {
             listing.rest.insert(keys.clone()).skip_past(last, false);
         }
+        let expired = self.expired()?.unwrap_or_default();
+        let stored = stored.into_iter().filter(|&(_, row)| !expired.contains(row));
+        let stored = Vec::from_iter(stored.map(|(id, _)| id));
         if !self.needs_merging() {
             return Ok(stored);
         }
-        let mut ids = Vec::new();
+        let (mut ids, judge) = (Vec::new(), self.judge(listing.filter.as_ref()));
         for id in stored {
             if !self.covers(&id)? {
                 ids.push(id);
@@ -92,7 +74,7 @@ impl View<'_> {
         self.unindexed_rows(&mut |row, is_seen| {
             let is_due = *row.id >= *keys.start
                 && listing.rest.as_ref().is_none_or(|rest| *row.id < *rest.start);
-            if is_due && self.passes(row.id, row.metadata, listing.filter.as_ref()) && is_seen()? {
+            if is_due && judge.passes(row) && is_seen()? {
                 ids.push(row.id.to_vec());
             }
             Ok(())
@@ -115,9 +97,11 @@ impl View<'_> {
         self.merging_if_needed(|merging| match self.planner().filter(|_| !merging) {
             Some(planner) => {
                 let store = &planner.indexed.rows;
-                let counts_free = filter.condition().holds(None, &Value::Null);
+                let counts_free = filter.condition().holds(&(None, &Value::Null));
                 let free = if counts_free { store.end().saturating_sub(store.len()) } else { 0 };
-                Ok(planner.rows(filter)?.len().saturating_sub(free.into()) as usize)
+                let rows = planner.rows(filter)?;
+                let expired = self.expired()?.map_or(0, |expired| rows.intersection_len(&expired));
+                Ok(rows.len().saturating_sub(expired + u64::from(free)) as usize)
             }
             None => {
                 let mut count = 0;

@@ -1,15 +1,18 @@
 //! Candidates by a vector.
 
+use super::collect::{Candidate, Cost, Key};
 use super::plan::{Method, Planner};
 use super::selection::Selection;
-use super::source::{Candidate, Found, Key, Run, candidates_for};
+use super::source::{Found, Run, candidates_for};
 use super::view::View;
 use crate::dense::{Dense, Label};
+use crate::indexed::Indexed;
 use crate::scalar::Verdict;
 use calico_pool::File;
-use calico_request::{Hit, IdType, Query, Result, VectorSchema};
+use calico_request::{Hit, IdType, MAX_MATCHES, Query, Result, VectorSchema};
 use calico_vector::{Kind, Prefetched, Search, measurer};
 use roaring::RoaringBitmap;
+use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 /// A selection of rows, as one of slots.
@@ -66,6 +69,40 @@ pub(super) struct Near<'a> {
 }
 
 impl Run<'_> {
+    /// As [`nearest`](Self::nearest). The index orders ties by the hashes of string ids, so an exact search gives them all.
+    pub fn nearest_with_ties(&self, mut near: Near<'_>) -> Result<Vec<Candidate>> {
+        if !near.search.is_exact() || self.view.contents.schema.id_type == IdType::Int {
+            return self.nearest(near, None);
+        }
+        let k = near.search.k;
+        near.search.k = (k + 1).min(MAX_MATCHES);
+        loop {
+            let mut found = self.nearest(near, None)?;
+            let last = found.get(k - 1).map_or(f64::INFINITY, |last| last.cost.value);
+            found.truncate(found.partition_point(|one| one.cost.value <= last));
+            if found.len() < near.search.k || near.search.k == MAX_MATCHES {
+                return Ok(found);
+            }
+            near.search.k = (4 * near.search.k).min(MAX_MATCHES);
+        }
+    }
+
+    /// At least all rows within `radius`, as far as the limit allows.
+    pub fn within(&self, mut near: Near<'_>, radius: f32) -> Result<Vec<Candidate>> {
+        near.search.radius = radius;
+        near.search.k = if near.search.is_exact() { MAX_MATCHES } else { 32 };
+        loop {
+            let (k, found) = (near.search.k, self.nearest(near, None)?);
+            // The last hits of a search are the least sure, so some must lie outside.
+            if k == MAX_MATCHES
+                || found.get(k - k / 4).is_none_or(|it| it.cost.value > radius.into())
+            {
+                return Ok(found);
+            }
+            near.search.k = (4 * k).min(MAX_MATCHES);
+        }
+    }
+
     /// The nearest rows, nearest first. `prefetched` is what a batch has done of the search.
     pub fn nearest(
         &self,
@@ -75,11 +112,15 @@ impl Run<'_> {
         let (contents, number, k) = (self.view.contents, near.settings.number(), near.search.k);
         self.begin_source(contents.schema.numbered(number).map(|(name, _)| name));
         let mut best = match self.view.planner().zip(contents.dense(number)) {
-            Some((planner, dense)) => self.stored(&planner, k, |wanted, selection| {
-                let mut near = near;
-                near.search.k = wanted;
-                self.find(&planner, dense, near, selection, prefetched.take())
-            })?,
+            Some((planner, dense)) => self.stored(
+                &planner,
+                (k, candidates_for(self.selection, k)),
+                |wanted, selection| {
+                    let mut near = near;
+                    near.search.k = wanted;
+                    self.find(&planner, dense, near, selection, prefetched.take())
+                },
+            )?,
             None => Vec::new(),
         };
         if self.merging {
@@ -102,7 +143,8 @@ impl Run<'_> {
     ) -> Result<Vec<Found>> {
         let passing = selection.map_or(dense.index.len(), Selection::count);
         search = dense.index.tuned(search, passing);
-        let (methods, ef) = (planner.methods(dense, &search, self.filter, passing), search.ef);
+        let (methods, ef) =
+            (planner.methods(dense, &search, self.judge.filter, passing), search.ef);
         let note = |ran: Method| {
             self.note(|trace| trace.estimates.cost += methods[0].1);
             self.note_source(|step| {
@@ -145,8 +187,7 @@ impl Run<'_> {
             let found = |(hit, row): (&calico_vector::Estimate, u32)| Found {
                 row,
                 label: None,
-                cost: hit.distance.into(),
-                error: hit.deviation,
+                cost: Cost { value: hit.distance.into(), error: hit.deviation },
             };
             return Ok(estimates.map(found).collect());
         }
@@ -159,39 +200,40 @@ impl Run<'_> {
         Ok(found.hits.iter().zip(rows).map(|(hit, row)| exact(hit, row)).collect())
     }
 
-    /// The exact distance of each of these rows that has the vector.
-    pub fn distances(&self, near: Near<'_>, keys: &[&Key]) -> Result<Vec<Option<f32>>> {
-        let (contents, number) = (self.view.contents, near.settings.number());
-        let (mut distances, mut stored) = (vec![None; keys.len()], Vec::new());
-        let measure = measurer(near.settings.metric, near.vector);
-        let name = contents.schema.numbered(number).map_or("", |(name, _)| name);
-        for (at, key) in keys.iter().enumerate() {
-            match (key, contents.dense(number)) {
-                (Key::Row(row), Some(dense)) => {
-                    stored.extend(dense.slot(*row)?.map(|slot| (at, slot)))
-                }
-                (Key::Row(_), None) => {}
-                (Key::Id(id), _) => {
-                    let row = self.view.get(&id.to_key(), true)?;
-                    let vector = row.as_ref().and_then(|row| row.get_vector(name));
-                    distances[at] = vector.map(|vector| measure(bytemuck::cast_slice(vector)));
+    /// The distance of each of these rows that has the vector.
+    pub fn distances(&self, near: Near<'_>, keys: &[Key]) -> Result<Vec<Option<Cost>>> {
+        let (number, measure) =
+            (near.settings.number(), measurer(near.settings.metric, near.vector));
+        let stored = |indexed: &Indexed, rows: &[u32]| {
+            let mut costs = vec![None; rows.len()];
+            let Some(dense) = indexed.dense(number) else { return Ok(costs) };
+            // The position of the row in each slot that is yet to be measured.
+            let mut open = BTreeMap::new();
+            for (at, &row) in rows.iter().enumerate() {
+                open.extend(dense.slot(row)?.map(|slot| (slot, at)));
+            }
+            if near.may_estimate && !self.merging {
+                for one in dense.index.estimates(near.vector, &open.keys().copied().collect())? {
+                    let cost = Cost { value: one.distance.into(), error: one.deviation };
+                    open.remove(&one.slot).inspect(|&at| costs[at] = Some(cost));
                 }
             }
-        }
-        let Some(dense) = contents.dense(number) else { return Ok(distances) };
-        for some in stored.chunks(super::READ_AHEAD) {
-            let slots = Vec::from_iter(some.iter().map(|&(_, slot)| slot));
-            for (&(at, _), distance) in some.iter().zip(dense.index.distances(near.vector, &slots)?)
-            {
-                distances[at] = distance;
+            for some in Vec::from_iter(open).chunks(super::READ_AHEAD) {
+                let slots = Vec::from_iter(some.iter().map(|&(slot, _)| slot));
+                for (&(_, at), distance) in
+                    some.iter().zip(dense.index.distances(near.vector, &slots)?)
+                {
+                    costs[at] = distance.map(|distance| f64::from(distance).into());
+                }
             }
-        }
-        Ok(distances)
+            Ok(costs)
+        };
+        self.costs(keys, stored, |row| row.vector(number).map(|floats| measure(floats).into()))
     }
 }
 
 fn exact(hit: &calico_vector::Hit, row: u32) -> Found {
-    Found { row, label: Some(Label(hit.label)), cost: hit.distance.into(), error: 0.0 }
+    Found { row, label: Some(Label(hit.label)), cost: f64::from(hit.distance).into() }
 }
 
 fn name_of(method: Method, dense: &Dense) -> &'static str {
@@ -219,7 +261,7 @@ impl<'a> Searches<'a> {
         settings: &'a VectorSchema,
         count: usize,
     ) -> Result<Self> {
-        Ok(Self { view, query, settings, selection: view.select(query.filter.as_ref(), count)? })
+        Ok(Self { view, query, settings, selection: view.selection(query.filter.as_ref(), count)? })
     }
 
     /// The vector's index, unless the collection is small.
@@ -251,15 +293,15 @@ impl<'a> Searches<'a> {
         let Self { view, query, settings, .. } = *self;
         let near =
             Near { settings, vector, search: query.effort(query.wanted()), may_estimate: false };
-        let (filter, selection) = (query.filter.as_ref(), self.selection.as_ref());
+        let (judge, selection) = (&view.judge(query.filter.as_ref()), self.selection.as_ref());
         let candidates = view.merging_if_needed(|merging| {
-            let run = Run { view, filter, selection, merging, by_id: true, trace: None };
+            let run = Run { view, judge, selection, merging, by_id: true, trace: None };
             run.nearest(near, prefetched.take())
         })?;
-        let hit = |Candidate { key, cost, .. }| match key {
-            Key::Id(id) => Some(Hit::new(id, cost as f32)),
+        let hit = |Candidate { key, cost }| match key {
+            Key::Id(id) => Some(Hit::new(id, cost.value as f32)),
             Key::Row(_) => None,
         };
-        Ok(candidates.into_iter().filter_map(hit).collect())
+        Ok(candidates.into_iter().filter_map(hit).take(query.wanted()).collect())
     }
 }

@@ -7,12 +7,14 @@
 //!
 //! A vector is then searched in the way that costs least for the number of rows that pass.
 
+use super::judge::Judge;
 use super::selection::{Selection, Test};
 use crate::dense::Dense;
 use crate::host::{Host, RowSet};
 use crate::indexed::Indexed;
-use crate::rows::{Extent, number_in};
+use crate::rows::number_in;
 use crate::scalar::spend;
+use crate::text::Matcher;
 use calico_btree::Cursor;
 use calico_request::filter::{Condition, Wanted, WantedIds};
 use calico_request::{Filter, FilterStep, Id, Result};
@@ -26,7 +28,7 @@ use std::sync::Arc;
 const ALLOWANCE: u64 = 1024;
 const GROWTH: u64 = 8;
 /// What it costs to read and test a record, and to find an id.
-const RECORD: u64 = 32;
+pub(super) const RECORD: u64 = 32;
 const DESCENT: u64 = 8;
 /// A lookup of up to so many keys reads a page or two. It is not worth a column.
 const CHEAP: u64 = 256;
@@ -138,7 +140,7 @@ impl Planner<'_> {
             let RowSet { mut sure, unsure } = selection.to_rows()?;
             if unsure.len() * RECORD <= allowance {
                 if !unsure.is_empty() {
-                    *Arc::make_mut(&mut sure) |= self.sift(&unsure, filter.condition())?;
+                    *Arc::make_mut(&mut sure) |= self.sift(&unsure, filter)?;
                 }
                 let rows = RowSet { sure, unsure: Arc::default() };
                 self.host.remember(version, filter, &rows);
@@ -149,18 +151,16 @@ impl Planner<'_> {
     }
 
     /// Those of `rows` whose records pass.
-    fn sift(&self, rows: &RoaringBitmap, condition: &Condition) -> Result<RoaringBitmap> {
+    fn sift(&self, rows: &RoaringBitmap, filter: &Filter) -> Result<RoaringBitmap> {
+        let judge = Judge::new(Some(filter), self.indexed.id_type, self.indexed.text.language);
+        let takes_free = filter.condition().holds(&(None, &Value::Null));
         let (mut rest, mut passing) = (rows.iter(), RoaringBitmap::new());
         while rest.len() > 0 {
             let some = Vec::from_iter(rest.by_ref().take(TOGETHER));
-            for (row, record) in
-                some.iter().zip(self.indexed.rows.records(&some, Extent::IdAndMetadata)?)
+            for (&row, record) in some.iter().zip(self.indexed.rows.records(&some, judge.extent())?)
             {
-                let id =
-                    record.as_ref().map(|record| Id::from_key(record.id(), self.indexed.id_type));
-                let metadata = record.map_or(Ok(Value::Null), |record| record.metadata())?;
-                if condition.holds(id.as_ref(), &metadata) {
-                    passing.insert(*row);
+                if record.map_or(Ok(takes_free), |record| judge.passes_record(&record))? {
+                    passing.insert(row);
                 }
             }
         }
@@ -210,8 +210,14 @@ impl Attempt<'_> {
             Condition::Not(condition) => return Ok(Test::Not(self.test(condition)?.into())),
             Condition::Has(wanted) => (&*wanted.field, self.field(wanted)?),
             Condition::Id(wanted) => ("$id", self.ids(wanted)?.map_or(Test::Unknown, Test::Rows)),
+            Condition::Text(wanted) => {
+                let (text, mut left) = (&self.planner.indexed.text, self.allowance);
+                let found = text.look_up(&Matcher::new(wanted, text.language), &mut left)?;
+                ("$text", found.map_or(Test::Unknown, Test::Rows))
+            }
         };
         let method = match test {
+            Test::Rows(_) if matches!(condition, Condition::Text(_)) => "postings",
             Test::Rows(_) => "index",
             Test::Column(..) => "column",
             _ => "records",

@@ -3,6 +3,7 @@
 //! A number that no row has passes if a row without an id and metadata would.
 
 use crate::host::RowSet;
+use crate::postings::Among;
 use crate::scalar::{CodeTest, Column, Verdict};
 use calico_pool::Result;
 use calico_request::FilterStep;
@@ -191,6 +192,14 @@ impl Selection {
     /// The same, if that takes no work.
     pub fn at_hand(&self) -> Result<Option<&RoaringBitmap>> {
         matches!(self.test, Test::Rows(_)).then(|| self.possible()).transpose()
+    }
+
+    /// For a search of postings. `passes` says whether a row may.
+    pub fn among<'a>(
+        selection: Option<&'a Self>,
+        passes: &'a dyn Fn(u32) -> bool,
+    ) -> Result<Among<'a>> {
+        Ok(Among { passes, rows: selection.map_or(Ok(None), Self::at_hand)? })
     }
 
     /// Whether any row may need its record.

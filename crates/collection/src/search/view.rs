@@ -3,10 +3,15 @@
 //! The stored rows change in place under a reader. What it should see of those that have changed is in its
 //! [`Overlay`], as are a transaction's own rows. So the overlay is always asked after what is stored was read, and
 //! what was read of a row that it *covers* means nothing.
+//!
+//! A row that has expired is hidden, whether it is stored or in the overlay.
 
+use super::judge::Judge;
 use crate::contents::Contents;
-use calico_request::{EncodedRow, Filter, Id, Keys, Result, Row, parse_metadata};
+use crate::rows::Extent;
+use calico_request::{EncodedRow, Filter, Id, Keys, Result, Row, expiry_of};
 use roaring::RoaringBitmap;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 /// The rows whose pages are read together.
@@ -42,19 +47,63 @@ pub trait Overlay: Sync {
 pub struct View<'a> {
     pub contents: &'a Contents,
     pub overlay: &'a dyn Overlay,
+    /// The rows that [expire](calico_request::expiry) by this time are hidden.
+    pub now: u64,
 }
 
 impl View<'_> {
-    /// The row may lack its vectors unless they are asked for.
+    /// The row lacks its vectors unless they are asked for.
     pub fn get(&self, id: &[u8], with_vectors: bool) -> Result<Option<Row>> {
         let stored = self.contents.get(id, with_vectors);
-        let Some(version) = self.overlay.get(id)? else { return stored };
-        version.map(|row| EncodedRow::decode(&row)?.to_row(&self.contents.schema)).transpose()
+        let row = match self.overlay.get(id)? {
+            Some(row) => {
+                row.map(|row| EncodedRow::decode(&row)?.to_row(&self.contents.schema)).transpose()
+            }
+            None => stored,
+        };
+        let mut row = row?.filter(|row| !row.has_expired(self.now));
+        row.iter_mut().filter(|_| !with_vectors).for_each(Row::clear_vectors);
+        Ok(row)
     }
 
+    /// Whether the row is there, even if it has expired.
     pub fn contains(&self, id: &[u8]) -> Result<bool> {
         let stored = self.contents.contains(id)?;
         Ok(self.overlay.has(id)?.unwrap_or(stored))
+    }
+
+    pub(super) fn has_expired(&self, expiry: Option<u64>) -> bool {
+        expiry.is_some_and(|expiry| expiry <= self.now)
+    }
+
+    /// The stored rows that have expired, if any have.
+    pub(super) fn expired(&self) -> Result<Option<Arc<RoaringBitmap>>> {
+        self.contents.indexed.as_ref().map_or(Ok(None), |indexed| indexed.scalars.expired(self.now))
+    }
+
+    /// The rows that the reader would see, had they not expired.
+    pub fn count_expired(&self) -> Result<usize> {
+        let stored = self.expired()?.unwrap_or_default();
+        if !self.needs_merging() {
+            return Ok(stored.len() as usize);
+        }
+        let (mut ids, mut rest) = (HashSet::new(), stored.iter());
+        while let Some(indexed) = self.contents.indexed.as_ref().filter(|_| rest.len() > 0) {
+            let some = Vec::from_iter(rest.by_ref().take(READ_AHEAD));
+            for record in indexed.rows.records(&some, Extent::IdAndMetadata)?.into_iter().flatten()
+            {
+                if !self.covers(record.id())? {
+                    ids.insert(record.id().to_vec());
+                }
+            }
+        }
+        View { now: 0, ..*self }.unindexed_rows(&mut |row, is_seen| {
+            if self.has_expired(expiry_of(row.metadata)) && is_seen()? {
+                ids.insert(row.id.to_vec());
+            }
+            Ok(())
+        })?;
+        Ok(ids.len())
     }
 
     /// Whether the indexes alone do not say what the reader sees.
@@ -82,21 +131,47 @@ impl View<'_> {
 
     /// Visits the rows that no index shows the reader. One that changes meanwhile may come twice.
     pub(super) fn unindexed_rows(&self, visit: RowVisitor<'_>) -> Result<()> {
+        let mut visit = |row: EncodedRow<'_>, is_seen: &dyn Fn() -> Result<bool>| {
+            if self.has_expired(expiry_of(row.metadata)) { Ok(()) } else { visit(row, is_seen) }
+        };
         if self.contents.is_small() {
             self.contents.head.for_each_row(|row| visit(row, &|| Ok(!self.covers(row.id)?)))?;
         }
-        self.overlay.rows(visit)
+        self.overlay.rows(&mut visit)
     }
 
     pub(super) fn id(&self, key: &[u8]) -> Id {
         Id::from_key(key, self.contents.schema.id_type)
     }
 
-    /// Whether the row with this id and metadata passes.
-    pub(super) fn passes(&self, id: &[u8], metadata: &[u8], filter: Option<&Filter>) -> bool {
-        filter.is_none_or(|filter| {
-            parse_metadata(metadata)
-                .is_some_and(|it| filter.condition().holds(Some(&self.id(id)), &it))
+    pub(super) fn judge<'f>(&self, filter: Option<&'f Filter>) -> Judge<'f> {
+        Judge::new(filter, self.contents.schema.id_type, self.contents.schema.language)
+    }
+
+    /// Whether a row that was read passes a filter.
+    pub fn passes(&self, row: &Row, filter: Option<&Filter>) -> bool {
+        self.judge(filter).passes_row(row)
+    }
+
+    /// Those of some rows that pass.
+    pub fn passing<'r>(
+        &self,
+        mut rows: Vec<EncodedRow<'r>>,
+        filter: &Filter,
+    ) -> Vec<EncodedRow<'r>> {
+        let judge = self.judge(Some(filter));
+        rows.retain(|&row| judge.passes(row));
+        rows
+    }
+
+    /// Some stored rows that the reader does not see: the `covered` ones, and those that have expired.
+    pub(super) fn hidden(
+        &self,
+        covered: Option<Arc<RoaringBitmap>>,
+    ) -> Result<Option<Arc<RoaringBitmap>>> {
+        Ok(match (covered, self.expired()?) {
+            (Some(covered), Some(expired)) => Some((&*covered | &*expired).into()),
+            (covered, expired) => covered.or(expired),
         })
     }
 

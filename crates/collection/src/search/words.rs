@@ -2,14 +2,36 @@
 //!
 //! The texts outside the index are read one by one: first for the statistics, and again for their scores.
 
+use super::collect::{Candidate, Cost, Key};
 use super::listing::Listing;
-use super::source::{Candidate, Found, Run};
+use super::selection::Selection;
+use super::source::{Found, Run};
 use crate::indexed::Indexed;
-use crate::postings::Among;
+use crate::postings::Heads;
 use crate::scalar::Verdict;
-use crate::text::Statistics;
+use crate::text::{Counts, Scorer, Statistics};
 use calico_request::{EncodedRow, Error, Result};
 use std::collections::HashMap;
+
+/// A query's words, ready to score texts.
+pub(super) struct Words {
+    pub scorer: Scorer,
+    heads: Heads,
+}
+
+impl Words {
+    fn cost(&mut self, row: EncodedRow<'_>) -> Option<f64> {
+        let score = self.scorer.score(row.text?);
+        (score > 0).then(|| -self.scorer.unscaled(score))
+    }
+}
+
+pub(super) fn no_texts() -> Error {
+    Error::invalid(
+        "no row has a text, so words cannot be searched: add the rows with texts=, or name \
+         their column with text= in add_frame or --text-column in import",
+    )
+}
 
 /// The text of that id whose words are in the index.
 fn indexed_text(indexed: &Indexed, id: &[u8]) -> Result<Option<String>> {
@@ -59,48 +81,64 @@ impl Run<'_> {
         self.correct(&mut statistics, |id| Ok(texts.get(id).cloned())).map(|()| statistics)
     }
 
-    /// The `k` rows whose texts match best, best first.
-    pub fn by_words(&self, query: &str, k: usize) -> Result<Vec<Candidate>> {
-        self.begin_source(None);
-        let planner = self.view.planner();
-        let (statistics, heads) = match planner.as_ref().map(|planner| planner.indexed) {
-            None => (self.count_all(query)?, Default::default()),
-            Some(indexed) if !self.merging => indexed.text.statistics(query)?,
+    /// How common the query's words are among the rows that the reader sees.
+    pub fn statistics(&self, query: &str) -> Result<(Statistics, Heads)> {
+        match &self.view.contents.indexed {
+            None => Ok((self.count_all(query)?, Heads::default())),
+            Some(indexed) if !self.merging => indexed.text.statistics(query),
             Some(indexed) => {
                 let (mut statistics, heads, past) = indexed.text.statistics_with_past(query)?;
                 self.correct(&mut statistics, |id| Ok(past.of(id, indexed_text(indexed, id)?)))?;
-                (statistics, heads)
+                Ok((statistics, heads))
             }
-        };
-        if statistics.texts == 0 && self.sees_any_row()? {
-            return Err(Error::invalid(
-                "no row has a text, so words cannot be searched: add the rows with texts=, or name \
-                 their column with text= in add_frame or --text-column in import",
-            ));
         }
-        let (mut scorer, mut best) = (statistics.into_scorer(), Vec::new());
-        if let Some(planner) = &planner {
+    }
+
+    /// A shard is given the `counts` of all.
+    pub fn words(&self, query: &str, counts: Option<&Counts>) -> Result<Words> {
+        let (mut statistics, heads) = self.statistics(query)?;
+        match counts {
+            Some(counts) => statistics.counts = counts.clone(),
+            None if statistics.counts.texts == 0 && self.sees_any_row()? => return Err(no_texts()),
+            None => {}
+        }
+        Ok(Words { scorer: statistics.into_scorer(), heads })
+    }
+
+    /// The `k` rows whose texts match best, best first.
+    pub fn by_words(&self, words: &mut Words, k: usize) -> Result<Vec<Candidate>> {
+        self.begin_source(None);
+        let mut best = Vec::new();
+        if let Some(planner) = self.view.planner() {
             self.note_source(|step| step.method = "postings".into());
-            best = self.stored(planner, k, |wanted, selection| {
+            let (Words { scorer, heads }, indexed) = (&*words, planner.indexed);
+            best = self.stored_exactly(&planner, k, |wanted, selection| {
                 let passes = |row| selection.is_none_or(|it| it.verdict(row) != Verdict::No);
-                let among =
-                    Among { passes: &passes, rows: selection.map_or(Ok(None), |it| it.at_hand())? };
-                let found = planner.indexed.text.best(&heads, &scorer, wanted, among)?.into_iter();
-                let cost = |score| -scorer.unscaled(score);
+                let among = Selection::among(selection, &passes)?;
+                let found =
+                    indexed.text.best((heads, scorer), wanted, indexed.rows.end(), among)?;
                 Ok(found
-                    .map(|(score, row)| Found { row, label: None, cost: cost(score), error: 0.0 })
+                    .into_iter()
+                    .map(|(score, row)| Found::exact(row, -scorer.unscaled(score)))
                     .collect())
             })?;
         }
-        self.merge(&mut best, k, |row| {
-            let score = scorer.score(row.text?);
-            (score > 0).then(|| -scorer.unscaled(score))
-        })?;
+        self.merge(&mut best, k, |row| words.cost(row))?;
         self.note_source(|step| step.candidates = best.len());
         Ok(best)
     }
 
-    fn sees_any_row(&self) -> Result<bool> {
+    pub fn word_costs(&self, words: &mut Words, keys: &[Key]) -> Result<Vec<Option<Cost>>> {
+        let words = std::cell::RefCell::new(words);
+        let stored = |indexed: &Indexed, rows: &[u32]| {
+            let Words { scorer, heads } = &**words.borrow();
+            let scores = indexed.text.scores(heads, scorer, rows)?.into_iter();
+            Ok(scores.map(|score| Some((-scorer.unscaled(score?)).into())).collect())
+        };
+        self.costs(keys, stored, |row| words.borrow_mut().cost(row))
+    }
+
+    pub fn sees_any_row(&self) -> Result<bool> {
         let mut listing = Listing::new(None);
         while !listing.has_ended() {
             if !self.view.next_ids(&mut listing)?.is_empty() {

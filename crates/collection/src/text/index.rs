@@ -2,14 +2,18 @@
 //!
 //! The empty key holds the number of texts and of all their words, as two u64.
 
-use super::bm25::{Scorer, Statistics};
+use super::bm25::{Scorer, Statistics, Weight};
 use super::inversion::{Inversion, NewText, portions};
+use super::matcher::{Clause, Matcher};
+use super::words::is_counted;
 use crate::array::Array;
 use crate::budget::Share;
-use crate::host::{Host, Parts, Tree, tree};
-use crate::postings::{self, Among, Editor, Head, List, Posting, block_key, head_key};
+use crate::host::{Host, Parts, RowSet, Tree, tree};
+use crate::postings::{self, Among, Editor, Head, Heads, List, Posting, block_key, head_key};
+use crate::scalar::spend;
 use calico_btree::Change;
 use calico_pool::{File, Pages, Priority, View};
+use calico_request::filter::TextTest;
 use calico_request::{Language, Result};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
@@ -24,6 +28,9 @@ const MEMORY_SHARE: u64 = 8;
 const TEXT_TOGETHER: (usize, usize) = (64 << 10, 4 << 20);
 /// The words whose heads are read together before they are changed.
 const READ_AHEAD: usize = 256;
+/// A filter's budget counts keys of a tree, each as dear as this many postings. Seeking a row is as dear as so many.
+const POSTINGS_PER_KEY: u64 = 16;
+const POSTINGS_PER_SEEK: u64 = 8;
 
 pub(crate) struct TextIndex {
     words: Tree,
@@ -31,14 +38,10 @@ pub(crate) struct TextIndex {
     lengths: Array<4>,
     share: Share,
     memory: usize,
-    language: Option<Language>,
+    pub language: Option<Language>,
     /// Held to change anything. It has those who want to know what the texts were.
     writing: Mutex<Vec<Weak<Past>>>,
 }
-
-/// What the index held for a query's words when it was asked.
-#[derive(Default)]
-pub(crate) struct Heads(Vec<(Vec<u8>, Vec<u8>)>);
 
 /// For each id whose text has changed since some statistics were read: the text that they counted, if any.
 #[derive(Default)]
@@ -184,7 +187,11 @@ impl TextIndex {
             self.edit(
                 words,
                 |_| (row, 0),
-                |editor, key, _| editor.remove(key, row).map(|count| removed += count),
+                |editor, key, _| {
+                    let count = editor.remove(key, row)?;
+                    removed += if is_counted(&key[..key.len() - 1]) { count } else { 0 };
+                    Ok(())
+                },
             )
         })?;
         if removed != length {
@@ -206,33 +213,92 @@ impl TextIndex {
     /// They may count part of a change that is under way.
     pub fn statistics(&self, query: &str) -> Result<(Statistics, Heads)> {
         let mut statistics = Statistics::new(query, self.language)?;
-        let keys: Vec<_> = statistics
-            .words
-            .iter()
-            .map(|(word, _)| head_key(word))
-            .chain([TOTALS.to_vec()])
-            .collect();
-        let mut values = vec![Vec::new(); keys.len()];
-        self.words.get_many(&keys, |at, value| values[at] = value.to_vec())?;
-        [statistics.texts, statistics.length] = Self::totals(values.pop().as_deref());
-        statistics.having = values.iter().map(|head| Head::new(head).texts.into()).collect();
-        Ok((statistics, Heads(keys.into_iter().zip(values).collect())))
+        let keys = statistics.terms.iter().map(|term| head_key(term.as_bytes()));
+        let mut heads = Heads::read(&self.words, keys.chain([TOTALS.to_vec()]).collect())?;
+        let counts = &mut statistics.counts;
+        [counts.texts, counts.length] = Self::totals(heads.pop().as_deref());
+        counts.having = (0..counts.having.len()).map(|term| heads.rows(term).into()).collect();
+        Ok((statistics, heads))
     }
 
-    /// The scores and rows of the `k` best texts `among` some rows, best first.
-    pub fn best(
-        &self,
-        Heads(heads): &Heads,
+    fn terms<'a>(
+        &'a self,
+        heads: &'a Heads,
         scorer: &Scorer,
-        k: usize,
-        among: Among<'_>,
-    ) -> Result<Vec<(u32, u32)>> {
+    ) -> Vec<(List<'a>, (Weight, &'a Array<4>))> {
         let common = self.words.pages().page_count().min(self.memory as u64 / 4096 / MEMORY_SHARE);
         self.share.reserve(self.lengths.page_count() + common);
-        let known = heads.iter().zip(&scorer.weights).filter(|((_, head), _)| !head.is_empty());
-        let lists = known
-            .map(|((key, head), &weight)| List::new(&self.words, key, Head::new(head), weight));
-        postings::best(lists.collect(), &self.lengths, k, among)
+        let weights = scorer.weights.iter().enumerate();
+        weights
+            .filter_map(|(at, &it)| Some((heads.list(&self.words, at)?, (it, &self.lengths))))
+            .collect()
+    }
+
+    /// The scores and rows of the `k` best texts `among` some rows and of all that tie with the last, best first.
+    pub fn best(
+        &self,
+        (heads, scorer): (&Heads, &Scorer),
+        k: usize,
+        end: u32,
+        among: Among<'_>,
+    ) -> Result<Vec<(u32, u32)>> {
+        postings::best(self.terms(heads, scorer), k, end, among)
+    }
+
+    /// The score of each of `rows`, which ascend, unless it has none of the words.
+    pub fn scores(&self, heads: &Heads, scorer: &Scorer, rows: &[u32]) -> Result<Vec<Option<u32>>> {
+        postings::scores(self.terms(heads, scorer), rows)
+    }
+
+    /// The rows that pass a test, or `None` if finding them would cost more than `budget` has, or no word tells.
+    pub fn look_up(&self, matcher: &Matcher, budget: &mut u64) -> Result<Option<RowSet>> {
+        let keys = matcher.terms.iter().map(|term| head_key(term.as_bytes()));
+        let (heads, mut found) = (Heads::read(&self.words, keys.collect())?, RoaringBitmap::new());
+        let size = |clause: &&Clause| {
+            clause.iter().map(|&it| u64::from(heads.rows(it as usize))).sum::<u64>()
+        };
+        for clauses in &matcher.alternatives {
+            let mut clauses = Vec::from_iter(clauses);
+            clauses.sort_by_key(size);
+            let Some(seeks) = clauses.first().map(|it| size(it) * POSTINGS_PER_SEEK) else {
+                return Ok(None);
+            };
+            let postings: u64 = clauses.iter().map(|clause| size(clause).min(seeks)).sum();
+            if !spend(budget, postings / POSTINGS_PER_KEY) {
+                return Ok(None);
+            }
+            let mut rows = None;
+            for clause in clauses {
+                rows = Some(self.rows_with(&heads, clause, rows.as_deref())?);
+            }
+            found |= RoaringBitmap::from_sorted_iter(rows.unwrap_or_default()).unwrap_or_default();
+        }
+        Ok(Some(match matcher.test {
+            TextTest::All | TextTest::Any => RowSet { sure: found.into(), unsure: Arc::default() },
+            _ => RowSet { sure: Arc::default(), unsure: found.into() },
+        }))
+    }
+
+    /// The rows that meet a clause, in order: of all, or `among` some.
+    fn rows_with(&self, heads: &Heads, clause: &Clause, among: Option<&[u32]>) -> Result<Vec<u32>> {
+        let mut found = Vec::new();
+        for mut list in clause.iter().filter_map(|&term| heads.list(&self.words, term as usize)) {
+            let Some(among) = among else {
+                list.for_each(0..u32::MAX, |rows, _| {
+                    found.extend_from_slice(rows);
+                    Ok(())
+                })?;
+                continue;
+            };
+            for &row in among {
+                if list.seek(row)? == row {
+                    found.push(row);
+                }
+            }
+        }
+        found.sort();
+        found.dedup();
+        Ok(found)
     }
 
     /// Whether the postings are sound, and account for all the words of just these rows.
@@ -250,11 +316,19 @@ impl TextIndex {
                 }
             }
         })?;
-        let is_ordered = postings::check(&self.words, |posting| {
-            sum = sum.wrapping_sub(factor(posting.row).wrapping_mul(posting.count.into()));
+        let mut has_strays = false;
+        let is_ordered = postings::check(&self.words, |term, posting| {
+            has_strays |= !indexed.contains(posting.row);
+            if is_counted(term) {
+                sum = sum.wrapping_sub(factor(posting.row).wrapping_mul(posting.count.into()));
+            }
         })?;
         let totals = Self::totals(self.words.get(TOTALS)?.as_deref());
-        Ok(is_ordered && sum == 0 && indexed == *rows && totals == [rows.len() as i64, words])
+        Ok(is_ordered
+            && !has_strays
+            && sum == 0
+            && indexed == *rows
+            && totals == [rows.len() as i64, words])
     }
 }
 
@@ -280,7 +354,7 @@ mod tests {
         assert_eq!(index.lengths.get(1).unwrap(), 10_001);
         index.remove(&[], 0, &text).unwrap();
         assert!(index.describes(&(1..2).collect()).unwrap());
-        assert_eq!(Editor::new(&index.words).remove(&head_key("run"), 1).unwrap(), 5000);
+        assert_eq!(Editor::new(&index.words).remove(&head_key(b"run"), 1).unwrap(), 5000);
     }
 
     #[test]
@@ -293,7 +367,7 @@ mod tests {
             index.remove(&[], row, text).unwrap();
         }
         assert!(index.describes(&(1..299).collect()).unwrap());
-        Editor::new(&index.words).remove(&head_key("dogs"), 7).unwrap();
+        Editor::new(&index.words).remove(&head_key(b"dogs"), 7).unwrap();
         assert!(!index.describes(&(1..299).collect()).unwrap());
     }
 }

@@ -14,7 +14,7 @@ const MAX_WORDS: usize = if cfg!(test) { 64 } else { 1 << 16 };
 const LONG_TEXT: usize = 4 * MAX_WORDS;
 
 #[derive(Clone, Copy)]
-pub struct NewText<'a> {
+pub(crate) struct NewText<'a> {
     pub id: &'a [u8],
     pub row: u32,
     pub text: &'a str,
@@ -46,26 +46,29 @@ impl<'a> Inversion<'a> {
                 break;
             }
             bytes += new.text.len() + 16;
-            let (first, length) = (found.len(), lengths.push_mut(0));
-            vocabulary.read(new.text, false, |_, word| {
-                *length += 1;
-                match seen.get_mut(word as usize) {
-                    Some([latest, _]) if *latest >= first => return found[*latest][2] += 1,
-                    Some([latest, count]) => (*latest, *count) = (found.len(), *count + 1),
-                    None => seen.push([found.len(), 1]),
+            let first = found.len();
+            lengths.push(vocabulary.read(new.text, |vocabulary, _, entry| {
+                if seen.len() < vocabulary.term_count() {
+                    seen.resize(vocabulary.term_count(), [0, 0]);
                 }
-                found.push([word, number, 1]);
-            });
+                vocabulary.terms_of(entry).for_each(|term| match &mut seen[term as usize] {
+                    [latest, (1..)] if *latest >= first => found[*latest][2] += 1,
+                    [latest, count] => {
+                        (*latest, *count) = (found.len(), *count + 1);
+                        found.push([term, number, 1]);
+                    }
+                });
+            }));
         }
-        let mut sorted: Vec<_> = vocabulary.words().collect();
+        let mut sorted = Vec::from_iter(vocabulary.terms().filter(|it| seen[it.1 as usize][1] > 0));
         sorted.sort_unstable();
         let (mut places, mut words, mut end) =
-            (vec![0; sorted.len()], Vec::with_capacity(sorted.len()), 0);
+            (vec![0; seen.len()], Vec::with_capacity(sorted.len()), 0);
         for (word, number) in sorted {
             let start = end;
             end += seen[number as usize][1];
             places[number as usize] = start;
-            words.push((head_key(word), start..end));
+            words.push((head_key(word.as_bytes()), start..end));
         }
         let mut postings = vec![Posting { row: 0, count: 0 }; found.len()];
         for [word, text, count] in found {
@@ -82,19 +85,17 @@ impl<'a> Inversion<'a> {
 }
 
 /// Calls `visit` with each portion of a text's words: the keys of their heads, in order, and their counts. A word may
-/// come again in a later portion. Gives the number of words.
+/// come again in a later portion. Gives the text's length.
 pub(super) fn portions(
     text: &str,
     language: Option<Language>,
     mut visit: impl FnMut(&[(Vec<u8>, u32)]) -> Result<()>,
 ) -> Result<u32> {
-    let (mut length, mut outcome) = (0, Ok(()));
+    let mut outcome = Ok(());
     let mut flush = |vocabulary: &mut Vocabulary, counts: &mut Vec<u32>| {
         let mut words = Vec::with_capacity(counts.len());
-        for (word, number) in vocabulary.words() {
-            let count = counts[number as usize];
-            length += count;
-            words.push((head_key(word), count));
+        for (term, number) in vocabulary.terms().filter(|it| counts[it.1 as usize] > 0) {
+            words.push((head_key(term.as_bytes()), counts[number as usize]));
         }
         *vocabulary = Vocabulary::new(language);
         counts.clear();
@@ -104,9 +105,9 @@ pub(super) fn portions(
         }
     };
     let (mut vocabulary, mut counts) = (Vocabulary::new(language), Vec::new());
-    vocabulary.read(text, false, |vocabulary, number| {
-        counts.resize(counts.len().max(number as usize + 1), 0);
-        counts[number as usize] += 1;
+    let length = vocabulary.read(text, |vocabulary, _, entry| {
+        counts.resize(vocabulary.term_count(), 0);
+        vocabulary.terms_of(entry).for_each(|term| counts[term as usize] += 1);
         if vocabulary.len() >= 2 * MAX_WORDS {
             flush(vocabulary, &mut counts);
         }

@@ -9,8 +9,11 @@
 mod bm25;
 mod index;
 mod inversion;
+mod matcher;
+mod tokens;
 mod words;
 
-pub(crate) use bm25::Statistics;
+pub(crate) use bm25::{Counts, Scorer, Statistics};
 pub(crate) use index::TextIndex;
-pub use inversion::NewText;
+pub(crate) use inversion::NewText;
+pub(crate) use matcher::Matcher;

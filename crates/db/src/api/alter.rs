@@ -64,6 +64,7 @@ impl Collection {
         mut progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
         let writer = self.writer_for("reindexing")?;
+        vectors.iter().try_for_each(|(_, settings)| settings.validate())?;
         watched(&mut progress, |progress| writer.reindex(&self.object, vectors, progress))?;
         let _ = progress(1.0);
         Ok(())

@@ -1,13 +1,15 @@
 //! Collecting changes to commit together.
 
 use super::collection::Collection;
-use super::scope::{Database, Scope};
+use super::rewrite::check_not_blank;
+use super::scope::{Database, Progress, Scope};
 use super::table::Table;
+use crate::engine::{At, Watch};
 use crate::log::Op;
 use crate::store::Identity;
-use crate::view::Changes;
+use crate::view::{Changes, Read};
 use calico_request::{Error, Result};
-use calico_request::{Id, Rows};
+use calico_request::{Filter, Id, Rows};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -20,11 +22,13 @@ use std::sync::Arc;
 pub struct Batch {
     db: Database,
     pub(crate) changes: Changes,
+    /// Each deletion by a filter, with the length that the record had before it.
+    filtered: Vec<(Collection, Filter, usize)>,
 }
 
 impl Batch {
     pub(crate) fn new(db: Database) -> Self {
-        Self { db, changes: Changes::default() }
+        Self { db, changes: Changes::default(), filtered: Vec::new() }
     }
 
     fn check_handle(&self, scope: &Scope, object: &Identity) -> Result<()> {
@@ -50,15 +54,62 @@ impl Batch {
 
     /// Inserts rows, or replaces those with the same ids.
     pub fn add(&mut self, collection: &Collection, rows: Rows<'_>) -> Result<&mut Self> {
-        rows.check(collection.schema())?;
         self.check_handle(&collection.scope, &collection.object.identity)?;
-        self.changes.add(&collection.object, &rows).map(|()| self)
+        collection.with_embedded(rows, |rows| {
+            rows.check(collection.schema())?;
+            self.changes.add(&collection.object, &rows)
+        })?;
+        Ok(self)
     }
 
     /// Deletes the rows with these ids, as far as they are there.
     pub fn remove(&mut self, collection: &Collection, ids: &[Id]) -> Result<&mut Self> {
         self.check_handle(&collection.scope, &collection.object.identity)?;
         self.changes.remove(&collection.object, ids).map(|()| self)
+    }
+
+    /// Deletes the rows that pass `filter` when the batch is committed, after the changes that it has so far. So rows
+    /// that it adds later stay. A filter that names no field is refused.
+    pub fn remove_where(&mut self, collection: &Collection, filter: &Filter) -> Result<&mut Self> {
+        check_not_blank(filter)?;
+        self.check_handle(&collection.scope, &collection.object.identity)?;
+        self.filtered.push((collection.clone(), filter.clone(), self.changes.record.len()));
+        Ok(self)
+    }
+
+    /// The rows that a deletion by a filter takes, and that no later change brings back.
+    fn doomed(
+        &self,
+        (collection, filter, offset): &(Collection, Filter, usize),
+    ) -> Result<Vec<Id>> {
+        let (last, mut ids) =
+            (self.changes.last_changes(&collection.object), collection.ids_where(filter)?);
+        ids.retain(|id| !last.contains_key(&id.to_key()[..]));
+        let earlier =
+            Vec::from_iter(last.values().filter(|(at, _)| at < offset).filter_map(|&(_, row)| row));
+        let passing = collection.read((At::Once, Read::Later), |view| {
+            Ok(view.rows().passing(earlier.clone(), filter))
+        })?;
+        ids.extend(passing.iter().map(|row| Id::from_key(row.id, collection.schema().id_type)));
+        Ok(ids)
+    }
+
+    fn commit_watched(mut self, progress: Progress<'_>) -> Result<()> {
+        if self.filtered.is_empty() {
+            return self.db.commit(self.changes, None, progress).map(drop);
+        }
+        for (collection, ..) in &self.filtered {
+            let at = self.changes.target(&collection.object);
+            self.changes.claims[at].writes.add_all();
+        }
+        let writer = self.db.writer()?;
+        let ticket = writer.claim(&self.changes.claims)?;
+        let doomed = self.filtered.iter().map(|it| self.doomed(it)).collect::<Result<Vec<_>>>()?;
+        for ((collection, ..), ids) in self.filtered.iter().zip(doomed) {
+            self.changes.remove(&collection.object, &ids)?;
+        }
+        let threads = writer.state.options.threads;
+        writer.commit(Some(ticket), &self.changes, threads, &Watch::default()).map(drop)
     }
 
     /// The database that it is for.
@@ -73,10 +124,11 @@ impl Batch {
 
     /// Logs and applies the changes.
     pub fn commit(self) -> Result<()> {
-        self.db.commit(self.changes, None, None).map(drop)
+        self.commit_watched(None)
     }
 
-    /// As [`commit`](Self::commit), calling `progress` now and then with the rows added so far.
+    /// As [`commit`](Self::commit), calling `progress` now and then with the rows added so far, unless it deletes
+    /// by a filter.
     ///
     /// If it breaks, this returns [`Interrupted`](crate::ErrorKind::Interrupted) at once. The batch
     /// is committed all the same, and is completed in the background or by the next opening.
@@ -84,7 +136,7 @@ impl Batch {
         self,
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.db.commit(self.changes, None, Some(&mut progress)).map(drop)
+        self.commit_watched(Some(&mut progress))
     }
 }
 

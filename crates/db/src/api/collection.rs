@@ -1,5 +1,6 @@
 //! Reading and searching a collection.
 
+use super::embedding::Embed;
 use super::scope::{Database, Scope};
 use crate::engine::At;
 use crate::store::StoredCollection;
@@ -8,6 +9,8 @@ use calico_collection::parallel::contain;
 use calico_collection::{READ_AHEAD, Searches};
 use calico_request::{Error, ErrorKind, Result};
 use calico_request::{Explanation, Filter, Hit, Id, Match, Query, Row, Schema, Search};
+use calico_request::{check_facets, expiry};
+use serde_json::Value;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,6 +23,7 @@ const REPORT_EVERY: Duration = Duration::from_millis(100);
 pub struct Collection {
     pub(crate) scope: Scope,
     pub(crate) object: Arc<StoredCollection>,
+    pub(crate) embed: Option<Embed>,
 }
 
 impl Collection {
@@ -43,7 +47,12 @@ impl Collection {
     ) -> Result<R> {
         contain(|| {
             self.scope.read(&self.object, how, |contents, overlay, _| {
-                read(&CollectionView { object: &self.object, contents, overlay })
+                read(&CollectionView {
+                    object: &self.object,
+                    contents,
+                    overlay,
+                    now: expiry::now(),
+                })
             })
         })
     }
@@ -111,28 +120,49 @@ impl Collection {
         self.read((At::Once, Read::All), |view| view.rows().count(filter))
     }
 
+    /// The values of a field that most of the rows have, or most of those that pass `filter`. Each comes with its
+    /// number of rows, and ties are in the order of their values. A row counts once for each boolean, number or string
+    /// that it has there. The `limit` may be up to 65,536.
+    pub fn facets(
+        &self,
+        field: &str,
+        filter: Option<&Filter>,
+        limit: usize,
+    ) -> Result<Vec<(Value, u64)>> {
+        check_facets(field, limit)?;
+        self.read((At::Once, Read::All), |view| view.rows().facets(field, filter, limit))
+    }
+
     /// The best rows by meaning, by words or by both, best first, with their texts and metadata.
     pub fn query(&self, query: &Query<'_>) -> Result<Vec<Match>> {
-        query.validate(self.schema())?;
-        self.read((At::Once, Read::All), |view| view.rows().query(query))
+        self.with_embedded_query(query, |query| {
+            self.read((At::Once, Read::All), |view| view.rows().query(query))
+        })
     }
 
     /// Answers `query`, and says how that was done and what it read.
     pub fn explain(&self, query: &Query<'_>) -> Result<Explanation> {
-        query.validate(self.schema())?;
-        let pool = &self.scope.db.engine()?.state.pool;
-        let (reads, begun) = (pool.stats().reads, Instant::now());
-        let mut explanation =
-            self.read((At::Once, Read::All), |view| view.rows().explain(query))?;
-        explanation.seconds = begun.elapsed().as_secs_f64();
-        explanation.pages = pool.stats().reads - reads;
-        Ok(explanation)
+        self.with_embedded_query(query, |query| {
+            let pool = &self.scope.db.engine()?.state.pool;
+            let (reads, begun) = (pool.stats().reads, Instant::now());
+            let mut explanation =
+                self.read((At::Once, Read::All), |view| view.rows().explain(query))?;
+            explanation.seconds = begun.elapsed().as_secs_f64();
+            explanation.pages = pool.stats().reads - reads;
+            Ok(explanation)
+        })
+    }
+
+    /// As one of several [shards](crate::Shards).
+    #[doc(hidden)]
+    pub fn reply(&self, message: &[u8]) -> Result<Vec<u8>> {
+        self.read((At::Once, Read::All), |view| view.rows().reply(message))
     }
 
     /// The nearest rows to `query`, nearest first: `k` of them, or all that pass the filter if
     /// those are fewer. The distances are exact.
     pub fn search(&self, query: &[f32], search: &Search) -> Result<Vec<Hit>> {
-        let (_, settings) = self.schema().resolve(search.query.using.as_deref())?;
+        let settings = self.schema().resolve_dense(search.query.using.as_deref())?;
         settings.check_query(query)?;
         search.validate()?;
         self.read((At::Once, Read::All), |view| {
@@ -155,7 +185,7 @@ impl Collection {
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<Vec<Vec<Hit>>> {
         search.validate()?;
-        let (_, settings) = self.schema().resolve(search.query.using.as_deref())?;
+        let settings = self.schema().resolve_dense(search.query.using.as_deref())?;
         let config = settings.config();
         queries.chunks(config.dim).enumerate().try_for_each(|(at, query)| {
             config

@@ -10,7 +10,7 @@ use calico_ingest::arrow::array::{RecordBatch, RecordBatchReader};
 use calico_ingest::arrow::schema::{ArrowError, SchemaRef};
 use calico_ingest::arrow::{Decoder, Encoder, Survey};
 use calico_ingest::{Origin, contain};
-use calico_request::{Error, ErrorKind, Result, Rows, Schema};
+use calico_request::{Error, ErrorKind, Filter, Result, Rows, Schema};
 use std::collections::HashSet;
 use std::hash::BuildHasher;
 use std::ops::ControlFlow;
@@ -95,7 +95,7 @@ struct Adding<'a> {
 
 impl Adding<'_> {
     fn decoder(&self, schema: &SchemaRef, columns: &Columns) -> Result<Decoder> {
-        let columns = columns.clone().for_collection(&self.collection.schema().to_json());
+        let columns = self.collection.columns(columns);
         Decoder::new(schema, Origin::Frame, &columns).map_err(Error::invalid)
     }
 
@@ -261,6 +261,17 @@ impl Collection {
         self.warn(self.adding(&mut progress, |adding| adding.stream(&mut stream, columns))?)
     }
 
+    /// The columns that a table for this handle has.
+    #[doc(hidden)]
+    pub fn columns(&self, columns: &Columns) -> Columns {
+        let mut settings = self.schema().to_json();
+        if self.embed.is_some() {
+            // A table need not have the vector that is made from its texts.
+            settings["dim"].take();
+        }
+        columns.clone().for_collection(&settings)
+    }
+
     /// For Calico's own front ends. It gives the warning to the caller.
     #[doc(hidden)]
     pub fn add_any_frame(
@@ -306,21 +317,25 @@ impl Collection {
     /// Those are `id`, one for each vector, `text` if any row has one, and one for each metadata field whose values
     /// have one plain type. Any other fields are JSON in `metadata`. Adding the batches gives the same rows.
     pub fn to_arrow(&self) -> Result<Batches> {
+        self.batches(Self::rows)
+    }
+
+    /// The same, but only the rows that pass `filter`.
+    pub fn to_arrow_where(&self, filter: &Filter) -> Result<Batches> {
+        self.batches(|moment| moment.rows_where(filter))
+    }
+
+    fn batches(&self, rows: impl Fn(&Self) -> RowIter) -> Result<Batches> {
         let moment = match self.scope.session {
             Some(_) => self.clone(),
-            None => {
-                Self { scope: Snapshot::new(&self.scope.db)?.scope(), object: self.object.clone() }
-            }
+            None => Self { scope: Snapshot::new(&self.scope.db)?.scope(), ..self.clone() },
         };
-        let mut survey = Survey::default();
-        for row in moment.rows() {
-            survey.note(&Lot::exported(row?));
+        let (schema, mut survey) = (moment.schema().clone(), Survey::default());
+        for row in rows(&moment) {
+            survey.note(&Lot::exported(&schema, row?));
         }
-        let schema = moment.schema();
-        Ok(Batches {
-            encoder: Encoder::new(&survey, schema.dim, &schema.exported()),
-            rows: Some(moment.rows()),
-        })
+        let encoder = Encoder::new(&survey, schema.dim, &schema.exported());
+        Ok(Batches { encoder, schema, rows: Some(rows(&moment)) })
     }
 }
 
@@ -328,6 +343,7 @@ impl Collection {
 #[derive(Debug)]
 pub struct Batches {
     encoder: Encoder,
+    schema: Schema,
     /// Its snapshot ends with the last batch.
     rows: Option<RowIter>,
 }
@@ -343,7 +359,7 @@ impl Iterator for Batches {
                 Err(error) => return Some(Err(ArrowError::ExternalError(error.into()))),
             };
             any = true;
-            if self.encoder.push(Lot::exported(row)) {
+            if self.encoder.push(Lot::exported(&self.schema, row)) {
                 self.rows = Some(rows);
                 break;
             }

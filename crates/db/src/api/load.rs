@@ -34,7 +34,7 @@ impl Collection {
     /// Every row is checked before any is stored. Up to [`MAX_BATCH`](crate::MAX_BATCH) bytes this
     /// is one batch. More are committed in order, so a crash leaves the first so many rows.
     pub fn add(&self, rows: Rows<'_>) -> Result<()> {
-        self.add_as_load(rows, None)
+        self.with_embedded(rows, |rows| self.add_as_load(rows, None))
     }
 
     /// As [`add`](Self::add), calling `progress` now and then with about how many rows are done. If
@@ -44,7 +44,7 @@ impl Collection {
         rows: Rows<'_>,
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.add_as_load(rows, Some(&mut progress))
+        self.with_embedded(rows, |rows| self.add_as_load(rows, Some(&mut progress)))
     }
 
     /// Begins to add about so many `rows` in several calls. Knowing their number, the collection
@@ -136,7 +136,9 @@ impl Collection {
 impl Load<'_> {
     /// As [`Collection::add`].
     pub fn add(&self, rows: Rows<'_>) -> Result<()> {
-        self.add_checked(rows, rows.check(self.collection.schema())?, None)
+        let schema = self.collection.schema();
+        self.collection
+            .with_embedded(rows, |rows| self.add_checked(rows, rows.check(schema)?, None))
     }
 
     fn add_checked(&self, rows: Rows<'_>, bytes: usize, mut progress: Progress<'_>) -> Result<()> {
@@ -144,7 +146,8 @@ impl Load<'_> {
         let piece = if bytes + 1024 <= MAX_BATCH { usize::MAX } else { PIECE };
         let mut first = 0;
         while first < rows.len() {
-            let (Collection { scope, object }, mut changes) = (self.collection, Changes::default());
+            let (Collection { scope, object, .. }, mut changes) =
+                (self.collection, Changes::default());
             let end = changes.add_some(object, &rows, first, piece)?;
             match progress.as_mut().filter(|_| rows.len() > FEW_ROWS) {
                 Some(progress) => {

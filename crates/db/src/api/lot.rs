@@ -1,5 +1,6 @@
 //! Rows of a file or a frame, gathered to be added together.
 
+use super::extras;
 use calico_ingest::RowId;
 use calico_request::{Error, Gathered, Id, IdType, Row, Rows, Schema, UNNAMED};
 use serde_json::Value;
@@ -53,6 +54,7 @@ impl Lot {
         row.vectors = std::mem::take(&mut source.vectors);
         row.metadata = source.metadata.take();
         row.text = source.text.take();
+        extras::take(schema, &mut row)?;
         if source.lacks_vector {
             return Ok(row);
         }
@@ -72,7 +74,8 @@ impl Lot {
     }
 
     /// A stored row, as a file or a frame takes it.
-    pub fn exported(row: Row) -> calico_ingest::Row {
+    pub fn exported(schema: &Schema, mut row: Row) -> calico_ingest::Row {
+        extras::put(schema, &mut row);
         let id = match row.id {
             Id::Int(id) => RowId::Number(id),
             other => RowId::Text(other.to_string()),
@@ -94,7 +97,9 @@ impl Lot {
     pub fn push(&mut self, row: &mut calico_ingest::Row) -> Result<(), Error> {
         let id = row.id.take().map_or(Id::Int(self.next_id), |id| id_of(id, self.schema.id_type));
         let row = Self::stored(&self.schema, id, row)?;
-        let components = row.vector.len() + row.vectors.values().map(Vec::len).sum::<usize>();
+        let components = row.vector.len()
+            + row.vectors.values().map(Vec::len).sum::<usize>()
+            + row.sparse.values().map(|vector| 2 * vector.len()).sum::<usize>();
         self.bytes += 128 + 4 * components + footprint(&row.metadata);
         self.bytes += row.text.as_ref().map_or(0, String::len);
         self.gathered.push(row);

@@ -4,6 +4,9 @@ mod alter;
 mod batch;
 mod collection;
 mod database;
+mod embedding;
+#[cfg(feature = "arrow")]
+mod extras;
 #[cfg(feature = "arrow")]
 mod frames;
 mod load;

@@ -27,7 +27,7 @@ impl Collection {
             Some(_) => self.scope.clone(),
             None => self.scope.db.snapshot()?.scope(),
         };
-        let rows = Self { scope, object: self.object.clone() };
+        let rows = Self { scope, ..self.clone() };
         let found = rows.search_many_with_progress(queries, search, |_| progress(0))?;
         let exact = Search { query: search.query.clone().exact(), threads: search.threads };
         let truth = rows.search_many_with_progress(queries, &exact, progress)?;

@@ -2,11 +2,13 @@
 
 use super::collection::Collection;
 use super::scope::Scanning;
+use crate::engine::At;
 use crate::view::{Read, Scan};
 use calico_collection::parallel::contain;
 use calico_collection::{Contents, Listing, ROW_KEYS_END};
 use calico_request::Result;
-use calico_request::{Filter, Keys, Row};
+use calico_request::{Filter, Keys, Row, Select};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// The rows that pass a filter are read this many ahead.
 const AHEAD: usize = 32;
@@ -17,7 +19,13 @@ impl Collection {
         RowIter {
             scanning: Scanning::new(&self.scope, Keys::new(..ROW_KEYS_END), false),
             collection: self.clone(),
-            filtered: None,
+            // Only a listing knows which ids have expired.
+            filtered: self
+                .object
+                .may_expire
+                .load(SeqCst)
+                .then(|| (Listing::new(None), Vec::new().into_iter())),
+            with_vectors: true,
         }
     }
 
@@ -28,6 +36,16 @@ impl Collection {
             ..self.rows()
         }
     }
+
+    /// A page of rows, in the order of their ids or of a field.
+    pub fn select(&self, select: &Select) -> Result<Vec<Row>> {
+        if !select.order()?.is_plain() {
+            return self.read((At::Once, Read::All), |view| view.rows().select(select));
+        }
+        let rows = select.filter.as_ref().map_or_else(|| self.rows(), |it| self.rows_where(it));
+        let rows = RowIter { with_vectors: !select.without_vectors, ..rows };
+        rows.skip(select.offset).take(select.limit.unwrap_or(usize::MAX)).collect()
+    }
 }
 
 /// The rows of a collection, ending after an error. Made by [`Collection::rows`]. Those that are skipped are not read.
@@ -37,6 +55,7 @@ pub struct RowIter {
     collection: Collection,
     /// With a filter: how far the listing has come, and its ids that are in hand.
     filtered: Option<(Listing, std::vec::IntoIter<Vec<u8>>)>,
+    with_vectors: bool,
 }
 
 impl RowIter {
@@ -45,10 +64,14 @@ impl RowIter {
         let (collection, scanning) = (&self.collection, &mut self.scanning);
         let Some((listing, ids)) = &mut self.filtered else {
             // A page that cannot be read gives its error with its row.
-            let load = |contents: &Contents, scan: &Scan| {
-                let _ = contents.load(&Vec::from_iter(scan.ahead().map(|(id, _)| id)), true);
+            fn load<const VECTORS: bool>(contents: &Contents, scan: &Scan) {
+                let _ = contents.load(&Vec::from_iter(scan.ahead().map(|(id, _)| id)), VECTORS);
+            }
+            let filled: fn(&Contents, &Scan) = match (wanted, self.with_vectors) {
+                (false, _) => |_, _| {},
+                (true, false) => load::<false>,
+                (true, true) => load::<true>,
             };
-            let filled: fn(&Contents, &Scan) = if wanted { load } else { |_, _| {} };
             scanning.prepare(
                 (&collection.scope, &collection.object),
                 Contents::ids,
@@ -66,7 +89,7 @@ impl RowIter {
         }
         if wanted && ids.len() > 0 && ids.len().is_multiple_of(AHEAD) {
             collection.read((scanning.at(), Read::Later), |view| {
-                view.contents.load(&ids.as_slice()[..AHEAD], true)
+                view.contents.load(&ids.as_slice()[..AHEAD], self.with_vectors)
             })?;
         }
         Ok(ids.next())
@@ -79,17 +102,16 @@ impl RowIter {
             }
         }
         while let Some(id) = self.next_id(true)? {
-            let row = self
-                .collection
-                .read((self.scanning.at(), Read::Later), |view| view.rows().get(&id, true))?;
-            // A transaction may have deleted or changed it meanwhile.
-            let passes = |row: &Row| {
-                let filter =
-                    self.filtered.as_ref().and_then(|(listing, _)| listing.filter.as_ref());
-                filter.is_none_or(|filter| filter.condition().holds(Some(&row.id), &row.metadata))
-            };
-            if let Some(row) = row.filter(passes) {
-                return Ok(Some(row));
+            let filter = self.filtered.as_ref().and_then(|(listing, _)| listing.filter.as_ref());
+            let row = self.collection.read((self.scanning.at(), Read::Later), |view| {
+                let (rows, is_changed) = (view.rows(), view.overlay.own.is_some());
+                // A transaction may have deleted or changed it meanwhile.
+                Ok(rows
+                    .get(&id, self.with_vectors)?
+                    .filter(|row| !is_changed || rows.passes(row, filter)))
+            })?;
+            if row.is_some() {
+                return Ok(row);
             }
         }
         Ok(None)

@@ -41,7 +41,7 @@ pub(super) fn collection(scope: Scope, name: &str) -> Result<Collection> {
         }
     };
     let object = contain(|| engine.current(|_, _| find()))?;
-    Ok(Collection { scope, object })
+    Ok(Collection { scope, object, embed: None })
 }
 
 fn begin(db: &Database, writes: bool) -> Result<(Database, Arc<Session>)> {

@@ -287,7 +287,8 @@ impl Applier<'_> {
         let bytes = rows.iter().map(|&row| Op::Add(row).size()).sum();
         let (contents, _alone) = self.contents(object, rows.len(), bytes)?;
         let (contents, watch, replaced) = (&*contents, self.watch, AtomicUsize::new(0));
-        let texts = Mutex::new(Vec::new());
+        let deferred = Mutex::new(Vec::new());
+        rows.iter().for_each(|&row| object.note_row(row));
         self.operation(identity, || {
             // A vector may have been dropped since these rows were made.
             let mut numbers = rows.iter().flat_map(|row| row.vectors()).map(|(number, _)| number);
@@ -303,22 +304,22 @@ impl Applier<'_> {
                 if watch.abandoned.load(SeqCst) && self.state.closing.load(SeqCst) {
                     return Err(Error::interrupted());
                 }
-                let text = self.operation(identity, || {
+                let rest = self.operation(identity, || {
                     self.keep_row(object, contents, some[at].id, true)?;
                     let added = contents.put(some[at])?;
                     if added.replaced {
                         identity.set_remnants(true);
                         replaced.fetch_add(1, SeqCst);
                     }
-                    Ok(added.text)
+                    Ok(added.deferred)
                 })?;
-                text.into_iter().for_each(|text| texts.lock().push(text));
+                rest.into_iter().for_each(|rest| deferred.lock().push(rest));
                 watch.rows.fetch_add(1, SeqCst);
                 Ok(())
             })?;
             self.tend(identity, contents)?;
         }
-        contents.index_texts(texts.into_inner(), |step| self.operation(identity, step))?;
+        contents.finish(deferred.into_inner(), |step| self.operation(identity, step))?;
         outcome.growth.push((object.identity.id, (rows.len() - replaced.into_inner()) as i64));
         if self.pace.is_some() && !watch.abandoned.load(SeqCst) {
             for dense in contents.vectors() {

@@ -33,6 +33,7 @@ pub(crate) fn start(writer: &Arc<Writer>, threads: &mut Vec<JoinHandle<()>>) -> 
         Ok(())
     })?);
     threads.push(every(writer, TICK, Writer::tidy)?);
+    threads.push(every(writer, SECOND, Writer::delete_all_expired)?);
     if !writer.state.options.sync {
         threads.push(every(writer, SECOND, |writer| writer.state.critical(|| writer.log.flush()))?);
     }

@@ -22,7 +22,10 @@ impl Writer {
         for object in self.state.catalog.all()? {
             let outcome = contain(|| match &object {
                 Target::Table(table) => self.compact_table(table, &mut retired),
-                Target::Collection(collection) => self.compact_collection(collection, &mut retired),
+                Target::Collection(collection) => {
+                    self.delete_expired(collection)?;
+                    self.compact_collection(collection, &mut retired)
+                }
             });
             let is_dropped = object
                 .identity()

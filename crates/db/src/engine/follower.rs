@@ -383,6 +383,7 @@ impl Follower {
         if row.is_some() && object.schema().id_type == IdType::Int {
             object.logged_next_id.fetch_max(integer(id) + 1, SeqCst);
         }
+        op.row().inspect(|&row| object.note_row(row));
         keeper.keep(&object.identity, id, row.as_deref(), true)?;
         Ok(i64::from(row.is_some()) - i64::from(was_there))
     }

@@ -8,6 +8,7 @@ mod checkpoint;
 mod commit;
 mod compact;
 mod erase;
+mod expiry;
 mod follower;
 mod maintenance;
 mod naming;

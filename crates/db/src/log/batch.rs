@@ -145,8 +145,8 @@ fn check_row(row: EncodedRow<'_>, schema: &Schema) -> Result<()> {
         return Err(Error::invalid("a row has metadata that is not an object"));
     }
     for (_, vector) in schema.vectors() {
-        let Some(floats) = row.floats(vector.number()) else { continue };
-        let checked = vector.config().as_stored(&floats).map(drop);
+        let Some(value) = row.vector(vector.number()) else { continue };
+        let checked = vector.check_stored(value);
         checked.map_err(|problem| Error::invalid(format!("a row {problem}")))?;
     }
     Ok(())

@@ -7,10 +7,10 @@ use crate::log::{ObjectKind, Subject};
 use calico_collection::Contents;
 use calico_pool::File;
 use calico_request::Result;
-use calico_request::Schema;
+use calico_request::{EncodedRow, Schema, expiry_of};
 use parking_lot::{Mutex, ReentrantMutex, RwLock};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 pub(crate) trait Object: Sized {
     const KIND: ObjectKind;
@@ -114,6 +114,8 @@ pub(crate) struct StoredCollection {
     pub first_len: AtomicUsize,
     /// In a reader process: one more than the highest integer id in the log.
     pub logged_next_id: AtomicU64,
+    /// Whether any version of a row has had an expiry since the opening, in a transaction too.
+    pub may_expire: AtomicBool,
     /// Held while rows are numbered on from the highest id.
     pub numbering: ReentrantMutex<()>,
     /// Held while it has staged files. It is taken before its writers are paused.
@@ -144,9 +146,17 @@ impl StoredCollection {
             self.schemas.replace(contents.schema.clone());
         }
         describe(&self.identity, &contents);
+        self.may_expire.fetch_or(contents.has_expiring(), SeqCst);
         let new = Arc::new(contents);
         let old = std::mem::replace(&mut *self.contents.write(), new.clone());
         old.retire(Some(&new));
+    }
+
+    /// Before anyone can see a new row.
+    pub fn note_row(&self, row: EncodedRow<'_>) {
+        if expiry_of(row.metadata).is_some() {
+            self.may_expire.store(true, SeqCst);
+        }
     }
 
     /// Starts the count of rows afresh.
@@ -165,6 +175,7 @@ impl Object for StoredCollection {
             identity,
             schemas: Generations::new(contents.schema.clone()),
             first_len: contents.len().into(),
+            may_expire: contents.has_expiring().into(),
             contents: RwLock::new(Arc::new(contents)),
             logged_next_id: 0.into(),
             numbering: ReentrantMutex::new(()),

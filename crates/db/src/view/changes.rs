@@ -3,8 +3,9 @@
 use crate::log::{Op, Record};
 use crate::order::{Claim, Weight};
 use crate::store::{Object, StoredCollection, Target};
+use calico_request::{EncodedRow, Id, Rows};
 use calico_request::{Error, Result};
-use calico_request::{Id, Rows};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 /// The most changes to tables that make a small commit, and the most that make a large one.
@@ -12,7 +13,7 @@ const SMALL: usize = 64;
 const LARGE: usize = 1 << 14;
 const LARGE_BYTES: usize = 8 << 20;
 /// From so many rows on, a commit that only deletes is [made visible first](crate::store::Deletion).
-const LARGE_DELETION: usize = if cfg!(test) { 8 } else { 1024 };
+pub(crate) const LARGE_DELETION: usize = if cfg!(test) { 8 } else { 1024 };
 
 #[derive(Default)]
 pub(crate) struct Changes {
@@ -71,11 +72,45 @@ impl Changes {
         self.whole_or_nothing(|changes| {
             rows.encode(collection.schema(), first, |row| {
                 changes.push(collection, Op::Add(row))?;
+                collection.note_row(row);
                 next += 1;
                 Ok(changes.record.len() < bytes)
             })
         })?;
         Ok(next)
+    }
+
+    /// The rows that it adds.
+    pub fn rows(&self) -> impl Iterator<Item = EncodedRow<'_>> {
+        Op::decode(&self.record).filter_map(|op| op.ok()?.row())
+    }
+
+    /// Adds the rows that `other` adds, or none if that fails.
+    pub fn copy_rows(&mut self, collection: &Arc<StoredCollection>, other: &Self) -> Result<()> {
+        self.whole_or_nothing(|changes| {
+            other.rows().try_for_each(|row| changes.push(collection, Op::Add(row)))
+        })
+    }
+
+    /// For each id of a collection that it changes: where its last change starts, and the row that this leaves.
+    pub fn last_changes(
+        &self,
+        collection: &StoredCollection,
+    ) -> HashMap<&[u8], (usize, Option<EncodedRow<'_>>)> {
+        let (mut last, mut offset, mut is_selected) = (HashMap::new(), self.record.len(), false);
+        let ops = Op::decode(&self.record).flatten();
+        offset -= ops.clone().map(Op::size).sum::<usize>();
+        for op in ops {
+            match op {
+                Op::Table(_) => is_selected = false,
+                Op::Collection(key) => is_selected = key == collection.identity.key.as_bytes(),
+                op => {
+                    last.extend(op.key().filter(|_| is_selected).map(|id| (id, (offset, op.row()))))
+                }
+            }
+            offset += op.size();
+        }
+        last
     }
 
     pub fn remove(&mut self, collection: &Arc<StoredCollection>, ids: &[Id]) -> Result<()> {

@@ -10,11 +10,13 @@ pub(crate) struct CollectionView<'a> {
     pub object: &'a StoredCollection,
     pub contents: &'a Contents,
     pub overlay: Overlay<'a>,
+    /// The time by which rows have expired.
+    pub now: u64,
 }
 
 impl CollectionView<'_> {
     pub fn rows(&self) -> View<'_> {
-        View { contents: self.contents, overlay: &self.overlay }
+        View { contents: self.contents, overlay: &self.overlay, now: self.now }
     }
 
     /// A transaction's own changes, in the order of their ids.
@@ -23,12 +25,29 @@ impl CollectionView<'_> {
         own.flat_map(|own| own.entries(&self.object.identity, &Keys::default()))
     }
 
+    pub fn may_expire(&self) -> bool {
+        self.object.may_expire.load(SeqCst)
+    }
+
+    /// Whether the reader sees that row.
+    pub fn has(&self, id: &[u8]) -> Result<bool> {
+        if self.may_expire() {
+            Ok(self.rows().get(id, false)?.is_some())
+        } else {
+            self.rows().contains(id)
+        }
+    }
+
     pub fn len(&self) -> Result<usize> {
+        let expired = if self.may_expire() { self.rows().count_expired()? } else { 0 };
+        Ok(self.len_with_expired()?.saturating_sub(expired))
+    }
+
+    fn len_with_expired(&self) -> Result<usize> {
         let Some(sight) = self.overlay.sight else { return Ok(self.contents.len()) };
         let mut len =
             self.object.first_len.load(SeqCst) as i64 + sight.growth(self.object.identity.id);
-        let before =
-            View { contents: self.contents, overlay: &Overlay { own: None, ..self.overlay } };
+        let before = View { overlay: &Overlay { own: None, ..self.overlay }, ..self.rows() };
         for (id, row) in self.own() {
             len += i64::from(row.is_some()) - i64::from(before.contains(id)?);
         }

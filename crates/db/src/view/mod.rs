@@ -7,7 +7,7 @@ mod pending;
 mod scan;
 mod search_many;
 
-pub(crate) use changes::Changes;
+pub(crate) use changes::{Changes, LARGE_DELETION};
 pub(crate) use collection::CollectionView;
 pub(crate) use overlay::Overlay;
 pub(crate) use pending::{Pending, Read};

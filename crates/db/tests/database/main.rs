@@ -10,6 +10,7 @@ mod isolation;
 mod keywords;
 mod lifecycle;
 mod model;
+mod queries;
 mod recall;
 mod rows;
 mod tables;

@@ -97,7 +97,7 @@ impl World {
         for _ in 0..queries {
             let condition = self.filter(0);
             let filter = Filter::new(&condition).unwrap();
-            let passes = |row: &&Row| filter.condition().holds(Some(&row.id), &row.metadata);
+            let passes = |row: &&Row| filter.condition().holds(&(Some(&row.id), &row.metadata));
             let passing: Vec<_> = model.values().filter(passes).collect();
 
             let ((name, dim), k) = (VECTORS[self.rng.usize(..2)], self.rng.usize(1..15));

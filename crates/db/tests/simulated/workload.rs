@@ -8,9 +8,11 @@ use crate::{
 };
 use calico_pool::storage::SimDisk;
 use calico_request::Gathered;
+use calico_request::SparseVector;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 const DIM: usize = 60;
 
@@ -45,7 +47,9 @@ pub fn row_of(id: Id, vector: Vec<f32>, metadata: Value, text: Option<String>) -
 }
 
 fn partitioned() -> Schema {
-    Schema::without_vectors().with_vector("main", VectorSchema::new(DIM)).with_partition_by("n")
+    let schema = Schema::without_vectors().with_vector("main", VectorSchema::new(DIM));
+    let schema = schema.with_vector("terms", VectorSchema::sparse());
+    schema.with_vector("tokens", VectorSchema::multi(DIM)).with_partition_by("n")
 }
 
 /// The states that a crash right now may lead to, oldest first.
@@ -244,8 +248,17 @@ impl Workload {
                 let (mut row, mut gathered) =
                     (row_of(id.clone(), Vec::new(), metadata, text), Gathered::default());
                 for (name, _) in collection.schema().vectors().filter(|_| rng.u8(..5) > 0) {
-                    row.set_vector(name, Some(vector.clone()));
+                    if name == "terms" {
+                        let weights = (u32::from(number)..).zip(vector.iter().copied());
+                        row.sparse.insert(name.into(), SparseVector::new(weights)?);
+                    } else {
+                        row.set_vector(
+                            name,
+                            Some(vector.repeat(if name == "tokens" { 200 } else { 1 })),
+                        );
+                    }
                 }
+                row.expires = (number % 5 == 0).then(|| UNIX_EPOCH + Duration::from_secs(1 << 34));
                 gathered.push(row.clone());
                 gathered.with_rows(|rows| batch.add(&collection, rows).map(drop))?;
                 rows.insert(id, row);

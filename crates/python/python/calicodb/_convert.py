@@ -1,14 +1,17 @@
 """The conversions that the native module leaves to Python and NumPy."""
 
+import copy
 import datetime
 import decimal
 import enum
+import itertools
 import math
+import numbers
 import operator
 import os
 import sys
 import uuid
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -119,6 +122,82 @@ def floats(value: Any, dim: int) -> NDArray[np.float32]:
 def floats_with_gaps(value: Any, dim: int, rows: int) -> Gapped:
     """The vectors of so many `rows`. None stands for one that is missing, or for all of them."""
     return _floats([None] * rows if value is None else value, dim)
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether a dict is one sparse vector, and not some vectors by their names."""
+    return not any(key is None or isinstance(key, str) for key in value) and len(value) > 0
+
+
+def sparse(value: Any) -> tuple[NDArray[np.uint32], NDArray[np.float32]]:
+    """Of a dict, a row of SciPy's, or an object that has `indices` and `values`."""
+    if hasattr(value, "tocoo") and (value.ndim == 1 or value.shape[0] == 1):
+        row = value.tocoo(copy=True)
+        row.sum_duplicates()
+        indexes, weights = row.col, row.data
+    elif isinstance(value, Mapping):
+        indexes, weights = list(value), list(value.values())
+    elif hasattr(value, "indices") and hasattr(value, "values"):
+        indexes, weights = value.indices, value.values
+    else:
+        raise TypeError(
+            f"a sparse vector is a dict of weights by index, not {type(value).__name__}"
+        )
+    indexes, weights = _as_list(indexes), float_array(weights)
+    for index in indexes:
+        if not hasattr(index, "__index__"):
+            raise TypeError(f"a sparse vector's index is an integer, not {type(index).__name__}")
+        if not 0 <= index < 2**32:
+            raise ValueError(f"a sparse vector's index must be from 0 to {2**32 - 1}, not {index}")
+    if weights.shape != (len(indexes),):
+        raise ValueError("a sparse vector has one weight for each index")
+    return np.array(indexes, np.uint32), weights
+
+
+def sparse_rows(value: Any, rows: int) -> list[Any]:
+    """The sparse vector of each row, or None. They may be the rows of a SciPy matrix."""
+    if hasattr(value, "tocsr") and value.ndim == 2:
+        matrix = value.tocsr(copy=True)
+        matrix.sum_duplicates()
+        indexes, weights = matrix.indices.tolist(), matrix.data.tolist()
+        spans = itertools.pairwise(matrix.indptr.tolist())
+        return [dict(zip(indexes[a:b], weights[a:b], strict=True)) for a, b in spans]
+    if value is None or isinstance(value, Mapping):
+        return [None] * rows if value is None else [value]
+    return [None if _is_gap(item) else item for item in value]
+
+
+def multi_rows(value: Any, rows: int) -> list[Any]:
+    """The matrix of each row, or None. A lone row's may be given alone."""
+    items = [None] * rows if value is None else [None if _is_gap(it) else it for it in value]
+    is_alone = rows == 1 and len(items) > 0 and np.ndim(items[0]) == 1
+    if not is_alone and any(item is not None and len(item) == 0 for item in items):
+        raise ValueError("a multi-vector has no vectors: give None for a row that lacks it")
+    return [value] if is_alone else items
+
+
+def embedded(embed: Callable[[list[str]], Any], texts: list[str]) -> NDArray[np.float32]:
+    vectors = embed(texts)
+    matrix = float_array(list(vectors) if isinstance(vectors, Iterator) else vectors)
+    if matrix.ndim != 2 or len(matrix) != len(texts):
+        raise ValueError(f"embed gave the shape {matrix.shape} for {len(texts)} texts")
+    return matrix
+
+
+def seconds(value: Any) -> float:
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"ttl is a number of seconds or a timedelta, not {type(value).__name__}")
+    return float(value)
+
+
+def as_dict(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The fields of a row or a hit."""
+    found = {name: _as_list(value) for name, value in fields}
+    if "vectors" in found:
+        found["vectors"] = {name: _as_list(value) for name, value in found["vectors"].items()}
+    return copy.deepcopy(found)
 
 
 def answers(shape: list[int], integers: bool) -> tuple[NDArray[Any], NDArray[np.float32]]:

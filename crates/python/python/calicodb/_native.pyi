@@ -1,3 +1,4 @@
+import datetime
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,11 +15,15 @@ _Ids: TypeAlias = _Id | Iterable[_Id]
 _Metadata: TypeAlias = dict[str, Any] | Iterable[dict[str, Any] | None]
 _Texts: TypeAlias = str | Iterable[str | None]
 _Where: TypeAlias = Mapping[str, Any] | None
-_Column: TypeAlias = ArrayLike | Sequence[ArrayLike | None]
+_Value: TypeAlias = ArrayLike | Mapping[int, float]
+_Column: TypeAlias = _Value | Sequence[_Value | None]
 # A key is a vector's name, or None for the unnamed one.
 _Vectors: TypeAlias = _Column | Mapping[Any, _Column | None]
-_Asked: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
-_Named: TypeAlias = dict[str, NDArray[np.float32]]
+_Asked: TypeAlias = _Value | Mapping[Any, _Value]
+# Each is an array, or for a sparse vector a dict.
+_Named: TypeAlias = dict[str, Any]
+_Ttl: TypeAlias = float | datetime.timedelta | None
+_Embed: TypeAlias = Callable[[list[str]], Any] | None
 _Metric: TypeAlias = Literal["l2", "cosine", "ip"]
 _Index: TypeAlias = Literal["auto", "hnsw", "ivf", "flat"]
 _Progress: TypeAlias = bool | Callable[[int, int], object] | None
@@ -44,7 +49,19 @@ def check_rows(
     vectors: _Vectors | None,
     metadata: _Metadata | None,
     texts: _Texts | None,
+    ttl: _Ttl,
 ) -> None: ...
+
+@final
+class Shards:
+    def __new__(
+        cls, settings: Mapping[str, Any], send: Callable[[bytes], list[bytes]]
+    ) -> Shards: ...
+    def query(self, vector: Any = None, k: int | None = None, **keywords: Any) -> list[Hit]: ...
+    def rows(
+        self, where: _Where, limit: int | None, offset: int, order_by: str | None, vectors: bool
+    ) -> list[Row]: ...
+    def facets(self, field: str, where: _Where, limit: int) -> dict[Any, int]: ...
 
 @final
 class Database:
@@ -63,8 +80,9 @@ class Database:
         vectors: Mapping[str, Mapping[str, Any]] | None = None,
         partition_by: str | None = None,
         exist_ok: bool = False,
+        embed: _Embed = None,
     ) -> Collection: ...
-    def collection(self, name: str) -> Collection: ...
+    def collection(self, name: str, *, embed: _Embed = None) -> Collection: ...
     def table(self, name: str) -> Table: ...
     @property
     def is_temporary(self) -> bool: ...
@@ -103,6 +121,7 @@ class Collection:
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
         *,
+        ttl: _Ttl = None,
         threads: int | None = None,
         progress: _Progress = None,
     ) -> None: ...
@@ -115,25 +134,29 @@ class Collection:
         *,
         skip: str | list[str] | tuple[str, ...] | None = None,
     ) -> None: ...
-    def to_arrow(self) -> Any: ...
+    def to_arrow(self, where: _Where = None) -> Any: ...
     def update(
         self,
-        ids: _Ids,
+        ids: _Ids | None = None,
         *,
+        where: _Where = None,
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
         vectors: _Vectors | None = None,
-    ) -> None: ...
+        ttl: _Ttl = None,
+    ) -> int | None: ...
     def add_vector(
         self,
         name: str | None,
-        dim: int,
+        dim: int | None = None,
         metric: _Metric | None = None,
         *,
         index: _Index | None = None,
         m: int | None = None,
         ef_construction: int | None = None,
         dtype: DTypeLike | None = None,
+        sparse: bool = False,
+        multi: bool = False,
     ) -> None: ...
     def drop_vector(self, name: str | None) -> None: ...
     def reindex(
@@ -181,30 +204,31 @@ class Collection:
         recall: float | None = None,
         ef: int | None = None,
         weight: float = 0.5,
+        fusion: Literal["score", "rrf"] = "score",
         radius: float | None = None,
+        rerank: Mapping[Any, _Value] | None = None,
         diversity: float = 0.0,
         candidates: int | None = None,
+        group_by: str | None = None,
+        per_group: int = 1,
+        offset: int = 0,
+        highlight: bool = False,
         vectors: bool = False,
     ) -> list[Hit]: ...
     def explain(
-        self,
-        vector: _Asked | None = None,
-        k: int | None = None,
-        *,
-        text: str | None = None,
-        where: _Where = None,
-        using: str | None = None,
-        recall: float | None = None,
-        ef: int | None = None,
-        weight: float = 0.5,
-        radius: float | None = None,
-        diversity: float = 0.0,
-        candidates: int | None = None,
-        vectors: bool = False,
+        self, vector: _Asked | None = None, k: int | None = None, **keywords: Any
     ) -> dict[str, Any]: ...
+    def _reply(self, message: bytes) -> bytes: ...
+    def facets(self, field: str, where: _Where = None, limit: int = 10) -> dict[Any, int]: ...
     def count(self, where: _Where = None) -> int: ...
     def rows(
-        self, where: _Where = None, limit: int | None = None, offset: int = 0
+        self,
+        where: _Where = None,
+        limit: int | None = None,
+        offset: int = 0,
+        *,
+        order_by: str | None = None,
+        vectors: bool = True,
     ) -> list[Row]: ...
     def delete(self, ids: _Ids | None = None, *, where: _Where = None) -> int: ...
     def __len__(self) -> int: ...
@@ -220,7 +244,11 @@ class Row:
         metadata: dict[str, Any] | None,
         text: str | None,
         vectors: _Named | None = None,
+        expires: float | None = None,
     ) -> Row: ...
+    def to_dict(self) -> dict[str, Any]: ...
+    @property
+    def expires(self) -> float | None: ...
     @property
     def id(self) -> int | str: ...
     @property
@@ -243,7 +271,11 @@ class Hit:
         metadata: dict[str, Any] | None,
         vector: NDArray[np.float32] | None,
         vectors: _Named | None = None,
+        highlights: list[tuple[int, int]] | None = None,
     ) -> Hit: ...
+    def to_dict(self) -> dict[str, Any]: ...
+    @property
+    def highlights(self) -> list[tuple[int, int]] | None: ...
     @property
     def id(self) -> int | str: ...
     @property
@@ -286,7 +318,9 @@ class Table:
 @final
 class Batch:
     def put(self, table: Table, key: _Bytes, value: _Bytes) -> None: ...
-    def delete(self, target: Table | Collection, key: _Bytes | _Ids) -> None: ...
+    def delete(
+        self, target: Table | Collection, key: _Bytes | _Ids | None = None, *, where: _Where = None
+    ) -> None: ...
     def add(
         self,
         collection: Collection,
@@ -294,6 +328,8 @@ class Batch:
         vectors: _Vectors | None = None,
         metadata: _Metadata | None = None,
         texts: _Texts | None = None,
+        *,
+        ttl: _Ttl = None,
     ) -> None: ...
     def __enter__(self) -> Batch: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
@@ -301,7 +337,7 @@ class Batch:
 @final
 class Snapshot:
     def table(self, name: str) -> Table: ...
-    def collection(self, name: str) -> Collection: ...
+    def collection(self, name: str, *, embed: _Embed = None) -> Collection: ...
     def close(self) -> None: ...
     def __enter__(self) -> Snapshot: ...
     def __exit__(self, *_exception: object) -> None: ...
@@ -309,7 +345,7 @@ class Snapshot:
 @final
 class Transaction:
     def table(self, name: str) -> Table: ...
-    def collection(self, name: str) -> Collection: ...
+    def collection(self, name: str, *, embed: _Embed = None) -> Collection: ...
     def commit(self) -> None: ...
     def rollback(self) -> None: ...
     def __enter__(self) -> Transaction: ...

@@ -2,7 +2,8 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
 from ._errors import NotFoundError
@@ -23,6 +24,12 @@ def all_of(*filters: Where | None) -> Where | None:
     """The filter that passes what all the given ones do."""
     given = [where for where in filters if where is not None]
     return {"$and": given} if len(given) > 1 else next(iter(given), None)
+
+
+def equal_to(field: str, values: Sequence[Any]) -> Where:
+    """The filter for one of some values, where a field that is missing counts as None."""
+    test = {field: {"$in": list(values)}}
+    return {"$or": [test, {field: {"$exists": False}}]} if None in values else test
 
 
 def with_ids(collection: Collection, ids: Sequence[str] | None) -> Where | None:
@@ -53,7 +60,35 @@ def _chosen(collection: Collection) -> dict[str, Any]:
     return {"metric": collection.metric, "language": collection.settings["language"]}
 
 
-class Store:
+class Opening:
+    """The database of an adapter, which opens it unless it is handed in open."""
+
+    def __init__(self, place: Place, options: dict[str, Any]) -> None:
+        self.options = options
+        self._owns_db = not isinstance(place, Database)
+        self.path: str | None = None
+        if isinstance(place, Database):
+            refuse_unknown("store on an open database", options)
+            self.db = place
+        else:
+            self.db = open(place, **options)
+            if place is not None and not self.db.is_temporary:
+                self.path = os.path.abspath(os.path.expanduser(place))
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._owns_db:
+            self.db.close()
+
+
+class Store(Opening):
     """A collection with string ids that is created by its first rows, which give its dimension.
 
     A `metric` or `language` that is None is the collection's own, or else the default. One that
@@ -68,22 +103,11 @@ class Store:
         language: str | None,
         options: dict[str, Any],
     ) -> None:
-        self.name, self.options = name, options
+        super().__init__(place, options)
+        self.name = name
         self.settings: dict[str, Any] = {"metric": metric, "language": language}
-        self._owns_db = not isinstance(place, Database)
-        self.path: str | None = None
-        if isinstance(place, Database):
-            refuse_unknown("store on an open database", options)
-            self.db = place
-        else:
-            self.db = open(place, **options)
-            if place is not None and not self.db.is_temporary:
-                self.path = os.path.abspath(os.path.expanduser(place))
-        try:
+        with self.closed_on_error():
             self.find()
-        except BaseException:
-            self.close()
-            raise
 
     def find(self) -> Collection | None:
         try:
@@ -141,7 +165,3 @@ class Store:
             for vector in (stored, *stored.get("vectors", {}).values()):
                 vector.pop("index", None)
             self.db.create_collection(self.name, **stored)
-
-    def close(self) -> None:
-        if self._owns_db:
-            self.db.close()

@@ -1,8 +1,8 @@
 //! Compiling a filter to ranges of terms and keys.
 
-use super::condition::{Condition, Wanted, WantedIds, typed_key};
+use super::condition::{Condition, TextTest, Wanted, WantedIds, WantedText, typed_key};
 use super::terms::{self, MAX_FIELD, NUMBER, SPELLING, STRING};
-use super::time;
+use super::{ID, time};
 use crate::id::Id;
 use serde_json::Value;
 use std::ops::Range;
@@ -10,15 +10,19 @@ use std::ops::Range;
 const MAX_DEPTH: usize = 16;
 const MAX_OPERANDS: usize = 10_000;
 const MAX_STRING: usize = 65_536;
-/// Stands for the row's id where a field's name would.
-const ID: &str = "$id";
+/// Stands for the row's text where a field's name would.
+const TEXT: &str = "$text";
+/// The most tests of the text, and the most bytes in one.
+const MAX_TEXT_TESTS: usize = 64;
+const MAX_WORDS: usize = 4096;
 
 pub(super) fn compile(condition: &Value) -> Result<Condition, String> {
-    Compiler { parts: 0 }.condition(condition, 1)
+    Compiler { parts: 0, text_tests: 0 }.condition(condition, 1)
 }
 
 struct Compiler {
     parts: usize,
+    text_tests: usize,
 }
 
 /// Above all terms and keys that start with these bytes, and below any other.
@@ -198,11 +202,12 @@ impl Compiler {
                     }
                 }
                 "$not" => conditions.push(Condition::Not(self.condition(value, depth + 1)?.into())),
+                TEXT => conditions.extend(self.text_tests(value, depth)?),
                 _ if name.len() > MAX_FIELD => {
                     return Err(format!("a field's name is over the limit of {MAX_FIELD} bytes"));
                 }
                 _ if name.starts_with('$') && name != ID => {
-                    return Err(format!("{name} is not $and, $or, $not, $id or a field"));
+                    return Err(format!("{name} is not $and, $or, $not, $id, $text or a field"));
                 }
                 field => match value.as_object().filter(|tests| !tests.is_empty()) {
                     Some(tests) => conditions.extend(self.tests(field, tests, depth)?),
@@ -270,6 +275,51 @@ impl Compiler {
         }
         if !bounds.is_empty() {
             conditions.push(bounded(field, &bounds));
+        }
+        Ok(conditions)
+    }
+
+    fn text_tests(&mut self, tests: &Value, depth: usize) -> Result<Vec<Condition>, String> {
+        let tests = tests.as_object().filter(|tests| !tests.is_empty());
+        let mut conditions = Vec::new();
+        for (operator, operand) in
+            tests.ok_or("$text takes tests, such as {\"$phrase\": \"disk full\"}")?
+        {
+            let test = match operator.as_str() {
+                "$phrase" => TextTest::Phrase,
+                "$all" => TextTest::All,
+                "$any" => TextTest::Any,
+                "$contains" => TextTest::Contains,
+                "$not" => {
+                    self.enter(depth + 1)?;
+                    conditions
+                        .push(Condition::Not(all(self.text_tests(operand, depth + 1)?).into()));
+                    continue;
+                }
+                _ => {
+                    return Err(format!(
+                        "{operator} is not one of $phrase, $all, $any, $contains and $not, which $text takes"
+                    ));
+                }
+            };
+            let words =
+                operand.as_array().filter(|_| matches!(test, TextTest::All | TextTest::Any));
+            let words = words.map_or(std::slice::from_ref(operand), Vec::as_slice);
+            let words: Option<Vec<_>> = words.iter().map(Value::as_str).collect();
+            let text =
+                words.ok_or_else(|| format!("{operator} for $text takes a string"))?.join(" ");
+            self.text_tests += 1;
+            if text.len() > MAX_WORDS {
+                return Err(format!(
+                    "{operator} has {} bytes, and the limit is {MAX_WORDS}",
+                    text.len()
+                ));
+            } else if self.text_tests > MAX_TEXT_TESTS {
+                return Err(format!(
+                    "it has more than the limit of {MAX_TEXT_TESTS} tests of $text"
+                ));
+            }
+            conditions.push(Condition::Text(WantedText { test, text }));
         }
         Ok(conditions)
     }

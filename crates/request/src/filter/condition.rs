@@ -1,4 +1,4 @@
-//! A compiled filter, which is tested on a row's id and metadata or on the terms of the index.
+//! A compiled filter, which is tested on a row or on the terms of the index.
 #![allow(missing_docs, reason = "the names say it")]
 
 use super::terms::{self, CUT};
@@ -8,17 +8,18 @@ use std::ops::Range;
 
 type TermRange = Range<Vec<u8>>;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Condition {
     Has(Wanted),
     Id(WantedIds),
+    Text(WantedText),
     Not(Box<Condition>),
     All(Vec<Condition>),
     Any(Vec<Condition>),
 }
 
 /// The values that are looked for in one field: those of one type, or all.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Wanted {
     pub field: String,
     /// Of terms with whole strings. They are in order, and do not overlap.
@@ -32,12 +33,50 @@ pub struct Wanted {
 }
 
 /// The ids that are looked for.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WantedIds {
     /// In order, each once.
     Listed(Vec<Id>),
     /// Those in a range of [typed keys](typed_key) that also contain `part`.
     Within { keys: TermRange, part: String },
+}
+
+/// What is looked for in a row's text.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct WantedText {
+    pub test: TextTest,
+    pub text: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TextTest {
+    Phrase,
+    All,
+    Any,
+    Contains,
+}
+
+/// A row that is being tested.
+pub trait Subject {
+    /// A free row number has none.
+    fn id(&self) -> Option<&Id>;
+    fn metadata(&self) -> &Value;
+    fn has_text(&self, wanted: &WantedText) -> bool;
+}
+
+/// A row without a text.
+impl Subject for (Option<&Id>, &Value) {
+    fn id(&self) -> Option<&Id> {
+        self.0
+    }
+
+    fn metadata(&self) -> &Value {
+        self.1
+    }
+
+    fn has_text(&self, _: &WantedText) -> bool {
+        false
+    }
 }
 
 /// An id's key behind a byte for its type, so that ids of the other type are outside a range.
@@ -46,22 +85,50 @@ pub(super) fn typed_key(id: &Id) -> Vec<u8> {
 }
 
 impl Condition {
-    /// A free row number has no `id`.
-    pub fn holds(&self, id: Option<&Id>, metadata: &Value) -> bool {
-        let holds = |condition: &Self| condition.holds(id, metadata);
+    pub fn holds(&self, row: &impl Subject) -> bool {
         match self {
-            Self::Has(wanted) => wanted.is_in(metadata),
-            Self::Id(wanted) => id.is_some_and(|id| wanted.takes(id)),
-            Self::Not(condition) => !holds(condition),
-            Self::All(conditions) => conditions.iter().all(holds),
-            Self::Any(conditions) => conditions.iter().any(holds),
+            Self::Has(wanted) => wanted.is_in(row.metadata()),
+            Self::Id(wanted) => row.id().is_some_and(|id| wanted.takes(id)),
+            Self::Text(wanted) => row.has_text(wanted),
+            Self::Not(condition) => !condition.holds(row),
+            Self::All(conditions) => conditions.iter().all(|condition| condition.holds(row)),
+            Self::Any(conditions) => conditions.iter().any(|condition| condition.holds(row)),
         }
     }
 
-    /// Whether it names neither a field nor the id.
+    /// Calls `visit` with each of its tests of the text, and with whether that is negated.
+    pub fn for_each_text<'c>(
+        &'c self,
+        negated: bool,
+        visit: &mut impl FnMut(&'c WantedText, bool),
+    ) {
+        match self {
+            Self::Has(_) | Self::Id(_) => {}
+            Self::Text(wanted) => visit(wanted, negated),
+            Self::Not(condition) => condition.for_each_text(!negated, visit),
+            Self::All(conditions) | Self::Any(conditions) => {
+                conditions.iter().for_each(|condition| condition.for_each_text(negated, visit))
+            }
+        }
+    }
+
+    /// If a row can pass only with a term of `field` in some ranges: those, each of one type.
+    pub(crate) fn bounds(&self, field: &str) -> Option<Vec<TermRange>> {
+        match self {
+            Self::Has(wanted) if wanted.field == field => Some(wanted.plain_ranges()?.1.to_vec()),
+            Self::All(conditions) => conditions.iter().find_map(|it| it.bounds(field)),
+            Self::Any(conditions) => {
+                let each = conditions.iter().map(|condition| condition.bounds(field));
+                Some(each.collect::<Option<Vec<_>>>()?.concat())
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether it names no field, nor the id or the text.
     pub fn is_blank(&self) -> bool {
         match self {
-            Self::Has(_) | Self::Id(_) => false,
+            Self::Has(_) | Self::Id(_) | Self::Text(_) => false,
             Self::Not(condition) => condition.is_blank(),
             Self::All(conditions) | Self::Any(conditions) => conditions.iter().all(Self::is_blank),
         }
@@ -79,6 +146,7 @@ impl Condition {
                 ids.iter().map(|id| PART + 2 * id.to_key().len()).sum()
             }
             Self::Id(WantedIds::Within { keys, part }) => 3 * (keys.end.len() + part.len()),
+            Self::Text(wanted) => 2 * wanted.text.len(),
             Self::Not(condition) => condition.footprint(),
             Self::All(conditions) | Self::Any(conditions) => {
                 conditions.iter().map(Self::footprint).sum()
@@ -90,7 +158,7 @@ impl Condition {
     pub fn fixes(&self, field: &str) -> bool {
         match self {
             Self::Has(wanted) => wanted.field == field && wanted.is_listed,
-            Self::Id(_) | Self::Not(_) => false,
+            Self::Id(_) | Self::Text(_) | Self::Not(_) => false,
             Self::All(conditions) => conditions.iter().any(|condition| condition.fixes(field)),
             Self::Any(conditions) => conditions.iter().all(|condition| condition.fixes(field)),
         }
@@ -165,13 +233,10 @@ impl Wanted {
         if self.filled {
             return self.is_filled_in(metadata);
         }
-        let enters =
-            |path: &str| self.field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
         let mut found = false;
-        terms::walk(metadata, &enters, &mut |path, value| {
-            if !found && path == self.field {
-                found = terms::all_of(path, value, usize::MAX).any(|term| self.takes(&term));
-            }
+        terms::walk_field(metadata, &self.field, |value| {
+            found =
+                found || terms::all_of(&self.field, value, usize::MAX).any(|it| self.takes(&it));
         });
         found
     }

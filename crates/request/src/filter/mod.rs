@@ -1,23 +1,29 @@
-//! Conditions on a row's metadata and id.
+//! Conditions on a row's metadata, id and text.
 
 mod compile;
 mod condition;
 pub mod terms;
 mod time;
 
-pub use condition::{Condition, Wanted, WantedIds};
+pub use condition::{Condition, Subject, TextTest, Wanted, WantedIds, WantedText};
 
 use crate::error::{Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::sync::Arc;
 
-/// A condition on a row's metadata and id.
+/// Stands for the row's id where a field's name would.
+pub(crate) const ID: &str = "$id";
+
+/// A condition on a row's metadata, id and text.
 ///
 /// `{"lang": "en"}` tests equality. `{"year": {"$gte": 2020}}` uses one or more of `$eq`, `$ne`,
 /// `$gt`, `$gte`, `$lt`, `$lte`, `$in`, `$nin`, `$prefix`, `$contains` (a substring), `$exists`, `$empty`
 /// (missing, null, `""` or `[]`) and `$not`. In place of a field, `$id` names the row's id.
 /// Several fields must all hold. `$and` and `$or` take lists of conditions, and `$not` takes one.
+///
+/// `{"$text": {"$phrase": "no such file"}}` tests the row's text. `$phrase` wants those words in that order, `$all`
+/// and `$any` want them anywhere, and `$contains` wants that very substring. Each takes up to 4,096 bytes.
 ///
 /// `a.b` names the field `b` inside `a`, unless the row has a field of that very name. Values of different types are
 /// never equal or ordered. Strings that spell a time in ISO 8601 compare as instants, and a date as a bound is its
@@ -37,6 +43,13 @@ impl Filter {
     #[doc(hidden)]
     pub fn condition(&self) -> &Condition {
         &self.0.0
+    }
+
+    /// What passes both, for use in this process. The limits are those of each.
+    #[doc(hidden)]
+    pub fn and(&self, other: &Self) -> Self {
+        let both = Condition::All(vec![self.condition().clone(), other.condition().clone()]);
+        Self(Arc::new((both, serde_json::json!({"$and": [self.0.1, other.0.1]}))))
     }
 }
 
@@ -62,4 +75,15 @@ impl From<Filter> for Value {
 
 fn compiled(condition: &Value) -> Result<Condition> {
     compile::compile(condition).map_err(|problem| Error::invalid(format!("bad filter: {problem}")))
+}
+
+/// Checks the name of a field that an `argument` is about.
+pub(crate) fn check_field(argument: &str, field: &str) -> Result<()> {
+    if (1..=terms::MAX_FIELD).contains(&field.len()) && !field.starts_with('$') {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{argument} names a field of the metadata: 1 to {} bytes that do not start with $",
+        terms::MAX_FIELD
+    )))
 }

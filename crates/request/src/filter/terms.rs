@@ -8,6 +8,7 @@
 //! A string that spells a time has two terms, of types of their own: its spelling and its instant.
 
 use super::time;
+use crate::metadata::{expiry_of, parse_metadata};
 use serde_json::{Map, Number, Value};
 use std::collections::BTreeSet;
 
@@ -15,12 +16,18 @@ pub(crate) const MAX_FIELD: usize = 255;
 /// The index has only so many bytes of a string. It is part of the format.
 pub(super) const CUT: usize = 256;
 
+const TRUTH: u8 = 1;
 pub(super) const NUMBER: u8 = 2;
 pub(super) const STRING: u8 = 3;
 /// The type of a field that is there and has no plain value: an object, or an array of none.
 const HOLLOW: u8 = 4;
-pub(super) const SPELLING: u8 = 5;
-const INSTANT: u8 = 6;
+pub(crate) const SPELLING: u8 = 5;
+pub(crate) const INSTANT: u8 = 6;
+/// The type of a row's expiry. Its field is one that no filter can name.
+const EXPIRY: u8 = 7;
+/// The types by which rows are ordered, and those whose values are counted.
+pub(crate) const ORDERED: [u8; 4] = [TRUTH, NUMBER, STRING, INSTANT];
+const COUNTED: [u8; 4] = [TRUTH, NUMBER, STRING, SPELLING];
 
 /// What all terms of a field start with.
 pub(super) fn root(field: &str) -> Vec<u8> {
@@ -31,7 +38,7 @@ pub(super) fn root(field: &str) -> Vec<u8> {
 }
 
 /// What all terms of a field and a type start with.
-pub(super) fn stem(field: &str, kind: u8) -> Vec<u8> {
+pub(crate) fn stem(field: &str, kind: u8) -> Vec<u8> {
     let mut stem = root(field);
     stem.push(kind);
     stem
@@ -47,7 +54,7 @@ pub fn stem_of(term: &[u8]) -> &[u8] {
 pub(super) fn term(field: &str, value: &Value, most: usize) -> Vec<u8> {
     match value {
         Value::Null => stem(field, 0),
-        Value::Bool(truth) => [&stem(field, 1)[..], &[u8::from(*truth)]].concat(),
+        Value::Bool(truth) => [&stem(field, TRUTH)[..], &[u8::from(*truth)]].concat(),
         Value::Number(number) => {
             let mut term = stem(field, NUMBER);
             push_number(&mut term, number);
@@ -138,11 +145,89 @@ pub(super) fn walk(
     }
 }
 
-/// A row's terms.
-pub fn of(metadata: &Value) -> BTreeSet<Vec<u8>> {
-    let mut terms = BTreeSet::new();
-    walk(metadata, &|_| true, &mut |path, value| terms.extend(all_of(path, value, CUT)));
-    terms
+/// The terms of a row whose metadata is stored as these bytes, unless those are malformed.
+pub fn of(stored: &[u8]) -> Option<BTreeSet<Vec<u8>>> {
+    let mut terms = BTreeSet::from_iter(expiry_of(stored).map(expiry));
+    let metadata = parse_metadata(stored)?;
+    walk(&metadata, &|_| true, &mut |path, value| terms.extend(all_of(path, value, CUT)));
+    Some(terms)
+}
+
+/// The term of the rows that expire at that millisecond.
+pub fn expiry(millis: u64) -> Vec<u8> {
+    [&stem("$expires", EXPIRY)[..], &millis.to_be_bytes()].concat()
+}
+
+/// The millisecond of such a term.
+pub fn expiry_in(term: &[u8]) -> Option<u64> {
+    term.last_chunk().filter(|_| kind_of(term) == EXPIRY).map(|&it| u64::from_be_bytes(it))
+}
+
+pub(crate) fn kind_of(term: &[u8]) -> u8 {
+    stem_of(term).last().copied().unwrap_or_default()
+}
+
+/// Calls `visit` with each value of one field, or with the field itself if it has none.
+pub(super) fn walk_field(metadata: &Value, field: &str, mut visit: impl FnMut(&Value)) {
+    let enters = |path: &str| field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
+    walk(metadata, &enters, &mut |path, value| {
+        if path == field {
+            visit(value);
+        }
+    });
+}
+
+/// The booleans, numbers and strings in a field.
+pub fn values(metadata: &Value, field: &str) -> Vec<Value> {
+    let mut values = Vec::new();
+    walk_field(metadata, field, |value| {
+        if is_plain(value) && !value.is_null() {
+            values.push(value.clone());
+        }
+    });
+    values
+}
+
+/// The term that equal values have, with all of a string.
+pub fn whole(field: &str, value: &Value) -> Vec<u8> {
+    term(field, value, usize::MAX)
+}
+
+/// The same, but that of a time is its spelling's. [`value_of`] gives the value back.
+pub fn spelled(field: &str, value: &Value) -> Vec<u8> {
+    all_of(field, value, usize::MAX).last().unwrap_or_default()
+}
+
+/// What those terms of a field start with, in order.
+pub fn spelled_stems(field: &str) -> [Vec<u8>; 4] {
+    COUNTED.map(|kind| stem(field, kind))
+}
+
+/// Whether it is that of a string so long that the index may have only its start.
+pub fn is_long(term: &[u8]) -> bool {
+    term.len() >= stem_of(term).len() + CUT + 2
+}
+
+/// The value of a term that [`spelled`] gave. A whole number is an integer.
+pub fn value_of(term: &[u8]) -> Value {
+    let bytes = &term[stem_of(term).len()..];
+    match (kind_of(term), bytes.split_first_chunk()) {
+        (TRUTH, _) => (bytes == [1]).into(),
+        (NUMBER, Some((&bits, &[high, low]))) => {
+            let bits = u64::from_be_bytes(bits);
+            let float = f64::from_bits(if bits >> 63 == 1 { bits ^ 1 << 63 } else { !bits });
+            let rest = i128::from(u16::from_be_bytes([high, low])) - 0x8000;
+            let integer = (float.fract() == 0.0).then(|| (float as i128).saturating_add(rest));
+            let signed = integer.and_then(|it| i64::try_from(it).ok()).map(Value::from);
+            let unsigned = || integer.and_then(|it| u64::try_from(it).ok()).map(Value::from);
+            signed.or_else(unsigned).unwrap_or(float.into())
+        }
+        _ => {
+            let escaped = &bytes[..bytes.len().saturating_sub(2)];
+            let text = Vec::from_iter(escaped.iter().copied().filter(|&byte| byte != 0xff));
+            String::from_utf8_lossy(&text).into()
+        }
+    }
 }
 
 /// The first of a row's `terms` that is of this field.

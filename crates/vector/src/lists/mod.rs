@@ -35,3 +35,4 @@ mod tuning;
 mod upkeep;
 
 pub(crate) use parts::Lists;
+pub(crate) use scan::Candidate;

@@ -92,6 +92,11 @@ impl Audits {
         draw.is_multiple_of(self.interval.load(Relaxed).into())
     }
 
+    /// Whether so little is known of such queries that all are audited.
+    pub fn is_unknown(&self) -> bool {
+        self.interval.load(Relaxed) == 1
+    }
+
     pub fn estimate(&self) -> RecallEstimate {
         let tally = self.tally.lock();
         RecallEstimate { audits: tally.audits, recalls: (tally.audits - tally.misses).max(0.0) }
@@ -155,7 +160,7 @@ impl<P: Pages> Index<P> {
         let wrong = found.hits.iter().filter(|hit| hit.distance > kth.distance).count();
         // Some misses are the audit's too.
         let seen = if better.scanned { 1.0 } else { 1.0 - factor.powf(MISSES_POWER) };
-        let is_unknown = audits.interval.load(Relaxed) == 1;
+        let is_unknown = audits.is_unknown();
         audits.note(wrong as f32 / better.hits.len() as f32 / seen, 1.0 - recall, search.k);
         Ok(if is_unknown { better } else { found })
     }

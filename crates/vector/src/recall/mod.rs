@@ -25,7 +25,7 @@ pub use audit::RecallEstimate;
 use calico_pool::{Pages, Result};
 use curve::{CLASSES, Calibration, Class, SharedCalibration};
 use drift::{Drift, RANKS, remoteness};
-use tuning::{FEW_VECTORS, LESS_MEMORY_MARGIN, OUTGROWN, RECALL_BANDS, STALE_SHARE};
+use tuning::{AUDITED_HITS, FEW_VECTORS, LESS_MEMORY_MARGIN, OUTGROWN, RECALL_BANDS, STALE_SHARE};
 
 pub(crate) struct Tuner {
     calibration: SharedCalibration,
@@ -95,7 +95,7 @@ impl<P: Pages> Index<P> {
     fn audits(&self, search: &Search, share: f32) -> &Audits {
         let band = RECALL_BANDS.partition_point(|&limit| Some(limit) <= search.recall);
         &self.tuner.audits[usize::from(self.tuner.drift.is_foreign())]
-            [Class::nearest(search.k, share)][band]
+            [Class::nearest(search.k.max(AUDITED_HITS), share)][band]
     }
 
     /// Searches with the effort that a recall takes, and learns from it.
@@ -114,7 +114,14 @@ impl<P: Pages> Index<P> {
         let audits = self.audits(search, share);
         let found = match audits.is_due(query) {
             // What was prefetched is done again, since only the time of a whole search says what an audit will take.
-            true => self.find_audited(audits, query, search, filter)?,
+            true if search.k >= AUDITED_HITS => self.find_audited(audits, query, search, filter)?,
+            true => {
+                let is_unknown = audits.is_unknown();
+                let more = self.tuned(Search { k: AUDITED_HITS, ..*search }, matches);
+                let mut better = self.find_audited(audits, query, &more, filter)?;
+                better.hits.truncate(search.k);
+                if is_unknown { better } else { self.find(prefetched, query, search, filter, &[])? }
+            }
             false => self.find(prefetched, query, search, filter, &[])?,
         };
         // The first hit may be a copy of the query, so a later one says more.

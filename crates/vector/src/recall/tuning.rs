@@ -53,6 +53,8 @@ pub(super) const MOST_DEVIATIONS: f32 = 3.0;
 
 /// Recalls between the same two of these share their audits. What one recall needs says little about a far one.
 pub(super) const RECALL_BANDS: [f32; 3] = [0.8, 0.925, 0.98];
+/// A search for fewer hits is audited by one for so many. Its own misses are too rare to count.
+pub(super) const AUDITED_HITS: usize = 10;
 /// An audit searches with up to so many times the effort, and at least twice.
 pub(super) const AUDIT_EFFORT: f32 = 6.0;
 /// The time that a query and its audit may take together.

@@ -111,7 +111,7 @@ class Cluster:
             raise
 
     def settings(self, shard: int = 0) -> dict[str, Any]:
-        """They are never cached, since another process may add or drop a vector."""
+        """They are asked for afresh, since another process may add or drop a vector."""
         return dict(
             self.wait({shard: self.actors[shard].settings_of.remote(self.labels[shard])})[0]
         )

@@ -4,28 +4,21 @@ import operator
 import os
 import pickle
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from .. import _convert
 from .._errors import ClosedError, Error, ExistsError, NotFoundError
-from .._native import Hit, Row, check_rows
+from .._native import Hit, Row, Shards, check_rows
 from . import _merging, _vectors
 from ._cluster import MAX_SHARDS, ActorOptions, Cluster
 from ._placement import Ids, ids_in, split, take
 
 Where = Mapping[str, Any] | None
 
-_DEFAULT_K, _MAX_HITS, _MAX_DIVERSE = 10, 65_536, 4096
-
-
-def _most_hits(k: int | None, radius: float | None, is_plain: bool) -> int:
-    """A query `is_plain` if it has neither fusion nor diversity."""
-    if k is not None:
-        return k
-    return _MAX_HITS if is_plain and radius is not None else _DEFAULT_K
+_T = TypeVar("_T")
 
 
 class ShardedCollection:
@@ -69,6 +62,7 @@ class ShardedCollection:
         self._open: Cluster | None = cluster
         self.shards = len(cluster.actors)
         self._has_string_ids = stored["id_type"] == "str"
+        self._last_settings = stored
 
     @property
     def _cluster(self) -> Cluster:
@@ -99,17 +93,19 @@ class ShardedCollection:
     def _ids(self, ids: Any, ordered: bool) -> Ids:
         return (_convert.string_ids if self._has_string_ids else _convert.integer_ids)(ids, ordered)
 
-    def _parts(self, keys: Ids, vectors: Any, metadata: Any, texts: Any) -> dict[int, list[Any]]:
-        """Checks all rows, and gives each shard's ids, vectors, metadata and texts."""
+    def _parts(
+        self, keys: Ids, vectors: Any, metadata: Any, texts: Any, ttl: Any
+    ) -> dict[int, list[Any]]:
+        """Checks all rows, and gives each shard's ids, vectors, metadata, texts and ttl."""
         owners = dict(split(keys, self.shards))
         settings = self._cluster.settings(min(owners, default=0))
         vectors = _vectors.packed(vectors)
         metadata = None if metadata is None else list(_convert.per_row(metadata, "metadata"))
         texts = None if texts is None else list(_convert.per_row(texts, "text"))
-        check_rows(settings, keys, vectors, metadata, texts)
+        check_rows(settings, keys, vectors, metadata, texts, ttl)
         described = _vectors.vectors_in(settings)
         columns = {
-            name: _vectors.column(given, described[name]["dim"], len(keys))
+            name: _vectors.column(given, described[name], len(keys))
             for name, given in _vectors.by_name(settings, vectors).items()
         }
         return {
@@ -118,26 +114,45 @@ class ShardedCollection:
                 {name: take(column, at) for name, column in columns.items()},
                 take(metadata, at),
                 take(texts, at),
+                ttl,
             ]
             for shard, at in owners.items()
         }
 
-    def add(self, ids: Any, vectors: Any = None, metadata: Any = None, texts: Any = None) -> None:
+    def add(
+        self,
+        ids: Any,
+        vectors: Any = None,
+        metadata: Any = None,
+        texts: Any = None,
+        *,
+        ttl: Any = None,
+    ) -> None:
         """Insert rows, or replace those with the same ids. All are checked before any is stored.
 
         After an error, some shards may have stored their rows. Adding all again is safe.
         """
-        parts = self._parts(self._ids(ids, ordered=True), vectors, metadata, texts)
-        self._cluster.write("write", {shard: ["add", *part] for shard, part in parts.items()})
+        parts = self._parts(self._ids(ids, ordered=True), vectors, metadata, texts, ttl)
+        self._cluster.write("add", parts)
 
     def update(
-        self, ids: Any, *, metadata: Any = None, texts: Any = None, vectors: Any = None
-    ) -> None:
+        self,
+        ids: Any = None,
+        *,
+        where: Where = None,
+        metadata: Any = None,
+        texts: Any = None,
+        vectors: Any = None,
+        ttl: Any = None,
+    ) -> int | None:
         """As a collection's, but atomic only within each shard. Running it again is safe."""
-        if metadata is None and texts is None and vectors is None:
-            raise ValueError("update needs metadata, texts or vectors")
-        cluster, keys = self._cluster, self._ids(ids, ordered=True)
-        parts = self._parts(keys, vectors, metadata, texts)
+        cluster = self._cluster
+        changes = {"metadata": metadata, "texts": texts, "vectors": vectors, "ttl": ttl}
+        if ids is None or where is not None or all(it is None for it in changes.values()):
+            keywords = [changes | {"ids": ids, "where": where}]
+            return sum(cluster.write("update_where", dict.fromkeys(range(self.shards), keywords)))
+        keys = self._ids(ids, ordered=True)
+        parts = self._parts(keys, vectors, metadata, texts, ttl)
         counts = {
             shard: cluster.start_call(shard, "count", {"$id": {"$in": part[0]}})
             for shard, part in parts.items()
@@ -149,9 +164,10 @@ class ShardedCollection:
         for error in cluster.write("update", parts):
             if error is not None:
                 raise error
+        return None
 
     def add_vector(
-        self, name: str | None, dim: int, metric: str | None = None, **settings: Any
+        self, name: str | None, dim: int | None = None, metric: str | None = None, **settings: Any
     ) -> None:
         """As a collection's. After a `ShardError`, run it again."""
         if name in _vectors.vectors_in(self.settings):
@@ -233,83 +249,55 @@ class ShardedCollection:
         found = self.search(queries, k, ef, where, recall=recall, **more)[1]
         return _merging.recall(found, self.search(queries, k, None, where, recall=1, **more)[1])
 
-    def query(
-        self,
-        vector: Any = None,
-        k: int | None = None,
-        *,
-        text: str | None = None,
-        where: Where = None,
-        using: str | None = None,
-        recall: float | None = None,
-        ef: int | None = None,
-        weight: float = 0.5,
-        radius: float | None = None,
-        diversity: float = 0.0,
-        candidates: int | None = None,
-        vectors: bool = False,
-    ) -> list[Hit]:
-        """As a collection's. Each shard weighs words by how rare they are among its own rows."""
-        cluster, wanted = self._cluster, _DEFAULT_K if k is None else k
-        vector = _vectors.packed(vector)
-        count = len(vector) if isinstance(vector, Mapping) else int(vector is not None)
-        is_fused = count + (text is not None) > 1
-        common = {"where": where, "recall": recall, "ef": ef, "vectors": vectors or diversity > 0}
-        given = {"text": text, "using": using, "weight": weight, "radius": radius}
-        given["candidates"] = candidates
-        if not diversity and not is_fused:
-            found = cluster.call_all("query", vector, k, **given, **common)
-            return _merging.best(found, _most_hits(k, radius, is_plain=True), text is None)
+    def _ask(self, ask: Callable[[Shards], _T]) -> _T:
+        """Asks with the settings as they last were, and again if those prove to have changed."""
+        cluster, settings = self._cluster, self._last_settings
 
-        # The shards get other arguments, so one checks these under a filter that passes nothing.
-        nothing = {"where": {"": {"$in": []}}, "diversity": diversity}
-        cluster.wait({0: cluster.start_call(0, "query", vector, k, **given, **nothing)})
-        settings = self.settings
-        asked = _vectors.by_name(settings, vector, using)
-        most = _MAX_DIVERSE if diversity else _MAX_HITS
-        breadth = max(candidates or min(max(4 * wanted, 20), most), wanted)
-        if is_fused:
-            hits = self._fused(asked, text, 0 if text is None else weight, breadth, common)
-        else:
-            found = cluster.call_all("query", asked, breadth, text=text, **common)
-            hits = _merging.best(found, breadth, text is None)
-        if radius is not None:
-            hits = [hit for hit in hits if hit.distance is not None and hit.distance <= radius]
-        if diversity:
-            name = next(iter(asked), _vectors.default_name(settings)) if using is None else using
-            metric = _vectors.vectors_in(settings)[name]["metric"]
-            by_score = is_fused or text is not None
-            hits = _merging.diversify(hits[:breadth], wanted, diversity, name, metric, by_score)
-        return [hit if vectors else _merging.without_vectors(hit) for hit in hits[:wanted]]
+        def send(message: bytes) -> list[bytes]:
+            pairs = enumerate(zip(cluster.actors, cluster.labels, strict=True))
+            calls = {shard: actor.reply.remote(label, message) for shard, (actor, label) in pairs}
+            replies = cluster.wait(calls)
+            if replies[0][0] != settings:
+                raise ValueError("the collection's settings have changed meanwhile")
+            return [reply for _, reply in replies]
 
-    def _fused(
-        self,
-        asked: _vectors.ByName,
-        text: str | None,
-        weight: float,
-        breadth: int,
-        common: dict[str, Any],
-    ) -> list[Hit]:
-        """Each source's candidates are merged across the shards before the sources are fused."""
-        cluster = self._cluster
-        calls = {
-            shard: actor.candidates.remote(label, asked, text, weight, k=breadth, **common)
-            for shard, (actor, label) in enumerate(zip(cluster.actors, cluster.labels, strict=True))
-        }
-        near, worded = zip(*cluster.wait(calls), strict=True)
-        by_meaning = [_merging.best(found, breadth, True) for found in zip(*near, strict=True)]
-        return _merging.fuse(by_meaning, _merging.best(worded, breadth, False), weight, breadth)
+        try:
+            return ask(Shards(settings, send))
+        except (ValueError, TypeError):
+            self._last_settings = self.settings
+            if self._last_settings == settings:
+                raise
+        return self._ask(ask)
+
+    def query(self, vector: Any = None, k: int | None = None, **query: Any) -> list[Hit]:
+        """As a collection's."""
+        return self._ask(lambda shards: shards.query(vector, k, **query))
 
     def explain(self, vector: Any = None, k: int | None = None, **query: Any) -> dict[str, Any]:
-        """As a collection's. Each shard runs the query on its own rows.
+        """As a collection's, but for the plan: each shard runs the query on its own rows.
 
         The plan has theirs under "shards", and the estimates and the pages are their sums.
         """
-        begun = time.perf_counter()
         found = self._cluster.call_all("explain", _vectors.packed(vector), k, **query)
-        is_plain = query.get("text") is None and not query.get("diversity")
-        most = _most_hits(k, query.get("radius"), is_plain)
-        return _merging.explanation(found, most, time.perf_counter() - begun)
+        begun = time.perf_counter()
+        hits = len(self.query(vector, k, **query))
+        return _merging.explanation(found, hits, time.perf_counter() - begun)
+
+    def rows(
+        self,
+        where: Where = None,
+        limit: int | None = None,
+        offset: int = 0,
+        *,
+        order_by: str | None = None,
+        vectors: bool = True,
+    ) -> list[Row]:
+        """As a collection's. Each shard sends up to `offset + limit` rows."""
+        return self._ask(lambda shards: shards.rows(where, limit, offset, order_by, vectors))
+
+    def facets(self, field: str, where: Where = None, limit: int = 10) -> dict[Any, int]:
+        """As a collection's. Each shard sends the count of every value that it has."""
+        return self._ask(lambda shards: shards.facets(field, where, limit))
 
     def get(self, id: Any) -> Row | None:
         """The row with that id, or None."""

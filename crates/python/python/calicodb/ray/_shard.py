@@ -13,22 +13,19 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-
-from .._errors import ExistsError, LockedError, NotFoundError
-from .._native import Collection, Database, Hit, open
-from ._merging import Found, changed, distances, without_vectors
+from .._errors import ConflictError, ExistsError, LockedError, NotFoundError
+from .._native import Collection, Database, open
 from ._tickets import Tickets
-from ._vectors import ByName, vector_of, vectors_in
 
 Label = dict[str, Any]
 
 MARK = "sealed"
-# How many deletes' counts are kept. Ray repeats a call as soon as its actor is back, and few others
+# How many writes' counts are kept. Ray repeats a call as soon as its actor is back, and few others
 # can come before it.
 _COUNTS_KEPT = 1024
 
@@ -58,25 +55,6 @@ def _lock_across_hosts(path: str, deadline: float) -> BinaryIO:
                     raise LockedError(f"another process holds {path}") from None
                 time.sleep(0.05)
     return file
-
-
-def _ask(rows: Collection, method: str, *args: Any, **keywords: Any) -> Any:
-    """Calls `query` or `explain`, with an outcome like `Found`."""
-    try:
-        answer = getattr(rows, method)(*args, **keywords)
-    except ValueError as error:
-        if not str(error).startswith("no row has a text"):
-            raise
-        return error
-    has_hits = answer["hits"] if method == "explain" else answer
-    return answer if has_hits or len(rows) else None
-
-
-def _measured(hit: Hit, name: str | None, metric: str, origin: Any) -> Hit:
-    """The hit with its distance from `origin`, if it has that vector."""
-    if (vector := vector_of(hit, name)) is None:
-        return hit
-    return changed(hit, distance=float(distances(metric, vector[np.newaxis], origin)[0]))
 
 
 class Shard:
@@ -143,9 +121,24 @@ class Shard:
         Path(self._mark).touch()
 
     def call(self, label: Label, method: str, *args: Any, **keywords: Any) -> Any:
-        if method in ("query", "explain"):
-            return _ask(self._rows(label), method, *args, **keywords)
-        return getattr(self._rows(label), method)(*args, **keywords)
+        try:
+            return getattr(self._rows(label), method)(*args, **keywords)
+        except ValueError as error:
+            # Other shards may have texts.
+            if method == "explain" and str(error).startswith("no row has a text"):
+                return None
+            raise
+
+    def reply(self, label: Label, message: bytes) -> tuple[dict[str, Any], bytes]:
+        """With the settings, by which the caller learns of a change of vectors."""
+        rows = self._rows(label)
+        return rows.settings, rows._reply(message)
+
+    def add(
+        self, ticket: str, label: Label, ids: Any, vectors: Any, metadata: Any, texts: Any, ttl: Any
+    ) -> None:
+        with self._tickets.use(ticket):
+            self._rows(label).add(ids, vectors, metadata, texts, ttl=ttl)
 
     def write(self, ticket: str, label: Label, method: str, *args: Any) -> Any:
         with self._tickets.use(ticket):
@@ -155,13 +148,13 @@ class Shard:
         return self._rows(label).settings
 
     def update(
-        self, ticket: str, label: Label, ids: Any, vectors: Any, metadata: Any, texts: Any
+        self, ticket: str, label: Label, ids: Any, vectors: Any, metadata: Any, texts: Any, ttl: Any
     ) -> NotFoundError | None:
         """Returns the error for a missing row, which if raised would mean a missing shard."""
         rows = self._rows(label)
         with self._tickets.use(ticket):
             try:
-                rows.update(ids, vectors=vectors, metadata=metadata, texts=texts)
+                rows.update(ids, vectors=vectors, metadata=metadata, texts=texts, ttl=ttl)
             except NotFoundError as error:
                 return error
         return None
@@ -184,53 +177,32 @@ class Shard:
         with self._tickets.use(ticket), suppress(NotFoundError):
             rows.drop_vector(name)
 
-    def delete(self, ticket: str, label: Label, ids: Any, where: Any) -> int:
-        """The count is committed with the delete, so a repeated call gives the same answer."""
+    def _counted(self, ticket: str, label: Label, write: Callable[[Collection], Any]) -> int:
+        """The count is committed with the write, so a repeated call gives the same answer."""
         self._rows(label)
-        # With no other write beside it, the transaction cannot conflict.
-        with self._tickets.use(ticket, alone=True), self._database().transaction() as change:
-            # A ring: "latest" leads to a turn, a turn to a ticket, and a ticket to its count.
-            deletes = change.table("deletes")
-            if (earlier := deletes.get(ticket)) is not None:
-                return int(earlier)
-            count = change.collection("rows").delete(ids, where=where)
-            turn = str((int(deletes.get("latest", 0)) + 1) % _COUNTS_KEPT)
-            if (oldest := deletes.get(turn)) is not None:
-                del deletes[oldest]
-            deletes["latest"], deletes[turn], deletes[ticket] = turn, ticket, str(count)
-            return count
+        with self._tickets.use(ticket, alone=True):
+            while True:
+                # Only the deletion of expired rows can come in between.
+                with suppress(ConflictError), self._database().transaction() as change:
+                    # A ring: "latest" leads to a turn, that to a ticket, and that to its count.
+                    counts = change.table("deletes")
+                    if (earlier := counts.get(ticket)) is not None:
+                        return int(earlier)
+                    count: int = write(change.collection("rows"))
+                    turn = str((int(counts.get("latest", 0)) + 1) % _COUNTS_KEPT)
+                    if (oldest := counts.get(turn)) is not None:
+                        del counts[oldest]
+                    counts["latest"], counts[turn], counts[ticket] = turn, ticket, str(count)
+                    return count
+
+    def delete(self, ticket: str, label: Label, ids: Any, where: Any) -> int:
+        return self._counted(ticket, label, lambda rows: rows.delete(ids, where=where))
+
+    def update_where(self, ticket: str, label: Label, keywords: dict[str, Any]) -> int:
+        return self._counted(ticket, label, lambda rows: rows.update(**keywords))
 
     def revoke(self, ticket: str) -> None:
         self._tickets.revoke(ticket)
-
-    def candidates(
-        self,
-        label: Label,
-        asked: ByName,
-        text: str | None,
-        weight: float,
-        vectors: bool,
-        **query: Any,
-    ) -> tuple[list[list[Hit]], Found]:
-        """Those by each vector and those by words, of one moment.
-
-        With one vector, those by words have their distances too.
-        """
-        settings = self._rows(label).settings
-        near: list[list[Hit]] = [[] for _ in asked]
-        worded: Found = []
-        with self._database().snapshot() as view:
-            rows = view.collection("rows")
-            if weight < 1:
-                near = [rows.query({it: asked[it]}, vectors=vectors, **query) for it in asked]
-            if weight > 0:
-                worded = _ask(rows, "query", text=text, vectors=vectors or len(asked) == 1, **query)
-        if len(asked) > 1 or not isinstance(worded, list):
-            return near, worded
-        [(name, origin)] = asked.items()
-        metric = vectors_in(settings)[name]["metric"]
-        worded = [_measured(hit, name, metric, origin) for hit in worded]
-        return near, worded if vectors else [without_vectors(hit) for hit in worded]
 
     def close(self) -> None:
         for held in (self._db, self._lock):

@@ -4,11 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .. import _convert
-from .._native import Hit
 
 Settings = dict[str, Any]
 ByName = dict[str | None, Any]
@@ -31,32 +27,31 @@ def default_vector(settings: Settings) -> Settings:
     return dict(vectors_in(settings).get(default_name(settings), {}))
 
 
-def by_name(settings: Settings, given: Any, using: str | None = None) -> ByName:
-    """The vectors of an `add` or a `query` as a dict."""
+def by_name(settings: Settings, given: Any) -> ByName:
+    """The vectors of an `add` as a dict."""
     if given is None:
         return {}
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and not _convert.is_sparse(given):
         return dict(given)
-    return {default_name(settings) if using is None else using: given}
+    return {default_name(settings): given}
 
 
 def packed(given: Any) -> Any:
     """Vectors as arrays, which travel fastest. What is irregular stays, for a shard to judge."""
     if isinstance(given, Mapping):
-        return {name: packed(value) for name, value in given.items()}
+        return given if _convert.is_sparse(given) else {it: packed(given[it]) for it in given}
     with suppress(ValueError, TypeError):
         return _convert.float_array(given) if len(given) else given
     return given
 
 
-def column(given: Any, dim: int, rows: int) -> Any:
+def column(given: Any, settings: Settings, rows: int) -> Any:
     """One vector's checked values as an item for each row: a matrix, or a list with gaps."""
+    if settings.get("sparse") or settings.get("multi"):
+        return (_convert.multi_rows if "dim" in settings else _convert.sparse_rows)(given, rows)
+    dim = settings["dim"]
     matrix, present = _convert.floats_with_gaps(given, dim, rows)
     if present is None:
         return matrix.reshape(-1, dim)
     vectors = iter(matrix)
     return [next(vectors) if has_one else None for has_one in present]
-
-
-def vector_of(hit: Hit, name: str | None) -> NDArray[np.float32] | None:
-    return hit.vector if name is None else hit.vectors.get(name)

@@ -1,4 +1,4 @@
-"""Calico as a vector store for LangChain. It needs `pip install 'calicodb[langchain]'`."""
+"""A collection as LangChain's vector store."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,10 +9,8 @@ from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
 from langchain_core.vectorstores import VectorStore, VectorStoreRetriever
 
-from ._native import Collection, Hit, Row
-from ._store import Metric, Place, Store, Where, all_of, id_or_new, refuse_unknown, with_ids
-
-__all__ = ["CalicoVectorStore"]
+from .._native import Collection, Hit, Row
+from .._store import Metric, Place, Store, Where, all_of, id_or_new, refuse_unknown, with_ids
 
 _Scored = list[tuple[Document, float]]
 
