@@ -3,17 +3,20 @@
 //! An approximate search may find other rows once its effort or its plan has changed. A query that is forgotten here
 //! works its earlier pages out again.
 
+use calico_request::Id;
 use parking_lot::Mutex;
 use std::hash::BuildHasher;
 
 const SLOTS: usize = 64;
 /// The share of the memory that they take at most, and the most bytes of one.
-const MEMORY_SHARE: usize = 256;
-const MAX_BYTES: usize = 16 << 10;
+const MEMORY_SHARE: usize = 128;
+const MAX_BYTES: usize = 32 << 10;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Given {
     pub row: u32,
+    /// It stands in for the number, if the hits are of a snapshot.
+    pub id: Option<Id>,
     /// Stands for the hit or for its group.
     pub entry: u64,
     pub score: f32,
@@ -22,15 +25,19 @@ pub(crate) struct Given {
 
 pub(crate) struct GivenPages {
     hasher: foldhash::quality::RandomState,
-    /// Each has the hash of a query and of its collection's version.
+    /// Each has the hash of a query and of the rows that it saw.
     slots: [Mutex<(u64, Vec<Given>)>; SLOTS],
-    most: usize,
+    most_bytes: usize,
 }
 
 impl GivenPages {
     pub fn new(memory: usize) -> Self {
-        let most = (memory / MEMORY_SHARE / SLOTS).min(MAX_BYTES) / size_of::<Given>();
-        Self { hasher: Default::default(), slots: std::array::from_fn(|_| Mutex::default()), most }
+        let most_bytes = (memory / MEMORY_SHARE / SLOTS).min(MAX_BYTES);
+        Self {
+            hasher: Default::default(),
+            slots: std::array::from_fn(|_| Mutex::default()),
+            most_bytes,
+        }
     }
 
     pub fn hasher(&self) -> impl std::hash::Hasher {
@@ -43,13 +50,10 @@ impl GivenPages {
     }
 
     /// A list that is too long leaves the start of it that is there.
-    pub fn remember(&self, query: u64, hits: impl ExactSizeIterator<Item = Given>) {
-        if hits.len() <= self.most {
-            let mut slot = self.slots[query as usize % SLOTS].lock();
-            slot.0 = query;
-            slot.1.clear();
-            slot.1.reserve_exact(hits.len());
-            slot.1.extend(hits);
+    pub fn remember(&self, query: u64, hits: Vec<Given>) {
+        let spelled = |hit: &Given| if let Some(Id::Str(id)) = &hit.id { id.len() } else { 0 };
+        if size_of_val(&hits[..]) + hits.iter().map(spelled).sum::<usize>() <= self.most_bytes {
+            *self.slots[query as usize % SLOTS].lock() = (query, hits);
         }
     }
 }

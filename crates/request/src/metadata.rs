@@ -33,7 +33,8 @@ pub fn parse_metadata(bytes: &[u8]) -> Option<Value> {
 pub fn encode_metadata(metadata: &Value, expires: Option<SystemTime>) -> Vec<u8> {
     let json = if metadata.is_null() { Vec::new() } else { metadata.to_string().into_bytes() };
     match expires.map(crate::expiry::to_millis) {
-        Some(expiry) => [&[EXPIRES][..], &expiry.to_le_bytes(), &json].concat(),
+        // The time 0 is before every expiry.
+        Some(expiry) => [&[EXPIRES][..], &expiry.max(1).to_le_bytes(), &json].concat(),
         None => json,
     }
 }

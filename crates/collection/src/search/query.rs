@@ -53,7 +53,8 @@ pub(super) struct Local<'a> {
     /// Those of all shards, if this is one.
     counts: Option<&'a Counts>,
     words: RefCell<Option<Words>>,
-    version: Option<(u64, u64)>,
+    /// That of the stored rows, and how many of them have expired.
+    version: (Option<(u64, u64)>, Option<u64>),
 }
 
 impl<'a> Local<'a> {
@@ -64,7 +65,8 @@ impl<'a> Local<'a> {
         counts: Option<&'a Counts>,
     ) -> Self {
         let version = run.view.planner().map(|planner| planner.indexed.scalars.version());
-        Self { run, query, asked, counts, words: RefCell::default(), version }
+        let expired = run.view.expired().ok().flatten().map(|rows| rows.len());
+        Self { run, query, asked, counts, words: RefCell::default(), version: (version, expired) }
     }
 
     fn words(&self) -> Result<RefMut<'_, Words>> {
@@ -92,12 +94,16 @@ impl<'a> Local<'a> {
         }
     }
 
-    /// Stands for this query on these rows.
-    fn hash(&self) -> u64 {
+    /// Stands for this query on the stored rows, or else on those of the reader's moment, if it has one.
+    fn hash(&self, of_stored: bool) -> Option<u64> {
         let mut hasher = self.run.view.contents.host.pages.hasher();
-        self.version.hash(&mut hasher);
+        if of_stored {
+            self.version.hash(&mut hasher);
+        } else if !self.run.view.overlay.hash_moment(&mut hasher) {
+            return None;
+        }
         self.query.hash_ranking(&mut hasher);
-        hasher.finish()
+        Some(hasher.finish())
     }
 }
 
@@ -141,22 +147,38 @@ impl Sources for Local<'_> {
 
     fn recall(&self) -> Vec<Ranked> {
         let pages = &self.run.view.contents.host.pages;
-        let given = if self.run.by_id { Vec::new() } else { pages.recall(self.hash()) };
+        let given = self.hash(!self.run.by_id).map(|hash| pages.recall(hash));
         let is_grouped = self.query.group_by.is_some();
-        let ranked = |Given { row, entry, score, distance }| {
-            let group = is_grouped.then_some(entry);
-            Ranked { key: Key::Row(row), score, distance, group, cost: (-score).into() }
+        let ranked = |Given { row, id, entry, score, distance }| {
+            let (key, group) = (id.map_or(Key::Row(row), Key::Id), is_grouped.then_some(entry));
+            Ranked { key, score, distance, group, cost: (-score).into() }
         };
-        given.into_iter().map(ranked).collect()
+        given.into_iter().flatten().map(ranked).collect()
     }
 
-    /// Hits that are named by their ids only displace what an attempt without merging has left.
-    fn remember(&self, given: &[Ranked]) {
-        let given = given.iter().take(if self.run.by_id { 0 } else { usize::MAX }).map(|one| {
-            let row = one.key.row().unwrap_or(0);
-            Given { row, entry: one.group.unwrap_or(0), score: one.score, distance: one.distance }
-        });
-        self.run.view.contents.host.pages.remember(self.hash(), given);
+    /// A snapshot's hits are also kept by their ids, since its next page may have to merge.
+    fn remember(&self, given: &[Ranked]) -> Result<()> {
+        let Run { view, by_id, merging, .. } = self.run;
+        let keep = |hash, ids: Vec<Option<Id>>| {
+            let hits = given.iter().zip(ids).map(|(one, id)| {
+                let (row, entry) = (one.key.row().unwrap_or(0), one.group.unwrap_or(0));
+                Given { row, id, entry, score: one.score, distance: one.distance }
+            });
+            // An attempt that should have merged is about to be repeated.
+            if merging || !view.needs_merging() {
+                view.contents.host.pages.remember(hash, hits.collect());
+            }
+        };
+        if let Some(hash) = self.hash(false) {
+            let ids = self.run.ids(&Vec::from_iter(given.iter().map(|one| one.key.clone())))?;
+            if ids.iter().all(Option::is_some) {
+                keep(hash, ids);
+            }
+        }
+        if let Some(hash) = self.hash(true).filter(|_| !by_id) {
+            keep(hash, vec![None; given.len()]);
+        }
+        Ok(())
     }
 
     fn note(&self, collector: &str) {

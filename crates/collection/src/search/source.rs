@@ -98,7 +98,9 @@ impl Run<'_> {
                     (&Keys::default(), false),
                     missing,
                 )?;
-                found.extend(ids.iter().take(missing).map(|&(_, row)| Found::exact(row, last)));
+                let first = ids.iter().take(missing).map(|&(_, row)| Found::exact(row, last));
+                // Some were deleted meanwhile, and too few would mean that the source has ended.
+                if ids.len() < missing { found.extend(ties) } else { found.extend(first) }
             }
             Ok(found)
         })

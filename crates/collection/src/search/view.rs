@@ -12,6 +12,7 @@ use crate::rows::Extent;
 use calico_request::{EncodedRow, Filter, Id, Keys, Result, Row, expiry_of};
 use roaring::RoaringBitmap;
 use std::collections::HashSet;
+use std::hash::Hasher;
 use std::sync::Arc;
 
 /// The rows whose pages are read together.
@@ -38,6 +39,9 @@ pub trait Overlay: Sync {
 
     /// Visits each row that it may hold.
     fn rows(&self, visit: RowVisitor<'_>) -> Result<()>;
+
+    /// Hashes what tells the reader's rows from those of any other moment, and says whether it has one.
+    fn hash_moment(&self, hasher: &mut dyn Hasher) -> bool;
 
     /// The numbers of some stored rows that it covers, if it has those at hand.
     fn hidden(&self) -> Option<Arc<RoaringBitmap>>;

@@ -19,12 +19,7 @@ impl Collection {
         RowIter {
             scanning: Scanning::new(&self.scope, Keys::new(..ROW_KEYS_END), false),
             collection: self.clone(),
-            // Only a listing knows which ids have expired.
-            filtered: self
-                .object
-                .may_expire
-                .load(SeqCst)
-                .then(|| (Listing::new(None), Vec::new().into_iter())),
+            filtered: None,
             with_vectors: true,
         }
     }
@@ -48,7 +43,7 @@ impl Collection {
     }
 }
 
-/// The rows of a collection, ending after an error. Made by [`Collection::rows`]. Those that are skipped are not read.
+/// The rows of a collection, ending after an error. Made by [`Collection::rows`]. Those that are skipped are not read, unless rows can expire.
 #[derive(Debug)]
 pub struct RowIter {
     scanning: Scanning,
@@ -95,11 +90,14 @@ impl RowIter {
         Ok(ids.next())
     }
 
-    fn try_nth(&mut self, skipped: usize) -> Result<Option<Row>> {
-        for _ in 0..skipped {
+    fn try_nth(&mut self, mut skipped: usize) -> Result<Option<Row>> {
+        // A scan gives the ids of expired rows too, and only their records tell.
+        let may_expire = self.filtered.is_none() && self.collection.object.may_expire.load(SeqCst);
+        while skipped > 0 && !may_expire {
             if self.next_id(false)?.is_none() {
                 return Ok(None);
             }
+            skipped -= 1;
         }
         while let Some(id) = self.next_id(true)? {
             let filter = self.filtered.as_ref().and_then(|(listing, _)| listing.filter.as_ref());
@@ -110,8 +108,10 @@ impl RowIter {
                     .get(&id, self.with_vectors)?
                     .filter(|row| !is_changed || rows.passes(row, filter)))
             })?;
-            if row.is_some() {
-                return Ok(row);
+            match row {
+                Some(_) if skipped > 0 => skipped -= 1,
+                Some(row) => return Ok(Some(row)),
+                None => {}
             }
         }
         Ok(None)

@@ -22,25 +22,26 @@ impl Writer {
     }
 
     pub(super) fn delete_expired(&self, object: &Arc<StoredCollection>) -> Result<()> {
-        let now = expiry::now();
+        let (now, mut previous) = (expiry::now(), Vec::new());
         while object.may_expire.load(SeqCst) {
             self.check_may_go_on().and_then(|()| object.identity.check_exists())?;
             let keys = object.current().expired_ids(now, TOGETHER)?;
-            if keys.is_empty() {
+            if keys.is_empty() || keys == previous {
                 break;
             }
             let mut claim = Claim::new(object.identity.id);
             keys.iter().for_each(|key| claim.writes.add(key));
             let ticket = self.claim(&[claim])?;
             let (contents, mut ids) = (object.current(), Vec::new());
-            // A row may have been given more time before the claim.
-            for key in keys {
-                if contents.has_expired(&key, now)? {
-                    ids.push(Id::from_key(&key, contents.schema.id_type));
+            // Before the claim, a row may have been given more time, or deleted by another sweep.
+            for key in &keys {
+                if contents.has_expired(key, now)? {
+                    ids.push(Id::from_key(key, contents.schema.id_type));
                 }
             }
             if ids.is_empty() {
-                break;
+                previous = keys;
+                continue;
             }
             let mut changes = Changes::default();
             changes.remove(object, &ids)?;

@@ -153,7 +153,7 @@ impl Engine {
                 object.read(|content| {
                     let deletion = sight.and_then(|sight| identity.deletion_for(sight));
                     let deletion = deletion.as_deref();
-                    read(content, Overlay { object: identity, versions, sight, own, deletion }, moves)
+                    read(content, Overlay { object: identity, versions, sight, era, own, deletion }, moves)
                 })
             };
             match at {

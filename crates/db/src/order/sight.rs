@@ -35,6 +35,11 @@ impl Sight {
         commit < self.floor || commit < self.next && !self.hidden.contains(&commit)
     }
 
+    /// Two sights with the same see the same commits.
+    pub fn commits(&self) -> (u64, &[u64]) {
+        (self.next, &self.hidden)
+    }
+
     pub fn is_good_for(&self, object: ObjectId) -> bool {
         self.only.is_none_or(|only| only == object)
     }

@@ -8,6 +8,7 @@ use calico_request::Result;
 use calico_request::{EncodedRow, Keys};
 use roaring::RoaringBitmap;
 use std::collections::BTreeSet;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 #[derive(Clone, Copy)]
@@ -16,6 +17,8 @@ pub(crate) struct Overlay<'a> {
     pub versions: &'a Versions,
     /// Nothing for a read that is repeated if it meets a commit.
     pub sight: Option<&'a Sight>,
+    /// A reader process counts its fresh starts, which change what a sight sees.
+    pub era: u64,
     /// A transaction's own writes, which come first.
     pub own: Option<&'a Pending>,
     /// Rows that are gone for this reader, and may still be stored.
@@ -111,6 +114,14 @@ impl calico_collection::Overlay for Overlay<'_> {
             let row = EncodedRow::decode(row)?;
             visit(row, &|| Ok(self.own(row.id).is_none() && is_taken(row.id)?))
         })
+    }
+
+    fn hash_moment(&self, mut hasher: &mut dyn Hasher) -> bool {
+        let Some(sight) = self.sight else { return false };
+        let own = self.own.filter(|own| own.has_written(self.object));
+        let written = own.map(|own| &own.changes.record[..]);
+        (self.object.id, self.era, sight.commits(), written).hash(&mut hasher);
+        true
     }
 
     fn hidden(&self) -> Option<Arc<RoaringBitmap>> {

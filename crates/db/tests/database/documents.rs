@@ -31,7 +31,7 @@ fn queries_go_by_meaning_by_words_and_by_both() {
     let (near, worded) = (Query::new().vector(&[0.0]), Query::new().text("\"disk\" AND -full*"));
     assert_eq!(found(&collection, near.clone().k(3)), [0, 1, 2]);
     assert_eq!(found(&collection, worded.clone()), [4, 1, 2]);
-    assert_eq!(found(&collection, Query::new().text("the")), [0; 0]);
+    assert_eq!(found(&collection, Query::new().text("the")), [1]);
     let both = worded.vector(&[0.0]);
     assert_eq!(found(&collection, both.clone().k(2)), [1, 2]);
     assert_eq!(found(&collection, both.clone().weight(1.0)), [4, 1, 2]);

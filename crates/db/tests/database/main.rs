@@ -60,7 +60,8 @@ fn files(directory: &Path) -> std::collections::BTreeMap<std::path::PathBuf, Vec
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .filter(|path| !path.file_name().unwrap().to_string_lossy().starts_with("calico."))
-        .map(|path| (path.clone(), std::fs::read(path).unwrap()))
+        // An open database may remove a file meanwhile.
+        .filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?)))
         .collect()
 }
 

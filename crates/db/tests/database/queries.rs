@@ -487,3 +487,23 @@ fn expired_rows_are_deleted_unless_they_were_given_more_time() {
         collection.rows().map(|row| row.unwrap().expires.is_some()).eq((0..20).map(|n| n < 10))
     );
 }
+
+#[test]
+fn a_later_page_lacks_the_rows_that_have_expired_since_the_first() {
+    let (directory, db) = fresh();
+    let collection = db.create_collection("c", Schema::new(2)).unwrap();
+    let (ids, vectors) = (crate::ids(0..400), crate::vectors(400, 2, 1));
+    let ttl = Duration::from_secs(2);
+    collection.add(calicodb::Rows::new(&ids[..200], &vectors[..400])).unwrap();
+    collection.add(calicodb::Rows::new(&ids[200..], &vectors[400..]).ttl(ttl)).unwrap();
+    db.close().unwrap();
+    // With no writer, nothing deletes them.
+    let reader = Database::open(directory.path(), crate::options().read_only(true)).unwrap();
+    let collection = reader.collection("c").unwrap();
+    let page = |offset| collection.query(&Query::new().vector(&[0.0, 0.0]).offset(offset)).unwrap();
+    page(10);
+    std::thread::sleep(ttl);
+    assert!(page(20).iter().all(|hit| ids[..200].contains(&hit.id)));
+    assert_eq!(collection.rows().nth(199).unwrap().unwrap().id, ids[199]);
+    assert!(collection.rows().nth(200).is_none());
+}

@@ -65,11 +65,11 @@ impl Groups<'_> {
         json!({"$or": tests})
     }
 
-    /// Passes the rows that may still be taken.
-    fn narrowing(&self) -> Result<Filter> {
+    /// Passes the rows that may still be taken. There is none if a value is too long for a filter.
+    fn narrowing(&self) -> Option<Filter> {
         let mut tests = vec![json!({"$not": self.members(true)})];
         tests.extend((self.all.len() == self.wanted).then(|| self.members(false)));
-        Filter::new(&json!({"$and": tests}))
+        Filter::new(&json!({"$and": tests})).ok()
     }
 }
 
@@ -98,7 +98,7 @@ impl Collector<'_> {
             }
             // Ranks among fewer rows would not compare with those so far.
             if self.query.fusion != Fusion::Rrf || self.finders == 1 {
-                narrowing = Some(groups.narrowing()?);
+                narrowing = groups.narrowing().or(narrowing);
             }
             most = (2 * most).min(MAX_MATCHES);
         }

@@ -35,7 +35,7 @@ impl Collector<'_> {
             self.entries(offset + k)?
         } else {
             let given = if offset == 0 { self.entries(k)? } else { self.tiers(k, offset + k)? };
-            self.sources.remember(&given);
+            self.sources.remember(&given)?;
             given
         };
         if offset == 0 {

@@ -125,7 +125,9 @@ pub(in crate::search) trait Sources {
         Vec::new()
     }
 
-    fn remember(&self, _given: &[Ranked]) {}
+    fn remember(&self, _given: &[Ranked]) -> Result<()> {
+        Ok(())
+    }
 
     /// Tells `explain` of a collector that has run.
     fn note(&self, _collector: &str) {}

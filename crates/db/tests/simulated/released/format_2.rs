@@ -71,7 +71,7 @@ fn check_all(db: &Database, both: &Both) {
     let worded = both.model.collections["lists"].values().filter(|row| row.text.is_some()).count();
     assert_eq!(
         [found("disk").len(), found("\u{6771}\u{4eac}").len(), found("the").len()],
-        [worded, worded, 0]
+        [worded; 3]
     );
     assert!(db.collection("graph").unwrap().schema().is_automatic());
 }
