@@ -155,7 +155,7 @@ def sparse(args: argparse.Namespace, folder: Folder) -> None:
     rows = [row for row, vector in enumerate(vectors) for _ in vector]
     columns = [index for vector in vectors for index in vector]
     values = np.array([weight for vector in vectors for weight in vector.values()], np.float32)
-    by_row = scipy.sparse.csr_array((values, (np.int32(rows), np.int32(columns))))
+    by_row = scipy.sparse.csr_array((values, np.array([rows, columns], np.int32)))
     by_index = by_row.tocsc()
 
     def best(scores: Any) -> Any:
@@ -186,7 +186,8 @@ def maxsim(args: argparse.Namespace, folder: Folder) -> None:
     pooled = rng.standard_normal((rows, 8), np.float32)
     vectors = {"tokens": {"dim": dim, "multi": True}}
     docs = calicodb.open(folder(), "4GiB", sync=False).create_collection("d", 8, vectors=vectors)
-    docs.add(range(rows), {None: pooled, "tokens": matrices})
+    values: dict[str | None, Any] = {None: pooled, "tokens": matrices}
+    docs.add(range(rows), values)
     list(docs)
     firsts = rng.standard_normal((QUERIES, 8), np.float32)
     seconds = rng.standard_normal((QUERIES, 32, dim), np.float32)

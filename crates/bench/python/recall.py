@@ -109,7 +109,7 @@ class Asker:
         return text + "".join(f"  asking {own / rate:.2f}x {read:.1f} pages" for own, read in asked)
 
 
-def load(folder: str, base: Vectors, memory: int, index: str, call: int) -> float:
+def load(folder: str, base: Vectors, memory: int, index: Any, call: int) -> float:
     metadata = [{"bucket": bucket} for bucket in buckets(len(base)).tolist()]
     start = time.perf_counter()
     with calicodb.open(folder, memory) as db:

@@ -24,12 +24,12 @@ impl<'py> SearchArguments<'_, 'py> {
         schema: &Schema,
         queries: &Bound<'py, PyAny>,
     ) -> PyResult<(Search, Floats<'py>)> {
-        let dim = schema.resolve_dense(self.using).map_err(convert)?.dim;
         if queries.is_instance_of::<PyDict>() {
             return Err(PyTypeError::new_err(
                 "search is by one vector, which using= names: query takes a dict of several",
             ));
         }
+        let dim = schema.resolve_dense(self.using).map_err(convert)?.dim;
         let mut search = Search::new(self.k.0);
         if let Some(recall) = self.recall {
             search = search.recall(recall);

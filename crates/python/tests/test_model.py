@@ -133,10 +133,13 @@ def content(found):
     return {name: it.tolist() for name, it in found.vectors.items()}, found.metadata, found.text
 
 
-def scaled(scores, floor=None):
-    best = max(scores.values(), default=0)
-    low = min(scores.values(), default=0) if floor is None else floor
-    return {id: (it - low) / (best - low) if best > low else 1 for id, it in scores.items()}
+def share(name, query, distance):
+    """The cosine, if all vectors have the query's length. It bends to stay within 0 and 1."""
+    square, metric = np.square(query).sum(), VECTORS[name]["metric"]
+    like = {"cosine": 1 - distance, "l2": 1 - distance / square / 2, "ip": (1 - distance) / square}
+    if like[metric] < 1 / 16:
+        return 1 / (32 - 256 * like[metric])
+    return 1 - 1 / (16 * like["ip"] - 8) if metric == "ip" and like["ip"] > 0.75 else like[metric]
 
 
 def compare(rng, model, docs):
@@ -155,7 +158,7 @@ def compare(rng, model, docs):
         assert distances.tolist() == pytest.approx([far[id] for id in nearest], abs=1e-4)
         hits = docs.query(query, 5, where=where, using=name, ef=ALL, vectors=True)
         assert [(hit.id, content(hit)) for hit in hits] == [(id, rows[id]) for id in nearest]
-        sources.append(scaled({id: -it for id, it in far.items()}))
+        sources.append({id: share(name, query, it) for id, it in far.items()})
 
     if not any(row[2] for row in model.rows.values()):
         return
@@ -164,9 +167,12 @@ def compare(rng, model, docs):
     assert worded.keys() == {id for id, row in rows.items() if word in (row[2] or "")}
     if not asked:
         return
-    shares = [(0.3, scaled(worded, 0)), *((0.7 / len(sources), it) for it in sources)]
+    alone = docs.query(asked, ALL, text=word, weight=1, where=where, ef=ALL)
+    perfect = max((worded[hit.id] / hit.score for hit in alone), default=1)
+    assert all(score < perfect for score in worded.values())
+    shares = [(0.3 / perfect, worded), *((0.7 / len(sources), it) for it in sources)]
     found = set(worded).union(*sources)
-    fused = {id: sum(share * it.get(id, 0) for share, it in shares) for id in found}
+    fused = {id: sum(weight * it.get(id, 0) for weight, it in shares) for id in found}
     hits = docs.query(asked, ALL, text=word, weight=0.3, where=where, ef=ALL)
     assert {hit.id: hit.score for hit in hits} == pytest.approx(fused, abs=1e-3)
 

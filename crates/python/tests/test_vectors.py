@@ -56,9 +56,12 @@ def test_a_search_finds_only_rows_with_its_vector(docs):
 def test_several_vectors_share_what_the_text_leaves(docs):
     asked = {"title": [1, 0], "body": [0, 0, 3]}
     scores = {hit.id: hit.score for hit in docs.query(asked)}
-    assert scores == pytest.approx({1: 1, 2: 0.5**1.5, 3: 0})
+    # A right angle counts for a little, and a vector that the row lacks for nothing.
+    assert scores == pytest.approx({1: 1, 2: 0.5**1.5, 3: (1 / 32 + 1 - 4 / 18) / 2})
+    (moon,) = docs.query(asked, text="moon", weight=1)
     hits = docs.query(asked, text="moon", weight=0.2)
-    assert [hit.score for hit in hits] == pytest.approx([0.8, 0.2 + 0.4 * 0.5**0.5, 0])
+    expected = {id: 0.8 * score + 0.2 * moon.score * (id == 2) for id, score in scores.items()}
+    assert {hit.id: hit.score for hit in hits} == pytest.approx(expected)
     assert [hit.distance for hit in hits] == [None] * 3
     hits = docs.query([0, 0, 0], using="body", text="disk")
     assert {hit.id: hit.distance for hit in hits} == {1: 9, 3: 1, 4: None}

@@ -169,7 +169,8 @@ def sparse_rows(value: Any, rows: int) -> list[Any]:
 
 def multi_rows(value: Any, rows: int) -> list[Any]:
     """The matrix of each row, or None. A lone row's may be given alone."""
-    items = [None] * rows if value is None else [None if _is_gap(it) else it for it in value]
+    given = [None] * rows if value is None else value
+    items: list[Any] = [None if _is_gap(item) else item for item in given]
     is_alone = rows == 1 and len(items) > 0 and np.ndim(items[0]) == 1
     if not is_alone and any(item is not None and len(item) == 0 for item in items):
         raise ValueError("a multi-vector has no vectors: give None for a row that lacks it")

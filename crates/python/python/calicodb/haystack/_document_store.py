@@ -113,7 +113,7 @@ class CalicoDocumentStore:
         if metric is not None and stored.get("metric", metric) != metric:
             raise ExistsError(f"the collection {collection!r} has the metric {stored['metric']}")
         if language is not None or stored.get("id_type") != "str":
-            wanted = stored | {"id_type": "str", "language": language}
+            wanted: dict[str, Any] = stored | {"id_type": "str", "language": language}
             self._db.create_collection(collection, **wanted, exist_ok=True)
 
     @property
@@ -191,7 +191,7 @@ class CalicoDocumentStore:
 
         def write(docs: Collection, blobs: Table, lot: list[Document]) -> int:
             lot = new_ones(docs, lot)
-            vectors = {
+            vectors: dict[str | None, list[Any]] = {
                 None: [it.embedding for it in lot],
                 SPARSE: [it.sparse_embedding for it in lot],
             }
