@@ -4,6 +4,7 @@
 //! decides.
 
 use super::bm25::Statistics;
+use super::phrase::{Starts, around};
 use super::tokens::{Kind, split};
 use super::words::{Analysis, Vocabulary, loose};
 use calico_request::filter::{TextTest, WantedText};
@@ -27,8 +28,8 @@ pub(crate) struct Matcher {
     compounds: Vec<u32>,
     /// For each start of the sequence, the longest that also ends it (Knuth, Morris and Pratt).
     fallbacks: Vec<usize>,
-    /// A bit for each ASCII letter with which a word of the phrase can start.
-    initials: u128,
+    starts: Starts,
+    stretches: Vec<Range<usize>>,
     /// For each term, whether the last text had it.
     met: Vec<bool>,
 }
@@ -43,7 +44,7 @@ impl Matcher {
         }
         let mut vocabulary = Vocabulary::new(language);
         let (mut words, mut end) = (Vec::<Vec<Clause>>::new(), 0);
-        let (mut sequence, mut compounds, mut initials) = (Vec::new(), Vec::new(), 0);
+        let (mut sequence, mut compounds) = (Vec::new(), Vec::new());
         split(text, |token| {
             let Analysis { exact, plain, .. } = Analysis::of(text, &token, language);
             if let Kind::Compound(count) = token.kind {
@@ -52,7 +53,6 @@ impl Matcher {
                 return;
             } else if token.kind != Kind::Pair {
                 let term = plain.as_ref().unwrap_or(&exact);
-                initials |= 1u128.checked_shl(term.as_bytes()[0].into()).unwrap_or(u128::MAX);
                 sequence.push(vocabulary.number(term.clone()));
             }
             if token.kind != Kind::Letter {
@@ -70,6 +70,8 @@ impl Matcher {
             fallbacks[at] = advance(&sequence, &fallbacks, fallbacks[at - 1], sequence[at]);
         }
         let terms = vocabulary.to_terms();
+        let in_order = Vec::from_iter(sequence.iter().map(|&term| &*terms[term as usize]));
+        let starts = Starts::new(&in_order, language);
         Self {
             test: wanted.test,
             literal: Finder::new(&wanted.text).into_owned(),
@@ -84,7 +86,8 @@ impl Matcher {
             sequence,
             compounds,
             fallbacks,
-            initials,
+            starts,
+            stretches: Vec::new(),
         }
     }
 
@@ -98,24 +101,28 @@ impl Matcher {
     pub fn matches(&mut self, text: &str) -> bool {
         match self.test {
             TextTest::Contains => self.literal.find(text.as_bytes()).is_some(),
-            TextTest::Phrase => {
-                // Most texts that have the phrase spell it as it was asked for, and then a few words decide.
-                let around = self.literal.find(text.as_bytes()).map(|at| {
-                    let end = at + self.literal.needle().len();
-                    let start = memchr::memrchr(b' ', &text.as_bytes()[..at]).unwrap_or(0);
-                    start
-                        ..memchr::memchr(b' ', &text.as_bytes()[end..])
-                            .map_or(text.len(), |it| end + it)
-                });
-                around.is_some_and(|around| self.phrases(&text[around], |_| {}))
-                    || self.phrases(text, |_| {})
-            }
+            TextTest::Phrase => self.has_phrase(text),
             TextTest::All | TextTest::Any => {
                 self.words(text, |_| {});
                 let is_met = |clause: &Clause| clause.iter().any(|&term| self.met[term as usize]);
                 self.alternatives.iter().any(|clauses| clauses.iter().all(is_met))
             }
         }
+    }
+
+    fn has_phrase(&mut self, text: &str) -> bool {
+        // Most texts that have the phrase spell it as it was asked for, and then a few words decide.
+        if let Some(at) = self.literal.find(text.as_bytes()) {
+            let stretch = around(text.as_bytes(), at..at + self.literal.needle().len(), [0, 0]);
+            if self.phrases(&text[stretch], |_| {}) {
+                return true;
+            }
+        }
+        let mut stretches = std::mem::take(&mut self.stretches);
+        self.starts.stretches(text.as_bytes(), &mut stretches);
+        let is_found = stretches.iter().any(|it| self.phrases(&text[it.clone()], |_| {}));
+        self.stretches = stretches;
+        is_found
     }
 
     /// Adds the parts of `text` that match.
@@ -149,10 +156,10 @@ impl Matcher {
         let (mut starts, mut is_found) = (VecDeque::new(), false);
         self.met.fill(false);
         split(text, |token| {
-            let initial = text.as_bytes()[token.span.start].to_ascii_lowercase();
             match token.kind {
                 Kind::Pair => {}
-                Kind::Word if initial.is_ascii() && self.initials >> initial & 1 == 0 => {
+                Kind::Compound(_) if self.compounds.is_empty() => {}
+                Kind::Word if !self.starts.admits(&text.as_bytes()[token.span.clone()]) => {
                     starts.clear()
                 }
                 Kind::Compound(_) => {
@@ -183,4 +190,48 @@ fn advance(sequence: &[u32], fallbacks: &[usize], mut matched: usize, word: u32)
         matched = fallbacks[matched - 1];
     }
     matched + usize::from(sequence.get(matched) == Some(&word))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_phrase_is_found_wherever_splitting_the_whole_text_finds_it() {
+        let words = "the The of a die dying DYING possible possibility café cafe CAFÉ ｃａｆｅ sky skies \
+                     C++ c 3.14 3 naïve naive 猫 и I ı aa aaa";
+        let words = Vec::from_iter(words.split(' '));
+        let (mut rng, mut found) = (fastrand::Rng::with_seed(1), 0);
+        let languages =
+            [None, Some(Language::English), Some(Language::French), Some(Language::Turkish)];
+        for language in languages.into_iter().cycle().take(4000) {
+            let some = Vec::from_iter((0..4).map(|_| words[rng.usize(..words.len())]));
+            let mut text = |most, filler| {
+                String::from_iter((0..rng.usize(1..most)).flat_map(|_| {
+                    let word = [some[rng.usize(..4)], words[rng.usize(..words.len())], "zebra"];
+                    [
+                        word[rng.usize(..filler)],
+                        [" ", " ", ", ", " - ", "\n", "-", "’"][rng.usize(..7)],
+                    ]
+                }))
+            };
+            let wanted = WantedText { test: TextTest::Phrase, text: text(4, 1) };
+            let mut matcher = Matcher::new(&wanted, language);
+            for text in [text(8, 2), text(40, 3), "zebra ".repeat(50) + &text(9, 2)] {
+                let mut plain = Vec::new();
+                split(&text, |token| {
+                    if matches!(token.kind, Kind::Word | Kind::Letter) {
+                        plain.push(matcher.vocabulary.look_up(&text, &token).plain);
+                    }
+                });
+                let is_there =
+                    plain.windows(matcher.sequence.len()).any(|it| it == matcher.sequence);
+                if matcher.compounds.is_empty() {
+                    assert_eq!(matcher.matches(&text), is_there, "{:?} in {text:?}", wanted.text);
+                    found += usize::from(is_there);
+                }
+            }
+        }
+        assert!(found > 2000, "{found}");
+    }
 }

@@ -10,6 +10,7 @@ mod bm25;
 mod index;
 mod inversion;
 mod matcher;
+mod phrase;
 mod tokens;
 mod words;
 

@@ -102,6 +102,20 @@ pub(super) fn is_stop(term: &str) -> bool {
     term.ends_with(STOP)
 }
 
+/// What every ASCII word with this term starts with, in lower case, and whether that is all of the word.
+pub(super) fn start_of(term: &str, language: Option<Language>) -> (&[u8], bool) {
+    let word = term.trim_end_matches(STOP).as_bytes();
+    let is_whole = language.is_none() || is_stop(term);
+    let kept = match language {
+        _ if is_whole => word.len(),
+        // Its stemmer rewrites at most two letters, as in "dying" to "die".
+        Some(Language::English) => word.len().saturating_sub(2).max(1),
+        _ => 1,
+    };
+    let ascii = word.iter().take(kept).take_while(|it| it.is_ascii()).count();
+    (&word[..ascii], is_whole && ascii == word.len() && ascii < MAX_WORD)
+}
+
 /// Whether a term counts towards the length of a text.
 pub(super) fn is_counted(term: &[u8]) -> bool {
     term.last().is_some_and(|&last| last > WHOLE as u8)
