@@ -114,7 +114,7 @@ impl Run<'_> {
         let mut best = match self.view.planner().zip(contents.dense(number)) {
             Some((planner, dense)) => self.stored(
                 &planner,
-                (k, candidates_for(self.selection, k)),
+                (k, candidates_for(self.selection, k), 2),
                 |wanted, selection| {
                     let mut near = near;
                     near.search.k = wanted;

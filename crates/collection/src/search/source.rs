@@ -18,6 +18,8 @@ const MAX_ROUNDS: u32 = LAST_ROUND + 2;
 const TOGETHER: usize = 256;
 /// Postings give so many times the candidates where some are in doubt. Those cost little until their records are read.
 const SPARE_CANDIDATES: usize = 32;
+/// And so many times more in each further round.
+const EXACT_GROWTH: usize = 8;
 /// Up to so many rows that tie with the last candidate are left to the collectors.
 const FEW_TIES: usize = 32;
 
@@ -86,7 +88,7 @@ impl Run<'_> {
     ) -> Result<Vec<Candidate>> {
         let has_doubt = self.selection.is_some_and(Selection::has_doubt);
         let first = if has_doubt { (SPARE_CANDIDATES * k).min(MAX_MATCHES) } else { k };
-        self.stored(planner, (k, first), |wanted, selection| {
+        self.stored(planner, (k, first, EXACT_GROWTH), |wanted, selection| {
             let mut found = find(wanted, selection)?;
             if found.len() > wanted + FEW_TIES {
                 let last = found[wanted - 1].cost.value;
@@ -107,18 +109,21 @@ impl Run<'_> {
     }
 
     /// The `k` best stored rows that pass the filter and that the reader sees, best first, and any that were found to
-    /// tie with the last. `find` gives so many of the best in a selection, and is asked for `wanted` at first.
+    /// tie with the last. `find` gives so many of the best in a selection, and is asked for `wanted` at first and then for
+    /// `growth` times as many.
     pub fn stored(
         &self,
         planner: &Planner<'_>,
-        (k, mut wanted): (usize, usize),
+        (k, mut wanted, growth): (usize, usize, usize),
         mut find: impl FnMut(usize, Option<&Selection>) -> Result<Vec<Found>>,
     ) -> Result<Vec<Candidate>> {
-        let (mut sharper, mut round) = (None, 0);
+        let (mut sharper, mut round, mut failed) = (None, 0, foldhash::HashSet::default());
         loop {
             let selection = sharper.as_ref().or(self.selection);
-            let found = find(wanted, selection)?;
-            let admitted = self.admit(planner.indexed, &found, k, selection)?;
+            let mut found = find(wanted, selection)?;
+            let has_ended = found.len() < wanted;
+            found.retain(|one| round == 0 || !failed.contains(&one.row));
+            let admitted = self.admit(planner.indexed, &found, k, (selection, &mut failed))?;
             round += 1;
             self.note(|trace| {
                 trace.plan.filter = selection.map_or(Vec::new(), |it| it.steps.clone());
@@ -127,7 +132,7 @@ impl Run<'_> {
             });
             self.note_source(|step| step.rounds = round as usize);
             let is_last = wanted == MAX_MATCHES && round >= MAX_ROUNDS;
-            if admitted.len() >= k || found.len() < wanted || is_last {
+            if admitted.len() >= k || has_ended || is_last {
                 return Ok(admitted);
             }
             // Finding all the covered rows costs more than a second round does.
@@ -138,17 +143,18 @@ impl Run<'_> {
             sharper = planner.select(self.judge.filter, self.view.hidden(hidden)?, 1, round)?;
             let is_settled =
                 !self.merging && round == 1 && sharper.as_ref().is_some_and(|it| !it.has_doubt());
-            wanted = if is_settled { k } else { (2 * wanted + 8).min(MAX_MATCHES) };
+            wanted = if is_settled { k } else { (growth * wanted + 8).min(MAX_MATCHES) };
         }
     }
 
-    /// The first `k` of what was `found` that pass and are not covered, with their ties. It reads only the records that it must.
+    /// The first `k` of what was `found` that pass and are not covered, with their ties. It reads only the records that it
+    /// must, and notes those that have `failed` the filter.
     fn admit(
         &self,
         indexed: &Indexed,
         mut found: &[Found],
         k: usize,
-        selection: Option<&Selection>,
+        (selection, failed): (Option<&Selection>, &mut foldhash::HashSet<u32>),
     ) -> Result<Vec<Candidate>> {
         let (id_type, mut admitted) = (indexed.id_type, Vec::with_capacity(k.min(found.len())));
         let is_doubtful =
@@ -188,6 +194,7 @@ impl Run<'_> {
                     });
                     let Some(record) = record else { continue };
                     if is_doubtful(one) && !self.judge.passes_record(&record)? {
+                        failed.insert(one.row);
                         continue;
                     }
                     id = Some(self.view.id(record.id()));
