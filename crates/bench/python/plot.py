@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Draw the pictures in docs/plots from what `calico-bench hnsw disk ablation --json` printed.
 
-Give it `--sets fashion,text,tokens,sift`.
+Give it `--sets text,tokens,sift,passages`.
 Needs: pip install matplotlib
 """
 
@@ -60,14 +60,14 @@ def rate_axis(axes: Any) -> None:
 
 
 def recall(results: Results) -> Any:
-    sets = ("fashion", "text", "tokens", "sift")
+    sets = ("text", "tokens", "sift", "passages")
     figure, panels = plt.subplots(1, len(sets), figsize=(12, 3.6), layout="constrained")
     for axes, name in zip(panels, sets, strict=True):
         case = rf"{name}, curve, ef (\d+)"
         recalls, rates = (
             series(results, "hnsw", case, unit) for unit in ("recall@10", "queries/s")
         )
-        for system, label, colour, *_ in IN_MEMORY:
+        for system, label, colour, *_ in (line for line in IN_MEMORY if line.system in rates):
             misses = [max(1 - found, 1e-4) for found in recalls[system].values()]
             axes.plot(misses, list(rates[system].values()), ".-", color=colour, label=label)
         axes.set(title=name, xlabel="recall", xscale="log", xlim=(0.2, 0.002))
