@@ -6,11 +6,12 @@
 use calico_request::Id;
 use parking_lot::Mutex;
 use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const SLOTS: usize = 64;
-/// The share of the memory that they take at most, and the most bytes of one.
-const MEMORY_SHARE: usize = 128;
-const MAX_BYTES: usize = 32 << 10;
+/// The share of the memory, and the bytes, that they take at most.
+const MEMORY_SHARE: usize = 64;
+const MAX_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Given {
@@ -27,16 +28,17 @@ pub(crate) struct GivenPages {
     hasher: foldhash::quality::RandomState,
     /// Each has the hash of a query and of the rows that it saw.
     slots: [Mutex<(u64, Vec<Given>)>; SLOTS],
+    bytes: AtomicUsize,
     most_bytes: usize,
 }
 
 impl GivenPages {
     pub fn new(memory: usize) -> Self {
-        let most_bytes = (memory / MEMORY_SHARE / SLOTS).min(MAX_BYTES);
         Self {
             hasher: Default::default(),
             slots: std::array::from_fn(|_| Mutex::default()),
-            most_bytes,
+            bytes: AtomicUsize::new(0),
+            most_bytes: (memory / MEMORY_SHARE).min(MAX_BYTES),
         }
     }
 
@@ -49,11 +51,30 @@ impl GivenPages {
         if slot.0 == query { slot.1.clone() } else { Vec::new() }
     }
 
-    /// A list that is too long leaves the start of it that is there.
+    /// Forgets other queries to make room. A list that is too long even so leaves the start of it that is there.
     pub fn remember(&self, query: u64, hits: Vec<Given>) {
-        let spelled = |hit: &Given| if let Some(Id::Str(id)) = &hit.id { id.len() } else { 0 };
-        if size_of_val(&hits[..]) + hits.iter().map(spelled).sum::<usize>() <= self.most_bytes {
-            *self.slots[query as usize % SLOTS].lock() = (query, hits);
+        if size_of_all(&hits) > self.most_bytes {
+            return;
+        }
+        let own = query as usize % SLOTS;
+        self.replace(own, (query, hits));
+        for other in (1..SLOTS).take_while(|_| self.bytes.load(Relaxed) > self.most_bytes) {
+            self.replace((own + other) % SLOTS, Default::default());
         }
     }
+
+    fn replace(&self, slot: usize, new: (u64, Vec<Given>)) {
+        let mut slot = self.slots[slot].lock();
+        let growth = size_of_all(&new.1).wrapping_sub(size_of_all(&slot.1));
+        // Most first pages are as large as the one before, and then write nothing that all threads share.
+        if growth != 0 {
+            self.bytes.fetch_add(growth, Relaxed);
+        }
+        *slot = new;
+    }
+}
+
+fn size_of_all(hits: &[Given]) -> usize {
+    let spelled = |hit: &Given| if let Some(Id::Str(id)) = &hit.id { id.len() } else { 0 };
+    size_of_val(hits) + hits.iter().map(spelled).sum::<usize>()
 }
