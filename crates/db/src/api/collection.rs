@@ -117,7 +117,7 @@ impl Collection {
 
     /// The number of rows that pass `filter`.
     pub fn count(&self, filter: &Filter) -> Result<usize> {
-        self.read((At::Once, Read::All), |view| view.rows().count(filter))
+        self.read((At::Once, Read::Passing(filter)), |view| view.rows().count(filter))
     }
 
     /// The values of a field that most of the rows have, or most of those that pass `filter`. Each comes with its
@@ -130,13 +130,13 @@ impl Collection {
         limit: usize,
     ) -> Result<Vec<(Value, u64)>> {
         check_facets(field, limit)?;
-        self.read((At::Once, Read::All), |view| view.rows().facets(field, filter, limit))
+        self.read((At::Once, filter.into()), |view| view.rows().facets(field, filter, limit))
     }
 
     /// The best rows by meaning, by words or by both, best first, with their texts and metadata.
     pub fn query(&self, query: &Query<'_>) -> Result<Vec<Match>> {
         self.with_embedded_query(query, |query| {
-            self.read((At::Once, Read::All), |view| view.rows().query(query))
+            self.read((At::Once, query.filter.as_ref().into()), |view| view.rows().query(query))
         })
     }
 
@@ -145,8 +145,9 @@ impl Collection {
         self.with_embedded_query(query, |query| {
             let pool = &self.scope.db.engine()?.state.pool;
             let (reads, begun) = (pool.stats().reads, Instant::now());
-            let mut explanation =
-                self.read((At::Once, Read::All), |view| view.rows().explain(query))?;
+            let mut explanation = self.read((At::Once, query.filter.as_ref().into()), |view| {
+                view.rows().explain(query)
+            })?;
             explanation.seconds = begun.elapsed().as_secs_f64();
             explanation.pages = pool.stats().reads - reads;
             Ok(explanation)
@@ -165,7 +166,7 @@ impl Collection {
         let settings = self.schema().resolve_dense(search.query.using.as_deref())?;
         settings.check_query(query)?;
         search.validate()?;
-        self.read((At::Once, Read::All), |view| {
+        self.read((At::Once, search.query.filter.as_ref().into()), |view| {
             Searches::new(view.rows(), &search.query, settings, 1)?.find(query, None)
         })
     }
@@ -209,7 +210,7 @@ impl Collection {
             &engine.state.options,
         );
         let (mut seen, _hold) = (None, engine.hold()?);
-        let outcome = self.read((At::Now, Read::All), |view| {
+        let outcome = self.read((At::Now, search.query.filter.as_ref().into()), |view| {
             let sight = view.overlay.sight.map(|sight| sight.floor);
             if seen.replace(sight).is_some_and(|seen| seen != sight) {
                 queries.clear();

@@ -72,7 +72,7 @@ impl Collection {
 
     pub(super) fn ids_where(&self, filter: &Filter) -> Result<Vec<Id>> {
         let id_type = self.schema().id_type;
-        self.read((At::Now, Read::All), |view| {
+        self.read((At::Now, Read::Passing(filter)), |view| {
             let mut ids = Vec::new();
             view.rows().each_passing(filter, |keys| {
                 ids.extend(keys.iter().map(|key| Id::from_key(key, id_type)))

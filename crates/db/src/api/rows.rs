@@ -35,7 +35,9 @@ impl Collection {
     /// A page of rows, in the order of their ids or of a field.
     pub fn select(&self, select: &Select) -> Result<Vec<Row>> {
         if !select.order()?.is_plain() {
-            return self.read((At::Once, Read::All), |view| view.rows().select(select));
+            return self.read((At::Once, select.filter.as_ref().into()), |view| {
+                view.rows().select(select)
+            });
         }
         let rows = select.filter.as_ref().map_or_else(|| self.rows(), |it| self.rows_where(it));
         let rows = RowIter { with_vectors: !select.without_vectors, ..rows };
@@ -76,10 +78,11 @@ impl RowIter {
         };
         scanning.begin(&collection.scope, &collection.object.identity)?;
         while ids.len() == 0 && !listing.has_ended() {
-            let (more, next) = collection.read((scanning.at(), Read::All), |view| {
-                let mut next = listing.clone();
-                view.rows().next_ids(&mut next).map(|ids| (ids, next))
-            })?;
+            let (more, next) =
+                collection.read((scanning.at(), listing.filter.as_ref().into()), |view| {
+                    let mut next = listing.clone();
+                    view.rows().next_ids(&mut next).map(|ids| (ids, next))
+                })?;
             (*ids, *listing) = (more.into_iter(), next);
         }
         if wanted && ids.len() > 0 && ids.len().is_multiple_of(AHEAD) {

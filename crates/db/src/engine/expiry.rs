@@ -4,14 +4,14 @@ use super::apply::Watch;
 use super::writer::Writer;
 use crate::order::Claim;
 use crate::store::StoredCollection;
-use crate::view::Changes;
+use crate::view::{Changes, LARGE_DELETION};
 use calico_collection::parallel::contain;
 use calico_request::{Id, Result, expiry};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// The rows of one commit. It holds up only the writers of those.
-const TOGETHER: usize = 512;
+const TOGETHER: usize = LARGE_DELETION / 2;
 
 impl Writer {
     /// A collection that has not been opened is left until it is.

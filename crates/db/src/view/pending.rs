@@ -1,11 +1,12 @@
 //! What a transaction has written and read so far.
 
 use super::changes::Changes;
+use super::overlay::Overlay;
 use crate::log::Op;
 use crate::order::Sight;
-use crate::store::{Identity, Object, Versions};
-use calico_request::Keys;
-use calico_request::{Error, ErrorKind, Result};
+use crate::store::{Identity, Object, Target, Versions};
+use calico_collection::View;
+use calico_request::{Error, ErrorKind, Filter, Keys, Result};
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,6 +14,10 @@ use std::sync::Arc;
 type Key = SmallVec<[u8; 24]>;
 
 const OBJECTS: usize = 7;
+/// A commit tests at most so many filters on so many changed rows, while the collection's writers wait.
+/// With more of either, any change is a conflict.
+const MAX_FILTERS: usize = 64;
+const MAX_TESTED: usize = 4096;
 
 /// What a call reads of its object.
 #[derive(Clone, Copy)]
@@ -20,7 +25,15 @@ pub(crate) enum Read<'a> {
     Key(&'a [u8]),
     /// What the caller says afterwards.
     Later,
+    /// The rows that pass a filter.
+    Passing(&'a Filter),
     All,
+}
+
+impl<'a> From<Option<&'a Filter>> for Read<'a> {
+    fn from(filter: Option<&'a Filter>) -> Self {
+        filter.map_or(Self::All, Self::Passing)
+    }
 }
 
 /// For one object.
@@ -30,6 +43,7 @@ struct Touched {
     written: BTreeMap<Key, usize>,
     keys: Vec<Key>,
     ranges: Vec<Keys>,
+    filters: Vec<Filter>,
     all: bool,
 }
 
@@ -81,7 +95,12 @@ impl Pending {
                 claim.reads.add(key);
                 touched.keys.push(key.into());
             }
-            Read::All => {
+            Read::Passing(filter) if touched.filters.contains(filter) => {}
+            Read::Passing(filter) if touched.filters.len() < MAX_FILTERS => {
+                claim.reads.add_all();
+                touched.filters.push(filter.clone());
+            }
+            Read::Passing(_) | Read::All => {
                 claim.reads.add_all();
                 touched.all = true;
             }
@@ -148,7 +167,9 @@ impl Pending {
             for key in &touched.keys {
                 changed.extend(versions.has(object, sight, key)?.map(|_| key.to_vec()));
             }
-            if !changed.is_empty() {
+            if !changed.is_empty()
+                || changes_passing_rows(target, &touched.filters, versions, sight)?
+            {
                 return Err(Error::new(
                     ErrorKind::Conflict,
                     format!(
@@ -159,4 +180,33 @@ impl Pending {
         }
         Ok(())
     }
+}
+
+/// Whether a row that has changed since `sight` passed one of `filters` then, or passes one now.
+fn changes_passing_rows(
+    target: &Target,
+    filters: &[Filter],
+    versions: &Versions,
+    sight: &Sight,
+) -> Result<bool> {
+    let (Target::Collection(collection), [_, ..]) = (target, filters) else { return Ok(false) };
+    let (object, mut changed) = (target.identity(), BTreeSet::new());
+    versions.keys(object, sight, (&Keys::default(), false), MAX_TESTED + 1, &mut changed)?;
+    if changed.len() > MAX_TESTED {
+        return Ok(true);
+    }
+    collection.read(|contents| {
+        for sight in [Some(sight), None] {
+            let overlay = Overlay { object, versions, sight, era: 0, own: None, deletion: None };
+            // At the time 0, no row has expired.
+            let view = View { contents, overlay: &overlay, now: 0 };
+            for id in &changed {
+                let row = view.get(id, false)?;
+                if row.is_some_and(|row| filters.iter().any(|it| view.passes(&row, Some(it)))) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    })
 }

@@ -1,7 +1,7 @@
 //! What threads see of one another's commits.
 
 use crate::{fresh, ids, options, vectors};
-use calicodb::{Database, ErrorKind, Rows, Schema, Search};
+use calicodb::{Database, ErrorKind, Filter, Query, Rows, Schema, Search, Select, json};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 fn number(value: &[u8]) -> i64 {
@@ -164,4 +164,56 @@ fn each_snapshot_takes_its_version_wherever_that_is_kept() {
             assert!((0..12).all(|key| view.get(&[key]).unwrap().as_ref() == then.get(&[key][..])));
         }
     }
+}
+
+#[test]
+fn a_filter_conflicts_only_with_rows_that_passed_it_or_pass_it() {
+    let ((_directory, db), mut rng) = (fresh(), fastrand::Rng::with_seed(1));
+    let (mut conflicts, notes) = (0, db.table("notes").unwrap());
+    // The first is small, and the second has indexes.
+    for rows in [20, 200] {
+        let name = format!("c{rows}");
+        let collection = db.create_collection(&name, Schema::new(1)).unwrap();
+        let mut tenants = Vec::from_iter((0..rows).map(|row| Some(row % 5)));
+        let store = |row: u64, tenant: Option<u64>| match tenant {
+            Some(tenant) => {
+                let (ids, metadata) = (ids(row..row + 1), [json!({"tenant": tenant})]);
+                collection.add(Rows::new(&ids, &[0.0]).metadata(&metadata)).unwrap()
+            }
+            None => _ = collection.delete(&ids(row..row + 1)).unwrap(),
+        };
+        (0..rows).for_each(|row| store(row, tenants[row as usize]));
+        for turn in 0..140 {
+            let (transaction, own) = (db.transaction().unwrap(), rng.u64(..5));
+            let (seen, filter) = (
+                transaction.collection(&name).unwrap(),
+                Filter::new(&json!({"tenant": own})).unwrap(),
+            );
+            let search = Search::new(1).filter(filter.clone());
+            match turn % 7 {
+                0 => seen.count(&filter).map(drop),
+                1 => seen.search(&[0.0], &search).map(drop),
+                2 => seen.search_many(&[0.0, 1.0], &search).map(drop),
+                3 => seen.query(&Query::new().vector(&[0.0]).filter(filter)).map(drop),
+                4 => seen.facets("tenant", Some(&filter), 1).map(drop),
+                5 => seen.select(&Select::new().filter(filter).order_by("tenant")).map(drop),
+                _ => seen.rows_where(&filter).try_for_each(|row| row.map(drop)),
+            }
+            .unwrap();
+            transaction.table("notes").unwrap().put(b"turn", &[turn]).unwrap();
+            let (before, changed) = (tenants.clone(), [rng.u64(..rows), rng.u64(..rows)]);
+            for row in changed {
+                tenants[row as usize] = Some(rng.u64(..7)).filter(|&tenant| tenant < 5);
+                store(row, tenants[row as usize]);
+            }
+            let is_own =
+                |&row: &u64| [before[row as usize], tenants[row as usize]].contains(&Some(own));
+            let expected =
+                if changed.iter().any(is_own) { Err(ErrorKind::Conflict) } else { Ok(()) };
+            assert_eq!(transaction.commit().map_err(|error| error.kind()), expected, "{turn}");
+            assert_eq!(notes.get(b"turn").unwrap() == Some(vec![turn]), expected.is_ok());
+            conflicts += usize::from(expected.is_err());
+        }
+    }
+    assert!((80..200).contains(&conflicts), "{conflicts}");
 }
