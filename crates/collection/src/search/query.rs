@@ -102,6 +102,7 @@ impl<'a> Local<'a> {
         } else if !self.run.view.overlay.hash_moment(&mut hasher) {
             return None;
         }
+        self.run.view.contents.schema.revision().hash(&mut hasher);
         self.query.hash_ranking(&mut hasher);
         Some(hasher.finish())
     }

@@ -157,6 +157,21 @@ impl View<'_> {
         self.judge(filter).passes_row(row)
     }
 
+    /// Whether any of the rows with these ids passes any of the filters.
+    pub fn any_passes<'i>(
+        &self,
+        ids: impl IntoIterator<Item = &'i Vec<u8>>,
+        filters: &[Filter],
+    ) -> Result<bool> {
+        let judges = Vec::from_iter(filters.iter().map(|filter| self.judge(Some(filter))));
+        for id in ids {
+            if self.get(id, false)?.is_some_and(|row| judges.iter().any(|it| it.passes_row(&row))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Those of some rows that pass.
     pub fn passing<'r>(
         &self,

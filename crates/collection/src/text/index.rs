@@ -41,6 +41,8 @@ pub(crate) struct TextIndex {
     pub language: Option<Language>,
     /// Held to change anything. It has those who want to know what the texts were.
     writing: Mutex<Vec<Weak<Past>>>,
+    /// Held with a large inversion, so that many writers do not each hold one. It is taken outside any operation.
+    inverting: Mutex<()>,
 }
 
 /// For each id whose text has changed since some statistics were read: the text that they counted, if any.
@@ -73,7 +75,15 @@ impl TextIndex {
         let (words, lengths) = (tree(parts("words")?)?, Array::new(parts("lengths")?));
         lengths.file.set_priority(Priority::High);
         let (share, memory) = (host.share(), host.memory());
-        Ok(Self { words, lengths, share, memory, language, writing: Mutex::default() })
+        Ok(Self {
+            words,
+            lengths,
+            share,
+            memory,
+            language,
+            writing: Mutex::default(),
+            inverting: Mutex::new(()),
+        })
     }
 
     pub fn files(&self) -> [File; 2] {
@@ -135,11 +145,13 @@ impl TextIndex {
         texts.sort_unstable_by_key(|new| new.row);
         let (most, mut rest) =
             ((self.memory / 16).clamp(TEXT_TOGETHER.0, TEXT_TOGETHER.1), &texts[..]);
+        let is_large = texts.iter().map(|new| new.text.len()).sum::<usize>() > TEXT_TOGETHER.0;
         while let Some(first) = rest.first() {
             if first.is_long() {
                 operation(&|| self.insert_long(first))?;
                 rest = &rest[1..];
             } else {
+                let _inverting = is_large.then(|| self.inverting.lock());
                 let inversion = Inversion::new(rest, most, self.language);
                 operation(&|| self.insert_short(&inversion))?;
                 rest = &rest[inversion.len()..];

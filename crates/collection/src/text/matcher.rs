@@ -118,6 +118,9 @@ impl Matcher {
                 return true;
             }
         }
+        if !self.compounds.is_empty() {
+            return self.phrases(text, |_| {});
+        }
         let mut stretches = std::mem::take(&mut self.stretches);
         self.starts.stretches(text.as_bytes(), &mut stretches);
         let is_found = stretches.iter().any(|it| self.phrases(&text[it.clone()], |_| {}));
@@ -211,7 +214,7 @@ mod tests {
                     let word = [some[rng.usize(..4)], words[rng.usize(..words.len())], "zebra"];
                     [
                         word[rng.usize(..filler)],
-                        [" ", " ", ", ", " - ", "\n", "-", "’"][rng.usize(..7)],
+                        [" ", " ", ", ", " - ", "\n", "-", "’", ""][rng.usize(..8)],
                     ]
                 }))
             };

@@ -27,6 +27,8 @@ impl Starts {
             |(start, is_whole): &(Box<[u8]>, bool)| start.len() * (2 - usize::from(*is_whole));
         let at = (0..all.len()).max_by_key(|&at| rarity(&all[at])).unwrap_or(0);
         let (anchor, is_whole) = all.get(at).cloned().unwrap_or_default();
+        // Anything may follow the signs of C++.
+        let is_whole = is_whole && anchor.last().is_some_and(u8::is_ascii_alphanumeric);
         let reach = [at, all.len().saturating_sub(at + 1)];
         all.sort_unstable();
         all.dedup();

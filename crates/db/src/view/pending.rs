@@ -200,11 +200,8 @@ fn changes_passing_rows(
             let overlay = Overlay { object, versions, sight, era: 0, own: None, deletion: None };
             // At the time 0, no row has expired.
             let view = View { contents, overlay: &overlay, now: 0 };
-            for id in &changed {
-                let row = view.get(id, false)?;
-                if row.is_some_and(|row| filters.iter().any(|it| view.passes(&row, Some(it)))) {
-                    return Ok(true);
-                }
+            if view.any_passes(&changed, filters)? {
+                return Ok(true);
             }
         }
         Ok(false)
