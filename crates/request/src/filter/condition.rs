@@ -37,7 +37,7 @@ pub struct Wanted {
 pub enum WantedIds {
     /// In order, each once.
     Listed(Vec<Id>),
-    /// Those in a range of [typed keys](typed_key) that also contain `part`.
+    /// Those in a range of typed keys that also contain `part`.
     Within { keys: TermRange, part: String },
 }
 

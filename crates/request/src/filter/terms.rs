@@ -44,7 +44,7 @@ pub(crate) fn stem(field: &str, kind: u8) -> Vec<u8> {
     stem
 }
 
-/// The [stem] that a term starts with.
+/// The stem that a term starts with.
 pub fn stem_of(term: &[u8]) -> &[u8] {
     let len = term.first().map_or(0, |&name| usize::from(name) + 2);
     &term[..len.min(term.len())]
