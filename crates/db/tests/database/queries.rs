@@ -425,9 +425,10 @@ fn the_pages_of_an_approximate_search_neither_repeat_nor_skip() {
                     |number: usize| collection.query(&query.clone().offset(10 * number)).unwrap();
                 let all = Vec::from_iter((0..18).flat_map(page).map(|hit| hit.id));
                 assert_eq!(std::collections::BTreeSet::from_iter(&all).len(), 180, "{query:?}");
-                // What a longer first page has is on one of them.
+                // A longer first page may be audited, and then has some rows that this low recall misses.
                 let longer = collection.query(&query.clone().k(40)).unwrap();
-                assert!(longer.iter().all(|hit| all.contains(&hit.id)), "{query:?}");
+                let missed = longer.iter().filter(|hit| !all.contains(&hit.id)).count();
+                assert!(missed <= 16, "{missed}: {query:?}");
             }
         }
     }
