@@ -71,9 +71,10 @@ impl Writer {
             }
             let _operation = self.state.pool.operation();
             check()?;
+            // A close that finds nothing due must already see this.
+            self.has_unlogged_pages.store(true, SeqCst);
             Ok(dense.index.save_calibration()?)
         });
-        self.has_unlogged_pages.store(true, SeqCst);
         match outcome {
             // Reader processes scan until a checkpoint has it.
             Ok(()) if !was_usable => self.pace.hurry(),

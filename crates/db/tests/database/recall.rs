@@ -82,6 +82,8 @@ fn a_calibration_in_the_background_is_saved_though_the_log_is_empty() {
     };
     // Copies of one vector take no effort. The calibration is stale from 2,625 rows on, which are 21 MB.
     collection.add(Rows::new(&ids(0..1500), &vec![9.0; 1500 * WIDE])).unwrap();
+    // The background may have calibrated in the midst of that, at another size.
+    collection.reindex(collection.schema().clone()).unwrap();
     add(&ids(1500..2624), 2);
     let before = effort(&db);
     add(&ids(2624..2625), 3);
