@@ -9,17 +9,15 @@ Needs: apt-get install wordnet-base dict-gcide
 import argparse
 import datetime
 import random
-import tempfile
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import calicodb
 import numpy as np
 from make_dataset import definitions
-from retrieval import Folder, dictionary, plain, race, report, timed
+from retrieval import Folder, dictionary, new_parser, plain, race, report, run_chosen, timed
 from stores import K
 
 QUERIES = 1000
@@ -207,17 +205,7 @@ def maxsim(args: argparse.Namespace, folder: Folder) -> None:
 
 
 def main() -> None:
-    experiments = {one.__name__: one for one in (phrases, order, groups, sparse, maxsim)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("experiments", nargs="+", choices=experiments)
-    parser.add_argument("--data", type=Path, default=Path("data"))
-    parser.add_argument("--scratch", type=Path, default=Path("target"), help="on a real disk")
-    args = parser.parse_args()
-    for name in args.experiments:
-        with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
-            experiments[name](args, lambda: Path(tempfile.mkdtemp(dir=scratch)))
+    run_chosen(new_parser(__doc__), phrases, order, groups, sparse, maxsim)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ from stores import STORES, Documents, K, Store, Tantivy, Vectors
 
 RECALL = 0.95
 Folder = Callable[[], Path]
+Experiment = Callable[[argparse.Namespace, Folder], None]
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -226,19 +227,28 @@ def updates(args: argparse.Namespace, folder: Folder) -> None:
         report(case, "MiB", sizes | {"closed": size(path) / 2**20})
 
 
-def main() -> None:
-    experiments = {one.__name__: one for one in (cranfield, keywords, filters, stores, updates)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+def new_parser(description: str | None) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+
+
+def run_chosen(parser: argparse.ArgumentParser, *offered: Experiment) -> None:
+    """Runs those that the command line names, each with a scratch folder of its own."""
+    experiments = {one.__name__: one for one in offered}
     parser.add_argument("experiments", nargs="+", choices=experiments)
     parser.add_argument("--data", type=Path, default=Path("data"))
     parser.add_argument("--scratch", type=Path, default=Path("target"), help="on a real disk")
-    parser.add_argument("--cranfield", type=Path, default=Path("data/cranfield"), help="as TREC")
     args = parser.parse_args()
     for name in args.experiments:
         with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
             experiments[name](args, lambda: Path(tempfile.mkdtemp(dir=scratch)))
+
+
+def main() -> None:
+    parser = new_parser(__doc__)
+    parser.add_argument("--cranfield", type=Path, default=Path("data/cranfield"), help="as TREC")
+    run_chosen(parser, cranfield, keywords, filters, stores, updates)
 
 
 if __name__ == "__main__":
