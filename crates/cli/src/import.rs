@@ -28,19 +28,20 @@ struct Surveyed {
     count: u64,
     /// The dimension of each vector that some row has.
     dims: Vec<usize>,
+    has_ids: bool,
 }
 
 pub fn run(common: &Common, args: &Import) -> Result<()> {
     let start = Instant::now();
     let existing = existing(common, args)?;
     let mut files = open(args, existing.as_ref().map(|existing| &existing.schema))?;
-    let Surveyed { schema, count, dims } = survey(&mut files, args, existing.as_ref())?;
+    let Surveyed { schema, count, dims, has_ids } = survey(&mut files, args, existing.as_ref())?;
 
     // Closing makes it all durable, so there is no need to wait for each piece.
     let db = Database::open(&args.db, common.options().sync(false))?;
     let collection = match existing {
         Some(_) => db.collection(&args.collection)?,
-        None => db.create_collection(&args.collection, schema)?,
+        None => db.collection_or_create(&args.collection, schema)?,
     };
     for (name, vector) in settings::chosen(collection.schema(), args.using.as_deref())? {
         let wanted = args.flags.apply(vector.clone());
@@ -50,9 +51,12 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
         }
     }
     let before = collection.len()?;
-    if let Err(error) = store(&mut files, args, &collection, count) {
-        // The disk has failed, or a file has changed since it was checked.
-        let is_undone = existing.is_none() && db.drop_collection(&args.collection).is_ok();
+    let mut stored = 0;
+    let mut store = |next_id| store(&mut files, args, &collection, (count, next_id), &mut stored);
+    if let Err(error) = if has_ids { store(0) } else { collection.with_next_id(store)? } {
+        // The disk has failed, or a file has changed since it was checked. Other processes may have added rows too.
+        let is_own = existing.is_none() && collection.len().is_ok_and(|len| len as u64 <= stored);
+        let is_undone = is_own && db.drop_collection(&args.collection).is_ok();
         return Err(if is_undone {
             error
         } else {
@@ -63,7 +67,7 @@ pub fn run(common: &Common, args: &Import) -> Result<()> {
     db.close()?;
     warn(&db);
 
-    let replaced = match count - (after - before) as u64 {
+    let replaced = match count.saturating_sub(after.saturating_sub(before) as u64) {
         0 => String::new(),
         replaced => format!(", of which {replaced} replaced a row with the same id"),
     };
@@ -220,28 +224,34 @@ fn survey(
     for warning in summary.warnings() {
         note!("calico: warning: {warning}");
     }
-    Ok(Surveyed { schema, count, dims: seen.into_values().collect() })
+    Ok(Surveyed {
+        schema,
+        count,
+        dims: seen.into_values().collect(),
+        has_ids: has_ids == Some(true),
+    })
 }
 
+/// Adds so many rows, numbering any without ids from `next_id` on. It counts those that it may have stored.
 fn store(
     files: &mut [(Shard, Reader)],
     args: &Import,
     collection: &Collection,
-    count: u64,
+    (count, next_id): (u64, u64),
+    done: &mut u64,
 ) -> Result<()> {
     let bar = progress::rows("adding", count);
     let load = collection.load(count as usize)?;
-    let mut lot = Lot::new(collection.schema(), 0, collection.next_id()?);
-    let mut done = 0;
+    let mut lot = Lot::new(collection.schema(), 0, next_id);
     for (shard, reader) in files {
         reader.for_each(|row, place| {
             complete(row, shard, args);
             lot.push(row).map_err(|problem| place.error(problem))?;
-            done += 1;
+            *done += 1;
             if lot.bytes() >= PIECE {
                 lot.drain(|rows| load.add(rows))?;
                 bar.suspend(|| warn(collection.database()));
-                bar.set_position(done);
+                bar.set_position(*done);
             }
             anyhow::Ok(())
         })?;

@@ -38,6 +38,12 @@ mod view;
 
 mod engine;
 
+mod local;
+
+mod calls;
+
+mod remote;
+
 mod api;
 
 #[cfg(test)]
@@ -50,11 +56,11 @@ mod simulated;
 struct Manual;
 
 pub use api::{
-    Batch, Change, Collection, Database, Entries, Load, RowIter, Snapshot, Stats, Table,
-    Transaction,
+    Batch, Change, Collection, Database, Entries, Load, RowIter, Snapshot, Table, Transaction,
 };
 #[cfg(feature = "arrow")]
 pub use api::{Batches, Columns};
+pub use local::Stats;
 /// The Arrow crates, at the version that this was built with.
 #[cfg(feature = "arrow")]
 pub mod arrow {

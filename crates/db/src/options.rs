@@ -12,7 +12,10 @@ const MIN_MEMORY: usize = 1 << 20;
 const MARGIN: usize = 48 << 20;
 /// The stack of a thread, and how many threads a writer has beside those that the user asks for.
 const STACK: usize = 2 << 20;
-const BACKGROUND_THREADS: usize = 6;
+const BACKGROUND_THREADS: usize = 7;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// A holder that was just killed may keep its lock for a part of this.
+pub(crate) const MIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The settings of an open [`Database`](crate::Database). None of them is stored.
 #[derive(Clone, Debug)]
@@ -27,13 +30,21 @@ pub struct Options {
     pub(crate) timeout: Duration,
     /// Whether `memory` and `threads` were given.
     given: (bool, bool),
-    on_upgrade: Option<UpgradeProgress>,
+    on_upgrade: Option<Hook<UpgradeProgress>>,
+    on_wait: Option<Hook<dyn Fn() -> ControlFlow<()> + Send + Sync>>,
 }
 
-#[derive(Clone)]
-struct UpgradeProgress(Arc<dyn Fn(u64, u64) -> ControlFlow<()> + Send + Sync>);
+type UpgradeProgress = dyn Fn(u64, u64) -> ControlFlow<()> + Send + Sync;
 
-impl std::fmt::Debug for UpgradeProgress {
+struct Hook<F: ?Sized>(Arc<F>);
+
+impl<F: ?Sized> Clone for Hook<F> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<F: ?Sized> std::fmt::Debug for Hook<F> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("..")
     }
@@ -49,9 +60,10 @@ impl Default for Options {
             create: true,
             exclusive: false,
             threads: std::thread::available_parallelism().map_or(1, usize::from),
-            timeout: Duration::ZERO,
+            timeout: DEFAULT_TIMEOUT,
             given: (false, false),
             on_upgrade: None,
+            on_wait: None,
         }
     }
 }
@@ -63,7 +75,7 @@ impl Options {
     }
 
     /// The memory for pages, in bytes: at least 1 MiB, and touched only as it is needed. The default
-    /// is 256 MiB, or a quarter of the container's limit if that is less.
+    /// is 256 MiB, or a quarter of the container's limit if that is less. Only the holder's counts.
     pub fn memory(self, bytes: usize) -> Self {
         Self { memory: bytes, given: (true, self.given.1), ..self }
     }
@@ -92,15 +104,33 @@ impl Options {
         Self { exclusive, ..self }
     }
 
-    /// The threads that index many vectors or answer many queries. The default is one for each core.
+    /// The threads that index many vectors or answer many queries. The default is one for each core. Only the holder's count.
     pub fn threads(self, threads: usize) -> Self {
         Self { threads, given: (self.given.0, true), ..self }
     }
 
-    /// How long to wait for another process that has the database open for writing to leave. By default
-    /// that is half a second, which lets one that was killed finish.
+    /// How long a call waits for a holder that gives no sign of life, before it gives [`Locked`](ErrorKind::Locked). If this
+    /// process is stopped for as long, its own snapshots and transactions in the holder end. It is 30 seconds by default,
+    /// and at least one.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self { timeout: timeout.max(MIN_TIMEOUT), ..self }
+    }
+
+    /// Has `poll` called about 20 times a second while a call waits for another process. If it breaks, the call gives
+    /// [`Interrupted`](ErrorKind::Interrupted), and its write may still take effect.
+    pub fn on_wait(self, poll: impl Fn() -> ControlFlow<()> + Send + Sync + 'static) -> Self {
+        Self { on_wait: Some(Hook(Arc::new(poll))), ..self }
+    }
+
+    pub(crate) fn forget_hooks(&mut self) {
+        (self.on_upgrade, self.on_wait) = (None, None);
+    }
+
+    pub(crate) fn check_not_interrupted(&self) -> Result<()> {
+        match &self.on_wait {
+            Some(Hook(poll)) if poll().is_break() => Err(Error::interrupted()),
+            _ => Ok(()),
+        }
     }
 
     /// Has `progress` called now and then while opening migrates the collections of an earlier format, with the rows
@@ -110,14 +140,12 @@ impl Options {
         self,
         progress: impl Fn(u64, u64) -> ControlFlow<()> + Send + Sync + 'static,
     ) -> Self {
-        Self { on_upgrade: Some(UpgradeProgress(Arc::new(progress))), ..self }
+        Self { on_upgrade: Some(Hook(Arc::new(progress))), ..self }
     }
 
     pub(crate) fn report_upgrade(&self, done: u64, all: u64) -> Result<()> {
         match &self.on_upgrade {
-            Some(UpgradeProgress(progress)) if progress(done, all).is_break() => {
-                Err(Error::interrupted())
-            }
+            Some(Hook(progress)) if progress(done, all).is_break() => Err(Error::interrupted()),
             _ => Ok(()),
         }
     }

@@ -1,4 +1,4 @@
-//! What differs between Linux, macOS and Windows: memory, files, folders and forks.
+//! What differs between Linux, macOS and Windows: memory, files, folders, forks and connections between processes.
 //!
 //! `unix` and `windows` offer the same items. Within `unix`, what Linux and macOS do differently is
 //! in `linux` and `posix`. With `--cfg calico_posix` Linux takes the path of macOS, which lets it be
@@ -17,17 +17,17 @@ use std::io::{self, ErrorKind};
 
 pub use system::*;
 
-/// The file that stands for a folder's lock on Windows.
-const LOCK_FILE: &str = "calico.lock";
-/// On Unix, the file that each writer makes anew. See [`Claim`].
+/// The file that each writer makes anew, with the number of its process. See [`Claim`].
 const CLAIM_FILE: &str = "calico.writer";
-/// On Windows, a file gets a name that starts with this on its way out.
-const REMOVED: &str = "calico.removed.";
+/// Where the holder of the lock listens.
+const SOCKET_FILE: &str = "calico.socket";
 
-/// Whether the entry of a folder is none of its users' business. A folder may be copied between systems.
+/// How long a [`Listener`] or a [`Stream`] waits before it lets its caller look up.
+pub const TICK: std::time::Duration = std::time::Duration::from_millis(50);
+
+/// Whether the entry of a folder holds no data. Processes meet through those whose names start with `calico.`.
 fn is_hidden(name: &str) -> bool {
-    matches!(name, "." | ".." | "lost+found" | ".DS_Store" | LOCK_FILE | CLAIM_FILE)
-        || name.starts_with(REMOVED)
+    matches!(name, "." | ".." | "lost+found" | ".DS_Store") || name.starts_with("calico.")
 }
 
 /// How [`Folder::open_file`] opens a file.
@@ -41,6 +41,16 @@ pub struct Mode {
     pub direct: bool,
     /// A new file may get holes. On Windows it then takes its room 64 KiB at a time.
     pub sparse: bool,
+}
+
+impl Folder {
+    /// The process that claimed the folder last. The disk may have had no room to say so.
+    pub fn claimant(&self) -> Option<u32> {
+        let mode = Mode { write: false, create: None, direct: false, sparse: false };
+        let mut text = [0; 10];
+        let len = read_at(&self.open_file(CLAIM_FILE, mode).ok()?, &mut text, 0).ok()?;
+        str::from_utf8(&text[..len]).ok()?.parse().ok()
+    }
 }
 
 /// Fills `buffer` from `offset`.

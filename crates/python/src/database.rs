@@ -9,27 +9,28 @@ use crate::handle::Handle;
 use crate::settings::{VectorKeywords, named_settings};
 use crate::snapshot::{Snapshot, Transaction};
 use crate::table::Table;
-use crate::watch::{Watch, reporter};
-use calicodb::{ErrorKind, Options, Schema};
+use crate::watch::{Watch, hear_signals, reporter};
+use calicodb::{Options, Schema};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
 /// Open the database in the directory `path`, creating or recovering it as needed.
 ///
 /// With no path, or ":memory:", it is a temporary one that ends when it closes.
-/// `memory` is the budget for pages, in bytes or as text such as "256MiB". One process may
-/// write, and waits `timeout` seconds for another to leave. Any number of `read_only` ones work
-/// beside it, at most a second behind. Without `sync`, a power cut may lose about the last second's
+/// `memory` is the budget for pages, in bytes or as text such as "256MiB". Any number of processes may
+/// write: one holds the pages, and runs the others' calls. A call fails if that gives no sign of life for
+/// `timeout` seconds. `read_only` ones work beside them, at most a second behind.
+/// Without `sync`, a power cut may lose about the last second's
 /// writes, but never consistency. To write on a network or FUSE file system, make sure that no other
 /// host does, and say so with `exclusive`. Opening for writing upgrades a database of an older format:
 /// `progress` reports on that as it does for `add`, and Ctrl-C leaves the database as it was.
 #[pyfunction]
-#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=0.0, exclusive=false, progress=None))]
+#[pyo3(signature = (path=None, memory=None, *, read_only=false, sync=true, threads=None, timeout=30.0, exclusive=false, progress=None))]
 #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
 pub fn open(
     py: Python<'_>,
@@ -63,26 +64,16 @@ pub fn open(
     let options = options.on_upgrade(move |done, total| {
         watching.upgrade().map_or(ControlFlow::Continue(()), |watch| watch.tell(done, total))
     });
-    // Each attempt waits half a second, and Ctrl-C is heard between them.
-    let begun = Instant::now();
-    let db = loop {
-        let attempt = || match &path {
-            Some(path) => calicodb::Database::open(path, options.clone()),
-            None => calicodb::Database::temporary(options.clone()),
-        };
-        match py.detach(attempt) {
-            Err(error)
-                if error.kind() == ErrorKind::Locked && begun.elapsed().as_secs_f64() < timeout =>
-            {
-                py.check_signals()?
-            }
-            opened => break watch.finish(opened)?,
-        }
-    };
+    let timeout = Duration::try_from_secs_f64(timeout).unwrap_or(Duration::MAX);
+    let options = options.timeout(timeout).on_wait(hear_signals);
+    let db = watch.finish(py.detach(|| match &path {
+        Some(path) => calicodb::Database::open(path, options),
+        None => calicodb::Database::temporary(options),
+    }))?;
     warn(py, &db).map(|()| Database(Handle::new(db)))
 }
 
-/// An open database. Threads may share it, and a forked child must open its own.
+/// An open database. Threads and forked children may share it.
 #[pyclass(frozen, module = "calicodb")]
 pub struct Database(Handle<calicodb::Database>);
 
@@ -232,7 +223,7 @@ impl Database {
 
     /// Sizes, counts of page reads and writes, and the kind of I/O in use.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        to_python(py, &self.call(py, |db| Ok(db.stats().to_json()))?)
+        to_python(py, &self.call(py, |db| Ok(db.try_stats()?.to_json()))?)
     }
 
     /// Make every write so far durable, even without `sync`.
@@ -255,7 +246,7 @@ impl Database {
         self.call(py, |db| db.backup(destination))
     }
 
-    /// Close the database. This does nothing a second time, or in a forked child.
+    /// Close the database, for this process alone. This does nothing a second time.
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         let Ok(db) = self.0.get() else { return Ok(()) };
         run(py, move || {

@@ -3,24 +3,46 @@
 //! A variable easily outlives its `with` block, and must not then keep the memory budget alive.
 
 use crate::errors::raise;
-use parking_lot::Mutex;
+use calico_os::Process;
+use parking_lot::{Mutex, MutexGuard};
 use pyo3::PyResult;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+/// No thread keeps the lock of a database, a table or a collection for so long.
+const BRIEF: Duration = Duration::from_secs(1);
 
 trait Release: Send + Sync {
     fn release(&self);
 }
 
-impl<T: Send> Release for Mutex<Option<T>> {
+struct Member<T> {
+    /// The process that made it.
+    process: Process,
+    value: Mutex<Option<T>>,
+}
+
+impl<T> Member<T> {
+    /// `None` if it was locked at a fork, by a thread that the child lacks.
+    fn lock(&self) -> Option<MutexGuard<'_, Option<T>>> {
+        if self.process.is_current() {
+            Some(self.value.lock())
+        } else {
+            self.value.try_lock_for(BRIEF)
+        }
+    }
+}
+
+impl<T: Send> Release for Member<T> {
     fn release(&self) {
-        let value = self.lock().take();
+        let value = self.lock().and_then(|mut value| value.take());
         drop(value);
     }
 }
 
+#[derive(Default)]
 struct Family {
-    process: u32,
     members: Mutex<Vec<Weak<dyn Release>>>,
     released: AtomicBool,
 }
@@ -28,29 +50,24 @@ struct Family {
 /// Its lock is taken only for moments, or without the GIL.
 pub struct Handle<T> {
     family: Arc<Family>,
-    value: Arc<Mutex<Option<T>>>,
+    member: Arc<Member<T>>,
 }
 
 impl<T: Send + 'static> Handle<T> {
     pub fn new(value: T) -> Self {
-        Self::join(
-            Arc::new(Family {
-                process: std::process::id(),
-                members: Mutex::default(),
-                released: false.into(),
-            }),
-            value,
-        )
+        Self::join(Arc::default(), value)
     }
 
     fn join(family: Arc<Family>, value: T) -> Self {
-        let (value, mut members) = (Arc::new(Mutex::new(Some(value))), family.members.lock());
+        let member =
+            Arc::new(Member { process: Process::current(), value: Mutex::new(Some(value)) });
+        let mut members = family.members.lock();
         if members.len() == members.capacity() {
             members.retain(|member| member.strong_count() > 0);
         }
-        members.push(Arc::downgrade(&value) as Weak<dyn Release>);
+        members.push(Arc::downgrade(&member) as Weak<dyn Release>);
         drop(members);
-        Self { family, value }
+        Self { family, member }
     }
 
     /// A handle that is released together with this one.
@@ -58,20 +75,12 @@ impl<T: Send + 'static> Handle<T> {
         Handle::join(self.family.clone(), value)
     }
 
-    pub fn is_inherited(&self) -> bool {
-        self.family.process != std::process::id()
-    }
-
-    /// The check comes first: after a fork, the lock may be held by a thread that is not there.
     pub fn try_with<R>(
         &self,
         visit: impl FnOnce(&mut Option<T>) -> Option<R>,
     ) -> Result<R, &'static str> {
-        if self.is_inherited() {
-            return Err("the database was opened before a fork: open it in this process");
-        }
-        visit(&mut self.value.lock())
-            .ok_or("the database, batch, snapshot or transaction is closed")
+        let mut value = self.member.lock().ok_or("another thread was using this at a fork")?;
+        visit(&mut value).ok_or("the database, batch, snapshot or transaction is closed")
     }
 
     pub fn with<R>(&self, visit: impl FnOnce(&mut Option<T>) -> Option<R>) -> PyResult<R> {

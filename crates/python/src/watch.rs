@@ -1,7 +1,7 @@
 //! Long calls, which report their progress and hear Ctrl-C.
 
 use crate::convert::helper;
-use crate::errors::convert;
+use crate::errors::{convert, stash};
 use parking_lot::Mutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
@@ -37,6 +37,17 @@ impl Watch {
     pub fn finish<T>(&self, outcome: calicodb::Result<T>) -> PyResult<T> {
         let raised = self.raised.lock().take();
         raised.map_or_else(|| outcome.map_err(convert), Err)
+    }
+}
+
+/// For a call that waits for another process.
+pub fn hear_signals() -> ControlFlow<()> {
+    match Python::try_attach(|py| py.check_signals()) {
+        Some(Err(exception)) => {
+            stash(exception);
+            ControlFlow::Break(())
+        }
+        _ => ControlFlow::Continue(()),
     }
 }
 

@@ -1,3 +1,5 @@
+import ast
+import contextlib
 import os
 import subprocess
 import sys
@@ -11,10 +13,65 @@ import pytest
 os.environ["HAYSTACK_TELEMETRY_ENABLED"] = "false"
 
 
-@pytest.fixture
-def db(tmp_path):
-    with calicodb.open(tmp_path / "db", memory="32MiB") as db:
-        yield db
+EVALUATOR = """
+import calicodb, sys
+db = eval(f"calicodb.open(sys.argv[1], {sys.argv[2]})")
+print(None)
+for line in sys.stdin:
+    try:
+        print(repr(eval(line)))
+    except calicodb.Error as error:
+        print(repr(type(error).__name__))
+"""
+
+
+class Other:
+    """A process that has a database open as `db`. Calling it evaluates an expression there."""
+
+    def __init__(self, path, options=""):
+        command = [sys.executable, "-uc", EVALUATOR, path, options]
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+        self.pid, self.signal = self.process.pid, self.process.send_signal
+        self.receive()
+
+    def send(self, expression):
+        print(expression, file=self.process.stdin, flush=True)
+
+    def receive(self):
+        return ast.literal_eval(self.process.stdout.readline())
+
+    def __call__(self, expression):
+        self.send(expression)
+        return self.receive()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def exit(self):
+        self.process.stdin.close()
+        assert self.process.wait() == 0
+
+    def has_ended(self):
+        return self.process.poll() is not None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+        self.process.stdin.close()
+        self.process.stdout.close()
+
+
+@pytest.fixture(params=["holder", "client"])
+def db(tmp_path, request):
+    """Each test that takes it runs twice: in the process that holds it, and in a client."""
+    with contextlib.ExitStack() as stack:
+        if request.param == "client":
+            stack.enter_context(Other(tmp_path / "db", "memory='32MiB'"))
+        yield stack.enter_context(calicodb.open(tmp_path / "db", memory="32MiB"))
 
 
 @pytest.fixture

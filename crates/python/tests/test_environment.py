@@ -13,37 +13,31 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no forks
 only_linux = pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's own calls")
 
 
-def test_a_forked_child_cannot_use_or_harm_the_parents_database(script):
+def test_a_forked_child_does_not_harm_the_parents_database(script):
     printed = script("""
         import gc, pathlib, sys
-        db = calicodb.open("db", sync=False)
+        db, temporary = calicodb.open("db", sync=False), calicodb.open()
         table = db.table("t")
         table[b"k"] = b"v"
+        entries, transaction = iter(table), db.transaction()
         files = lambda: {path: path.read_bytes() for path in pathlib.Path("db").glob("checkpoint*")}
         before = files()
         if os.fork() == 0:
-            for call in (lambda: table[b"k"], lambda: table.__setitem__(b"x", b""), db.stats):
+            for call in (lambda: next(entries), transaction.commit, temporary.tables):
                 try:
                     call()
                 except calicodb.ClosedError:
                     print("refused")
             db.close()
-            del db, table, call
+            del db, table, call, entries, transaction
             gc.collect()
             sys.exit()
         assert os.wait()[1] == 0 and files() == before
-        if os.fork() == 0:
-            try:
-                calicodb.open("db")
-            except calicodb.LockedError:
-                print("locked")
-            sys.exit()
-        os.wait()
         table[b"later"] = b""
         db.check()
         print(list(table))
     """)
-    assert printed == "refused\n" * 3 + "locked\n[b'k', b'later']\n"
+    assert printed == "refused\n" * 3 + "[b'k', b'later']\n"
 
 
 def test_a_lock_dies_with_its_process(script, tmp_path):

@@ -83,15 +83,6 @@ def start(tmp_path, code):
     return process
 
 
-def test_a_writer_waits_for_another_as_long_as_it_is_told(tmp_path):
-    other = start(tmp_path, "db = calicodb.open('db'); print('ready'); input(); time.sleep(1)")
-    with pytest.raises(calicodb.LockedError):
-        calicodb.open(tmp_path / "db")
-    print(file=other.stdin, flush=True)
-    calicodb.open(tmp_path / "db", timeout=60).close()
-    other.communicate()
-
-
 WRITER = """
     db = calicodb.open("db", "2MiB", sync=False, timeout=10)
     table, docs = db.table("t"), db.collection("docs")

@@ -9,8 +9,13 @@
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::id::Id;
+use crate::metadata::check_stored_metadata;
 use crate::row::Row;
-use crate::schema::Schema;
+use crate::schema::{MAX_VECTORS, Schema};
+use crate::vector_schema::VectorKind;
+
+/// The longest text of a row, in bytes.
+pub const MAX_TEXT: usize = 16 << 20;
 
 /// The codes without and with a text: for just vector 0, and for numbered vectors.
 const CODES: [[u8; 2]; 2] = [[5, 10], [11, 12]];
@@ -81,6 +86,30 @@ impl<'a> EncodedRow<'a> {
     /// The same, decoded.
     pub fn floats(self, number: u32) -> Option<Vec<f32>> {
         self.vector(number).map(bytemuck::pod_collect_to_vec)
+    }
+
+    /// For a row that another process has encoded: checks the limits and the layout that [`Rows`](crate::Rows) ensures.
+    pub fn check_limits(self, schema: &Schema) -> Result<()> {
+        let (mut numbers, mut len) = (Vec::new(), 0);
+        for (number, value) in self.vectors().take(MAX_VECTORS + 1) {
+            let is_sparse =
+                schema.numbered(number).is_some_and(|(_, it)| it.kind == VectorKind::Sparse);
+            let is_whole = value.len().is_multiple_of(if is_sparse { 8 } else { 4 });
+            if !is_whole || number > schema.revision() || numbers.contains(&number) {
+                break;
+            }
+            numbers.push(number);
+            len += value.len() + if self.is_numbered { 8 } else { 0 };
+        }
+        let problem = match check_stored_metadata(self.metadata) {
+            Err(problem) => problem,
+            Ok(()) if len != self.vectors.len() => "has malformed vectors".into(),
+            Ok(()) if self.text.map_or(0, str::len) > MAX_TEXT => {
+                format!("has a text over the limit of {MAX_TEXT} bytes")
+            }
+            Ok(()) => return Ok(()),
+        };
+        Err(Error::invalid(format!("a row {problem}")))
     }
 
     /// The row as users get it. It lacks the vectors that `schema` no longer has.

@@ -1,10 +1,12 @@
 //! What can go wrong.
 
+use serde::{Deserialize, Serialize};
+
 /// The result of a database operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A failure. Its message names the cause.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
@@ -13,7 +15,7 @@ pub struct Error {
 }
 
 /// What a failure means for the calls after it.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Reach {
     /// In a write, it leaves the state in doubt.
     Lasting,
@@ -23,13 +25,15 @@ enum Reach {
     Outdated,
     /// It concerns one table or collection, which is in quarantine.
     Quarantined,
+    /// The holder of the database has not said what became of the call.
+    Unanswered,
 }
 
 /// The kinds of failure that a program may want to tell apart.
 ///
 /// A write that fails with `Io`, `Damaged`, `Exhausted` or `Stopped` may have been logged. It is then
 /// whole or absent for every reader, and after reopening.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// An argument is wrong or past a limit. Nothing was changed.
@@ -38,17 +42,17 @@ pub enum ErrorKind {
     NotFound,
     /// The collection, or a backup's destination, already exists.
     Exists,
-    /// Another commit changed what this transaction had read. Nothing was changed: run it again.
+    /// Another commit changed what this transaction had read, or its holder left. Nothing was changed: run it again.
     Conflict,
-    /// A reader process fell so far behind the writer that its snapshot or scan had to end.
+    /// A snapshot or a scan had to end: its holder left, or a reader process fell too far behind.
     Expired,
     /// A progress callback asked to stop.
     Interrupted,
-    /// Another process has the database open for writing.
+    /// The process that holds the database does not answer, or is of a release that this one cannot work with.
     Locked,
     /// The database was opened read-only, or this is a snapshot.
     ReadOnly,
-    /// The database, snapshot or transaction has ended, or belongs to the process that this one was forked from.
+    /// The database, snapshot or transaction has ended, or could not be inherited through a fork.
     Closed,
     /// The directory holds something else, or another version of the format. It was not changed.
     Foreign,
@@ -100,6 +104,16 @@ impl Error {
     #[doc(hidden)]
     pub fn is_quarantined(&self) -> bool {
         self.reach == Reach::Quarantined
+    }
+
+    #[doc(hidden)]
+    pub fn unanswered(kind: ErrorKind, message: String) -> Self {
+        Self { kind, message, reach: Reach::Unanswered }
+    }
+
+    #[doc(hidden)]
+    pub fn is_unanswered(&self) -> bool {
+        self.reach == Reach::Unanswered
     }
 
     /// What kind of failure this is.

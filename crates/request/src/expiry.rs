@@ -23,7 +23,8 @@ pub fn now() -> u64 {
 }
 
 /// The expiry of a row that is written now.
-pub(crate) fn after(ttl: Duration) -> Result<SystemTime> {
+#[doc(hidden)]
+pub fn after(ttl: Duration) -> Result<SystemTime> {
     if ttl.is_zero() || ttl > MAX_TTL {
         let seconds = ttl.as_secs_f64();
         return Err(Error::invalid(format!(

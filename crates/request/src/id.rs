@@ -2,7 +2,7 @@
 
 use calico_btree::MAX_KEY;
 use calico_vector::ParseError;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 /// What a collection's ids are.
@@ -35,14 +35,49 @@ impl std::str::FromStr for IdType {
 }
 
 /// The id of a row.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(untagged)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Id {
     /// For a collection of [`IdType::Int`].
     Int(u64),
     /// For a collection of [`IdType::Str`].
     Str(String),
+}
+
+/// An id in JSON, whose own types tell the two kinds apart.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Id", untagged, expecting = "an id is an integer from 0 on, or a string")]
+enum Untagged {
+    Int(u64),
+    Str(String),
+}
+
+/// An id in a binary format.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Id")]
+enum Tagged {
+    Int(u64),
+    Str(String),
+}
+
+impl Serialize for Id {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() {
+            Untagged::serialize(self, to)
+        } else {
+            Tagged::serialize(self, to)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        if from.is_human_readable() {
+            Untagged::deserialize(from)
+        } else {
+            Tagged::deserialize(from)
+        }
+    }
 }
 
 impl From<u64> for Id {

@@ -5,7 +5,7 @@ use calico_btree::Cursor;
 use std::ops::{Bound, RangeBounds};
 
 /// From `start`, up to but without `end`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Keys {
     pub start: Vec<u8>,
     pub end: Option<Vec<u8>>,

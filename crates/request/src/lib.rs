@@ -4,6 +4,7 @@
 //! This crate is a part of `calicodb`, and its API may change in any release.
 #![forbid(unsafe_code)]
 
+mod binary;
 mod encoded;
 mod error;
 pub mod expiry;
@@ -24,7 +25,8 @@ mod sparse;
 mod update;
 mod vector_schema;
 
-pub use encoded::{EncodedRow, RowBuffer, malformed, put_fields, take_field};
+pub use binary::Json;
+pub use encoded::{EncodedRow, MAX_TEXT, RowBuffer, malformed, put_fields, take_field};
 pub use error::{Error, ErrorKind, Result, unless_passing};
 pub use explanation::{Estimates, Explanation, FilterStep, Plan, SourceStep};
 pub use filter::Filter;
@@ -34,10 +36,10 @@ pub use language::Language;
 pub use metadata::{encode_metadata, expiry_of, parse_metadata};
 pub use query::{Fusion, MAX_MATCHES, Match, Query};
 pub use row::Row;
-pub use rows::{Gathered, MAX_TEXT, Rows, Vectors};
+pub use rows::{Gathered, Rows, Vectors};
 pub use schema::{MAX_VECTORS, Schema, UNNAMED, check_name};
 pub use search::{Hit, Search, check_threads};
 pub use select::{Order, Position, Select, check_facets};
 pub use sparse::{MAX_SPARSE, SparseVector};
-pub use update::Update;
+pub use update::{Parts, Update};
 pub use vector_schema::{VectorKind, VectorRef, VectorSchema};

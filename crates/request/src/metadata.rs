@@ -95,3 +95,14 @@ pub(crate) fn check_metadata(metadata: &Value) -> Result<usize, String> {
         len => Err(format!("has {len} bytes of metadata, and the limit is {MAX_METADATA}")),
     }
 }
+
+/// The same for metadata as it is stored. Its size is checked before it is parsed.
+pub(crate) fn check_stored_metadata(bytes: &[u8]) -> Result<(), String> {
+    let (expiry, json) = split(bytes);
+    if json.len() > MAX_METADATA {
+        return Err(format!("has more than the limit of {MAX_METADATA} bytes of metadata"));
+    } else if expiry.is_some_and(|expiry| !(1..1 << 48).contains(&expiry)) {
+        return Err("has an expiry out of range".into());
+    }
+    check_metadata(&parse_metadata(bytes).ok_or("has metadata that is not JSON")?).map(drop)
+}

@@ -463,6 +463,7 @@ pub struct Match {
     /// Its text, if it has one.
     pub text: Option<String>,
     /// Its metadata: an object, or null for none.
+    #[serde(with = "crate::binary")]
     pub metadata: Value,
     /// Its exact distance from the query's vector, if that has just one, and the row has it too.
     pub distance: Option<f32>,

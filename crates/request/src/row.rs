@@ -24,6 +24,7 @@ pub struct Row {
     /// The sparse vectors that it has.
     pub sparse: BTreeMap<String, SparseVector>,
     /// Its metadata: an object, or null for none.
+    #[serde(with = "crate::binary")]
     pub metadata: Value,
     /// Its text, if it has one.
     pub text: Option<String>,

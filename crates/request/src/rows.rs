@@ -1,6 +1,6 @@
 //! Rows, as they are given and returned.
 
-use crate::encoded::{EncodedRow, RowBuffer};
+use crate::encoded::{EncodedRow, MAX_TEXT, RowBuffer};
 use crate::error::{Error, Result};
 use crate::expiry;
 use crate::id::Id;
@@ -13,9 +13,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
-
-/// The longest text of a row, in bytes.
-pub const MAX_TEXT: usize = 16 << 20;
 
 /// The values of one of a collection's vectors, for some rows.
 #[derive(Clone, Copy, Debug)]

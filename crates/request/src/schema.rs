@@ -251,6 +251,10 @@ impl Schema {
         Ok(schema)
     }
 
+    pub fn birthmark(&self) -> u64 {
+        self.birthmark
+    }
+
     /// For a new collection.
     pub fn with_birthmark(self, birthmark: u64) -> Self {
         Self { birthmark, ..self }

@@ -1,12 +1,11 @@
 //! Changes to parts of rows.
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::id::Id;
-use crate::metadata::check_metadata;
 use crate::row::Row;
 use crate::rows::{Rows, Vectors};
 use crate::schema::Schema;
-use crate::vector_schema::VectorRef;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::time::Duration;
 
@@ -49,38 +48,40 @@ impl<'a> Update<'a> {
     }
 }
 
-#[doc(hidden)]
-impl<'a> Update<'a> {
-    pub fn ids(&self) -> &'a [Id] {
-        self.0.ids
-    }
+/// The parts of rows that an [`Update`] replaces, besides the fields of its metadata and any expiry.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Parts {
+    /// By their numbers.
+    vectors: Vec<u32>,
+    text: bool,
+}
 
-    /// Checks it, and gives a function that changes the row at a position.
-    pub fn prepare(self, schema: &Schema) -> Result<impl Fn(usize, &mut Row)> {
-        let Self(rows) = self;
-        let (vectors, expires) = (rows.resolve(schema)?, rows.expires()?);
-        for at in 0..rows.len() {
-            check_metadata(rows.metadata_of(at))
-                .map_err(|problem| Error::invalid(format!("row {at} {problem}")))?;
-            if vectors.iter().any(|one| matches!(one.get(at), Some(VectorRef::Floats([])))) {
-                return Err(Error::invalid(format!("row {at} has a vector of 0 dimensions")));
+#[doc(hidden)]
+impl Update<'_> {
+    /// Checks it. Its rows are then the patches for [`Parts::apply`].
+    pub fn parts(&self, schema: &Schema) -> Result<Parts> {
+        self.0.check(schema)?;
+        let vectors = self.0.counts(schema)?.into_iter().map(|(number, _)| number).collect();
+        Ok(Parts { vectors, text: self.0.texts.is_some() })
+    }
+}
+
+impl Parts {
+    /// Gives `row` these parts of `patch`.
+    pub fn apply(&self, schema: &Schema, patch: &Row, row: &mut Row) {
+        for (name, _) in self.vectors.iter().filter_map(|&number| schema.numbered(number)) {
+            row.set_value(name, patch.value(name));
+        }
+        row.expires = patch.expires.or(row.expires);
+        if self.text {
+            row.text.clone_from(&patch.text);
+        }
+        for (name, value) in patch.metadata.as_object().into_iter().flatten() {
+            match row.metadata.as_object_mut() {
+                Some(fields) if value.is_null() => fields.retain(|other, _| other != name),
+                None if value.is_null() => {}
+                _ => row.metadata[name] = value.clone(),
             }
         }
-        Ok(move |at: usize, row: &mut Row| {
-            for one in &vectors {
-                row.set_value(one.name, one.get(at));
-            }
-            row.expires = expires.or(row.expires);
-            if let Some(texts) = rows.texts {
-                row.text = texts[at].map(str::to_owned);
-            }
-            for (name, value) in rows.metadata_of(at).as_object().into_iter().flatten() {
-                match row.metadata.as_object_mut() {
-                    Some(fields) if value.is_null() => fields.retain(|other, _| other != name),
-                    None if value.is_null() => {}
-                    _ => row.metadata[name] = value.clone(),
-                }
-            }
-        })
     }
 }

@@ -1,28 +1,30 @@
 //! Changing a collection's vectors and their indexes.
 
 use super::collection::Collection;
-use crate::engine::Writer;
-use calico_collection::parallel::watched;
-use calico_request::{Error, Result, Schema, VectorSchema};
+use crate::calls::{AddVector, DropVector, Reindex};
+use crate::local::WHOLE;
+use calico_request::{Error, Json, Result, Schema, VectorSchema};
 use std::ops::ControlFlow;
 
-impl Collection {
-    fn writer_for(&self, what: &str) -> Result<&Writer> {
-        self.scope.check_plain(what)?;
-        Ok(self.scope.db.writer()?)
-    }
+/// Settings that have just this vector.
+fn only(name: &str, settings: VectorSchema) -> Result<Json<Schema>> {
+    settings.validate()?;
+    Ok(Json(Schema::without_vectors().with_vector(name, settings)))
+}
 
+impl Collection {
     /// Gives the collection one more vector, which no row has until [`update`](Self::update) or [`add`](Self::add)
     /// gives it one.
     pub fn add_vector(&self, name: &str, settings: VectorSchema) -> Result<()> {
-        self.writer_for("adding a vector")?
-            .alter(&self.object, |schema| schema.adding(name, settings))
+        self.scope
+            .call(&AddVector { rows: self.bound(), settings: only(name, settings)? })
+            .map(drop)
     }
 
     /// Takes a vector from the collection and from all its rows, even as open snapshots see them, and gives its space
     /// back. The name may be [`UNNAMED`](crate::UNNAMED).
     pub fn drop_vector(&self, name: &str) -> Result<()> {
-        self.writer_for("dropping a vector")?.alter(&self.object, |schema| schema.dropping(name))
+        self.scope.call(&DropVector { rows: self.bound(), name }).map(drop)
     }
 
     /// Builds each vector's index anew, with the `index`, `m` and `ef_construction` that `schema` has for it. Its other
@@ -45,7 +47,8 @@ impl Collection {
                 self.schema().to_json()
             )));
         }
-        self.reindex_some(&Vec::from_iter(schema.vectors()), progress)
+        schema.validate()?;
+        self.reindex_some(Json(schema), progress)
     }
 
     /// The same for just the vector of that name.
@@ -55,17 +58,20 @@ impl Collection {
         settings: VectorSchema,
         progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.reindex_some(&[(name, &settings)], progress)
+        self.reindex_some(only(name, settings)?, progress)
     }
 
     fn reindex_some(
         &self,
-        vectors: &[(&str, &VectorSchema)],
+        settings: Json<Schema>,
         mut progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
-        let writer = self.writer_for("reindexing")?;
-        vectors.iter().try_for_each(|(_, settings)| settings.validate())?;
-        watched(&mut progress, |progress| writer.reindex(&self.object, vectors, progress))?;
+        let report = &mut |done| progress(done as f32 / WHOLE as f32);
+        self.scope.call_with(
+            &Reindex { rows: self.bound(), settings },
+            Default::default(),
+            Some(report),
+        )?;
         let _ = progress(1.0);
         Ok(())
     }

@@ -1,13 +1,11 @@
 //! Collecting changes to commit together.
 
 use super::collection::Collection;
-use super::rewrite::check_not_blank;
-use super::scope::{Database, Progress, Scope};
+use super::scope::{Database, Scope};
 use super::table::Table;
-use crate::engine::{At, Watch};
-use crate::log::Op;
-use crate::store::Identity;
-use crate::view::{Changes, Read};
+use crate::calls::CommitBatch;
+use crate::local::{self, Bound, Filtered, Progress, check_not_blank};
+use crate::log::{Op, Record, Subject};
 use calico_request::{Error, Result};
 use calico_request::{Filter, Id, Rows};
 use std::ops::ControlFlow;
@@ -20,96 +18,102 @@ use std::sync::Arc;
 /// them all at once. A call that fails adds nothing to the batch.
 #[must_use = "nothing is changed until the batch is committed"]
 pub struct Batch {
+    record: Record,
+    call: CommitBatch,
     db: Database,
-    pub(crate) changes: Changes,
-    /// Each deletion by a filter, with the length that the record had before it.
-    filtered: Vec<(Collection, Filter, usize)>,
 }
 
 impl Batch {
     pub(crate) fn new(db: Database) -> Self {
-        Self { db, changes: Changes::default(), filtered: Vec::new() }
+        let call = CommitBatch { objects: Vec::new(), filtered: Vec::new() };
+        Self { record: Record::default(), call, db }
     }
 
-    fn check_handle(&self, scope: &Scope, object: &Identity) -> Result<()> {
-        match Arc::ptr_eq(&scope.db.0.engine, &self.db.0.engine) {
-            true => scope.check_plain("a batch"),
-            false => Err(Error::invalid(format!("{object} belongs to another database"))),
+    fn check_handle(&self, scope: &Scope, what: &dyn std::fmt::Debug) -> Result<()> {
+        let (own, other) = (&self.db.0, &scope.db().0);
+        let is_same_folder = own.options.read_only == other.options.read_only
+            && own
+                .site
+                .as_ref()
+                .zip(other.site.as_ref())
+                .is_some_and(|(a, b)| a.identity == b.identity);
+        if !Arc::ptr_eq(own, other) && !is_same_folder {
+            return Err(Error::invalid(format!("{what:?} belongs to another database")));
         }
+        if scope.is_plain() { Ok(()) } else { Err(local::Scope::not_plain("a batch")) }
+    }
+
+    fn change_table(&mut self, table: &Table, op: Op<'_>) -> Result<&mut Self> {
+        self.check_handle(&table.scope, table)?;
+        self.record.push(Subject::Table(table.name()), op)?;
+        let is_it =
+            |object: &Bound| matches!(object, Bound::Table(it) if it.is_same(&table.binding));
+        if !self.call.objects.iter().any(is_it) {
+            self.call.objects.push(Bound::Table(table.binding.clone()));
+        }
+        Ok(self)
+    }
+
+    fn change_rows(
+        &mut self,
+        collection: &Collection,
+        change: impl FnOnce(&mut Record) -> Result<()>,
+    ) -> Result<&mut Self> {
+        self.check_handle(&collection.scope, collection)?;
+        change(&mut self.record)?;
+        let binding = collection.binding();
+        let is_it = |object: &Bound| matches!(object, Bound::Collection(it) if it.is_same(binding));
+        if !self.call.objects.iter().any(is_it) {
+            self.call.objects.push(Bound::Collection(binding.clone()));
+        }
+        Ok(self)
     }
 
     /// Stores `value` under `key`.
     pub fn put(&mut self, table: &Table, key: &[u8], value: &[u8]) -> Result<&mut Self> {
         calico_btree::check_sizes(key, value)?;
-        self.check_handle(&table.scope, &table.object.identity)?;
-        self.changes.push(&table.object, Op::Put { key, value }).map(|()| self)
+        self.change_table(table, Op::Put { key, value })
     }
 
     /// Deletes `key` if it is there.
     pub fn delete(&mut self, table: &Table, key: &[u8]) -> Result<&mut Self> {
         calico_btree::check_sizes(key, &[])?;
-        self.check_handle(&table.scope, &table.object.identity)?;
-        self.changes.push(&table.object, Op::Delete { key }).map(|()| self)
+        self.change_table(table, Op::Delete { key })
     }
 
     /// Inserts rows, or replaces those with the same ids.
     pub fn add(&mut self, collection: &Collection, rows: Rows<'_>) -> Result<&mut Self> {
-        self.check_handle(&collection.scope, &collection.object.identity)?;
-        collection.with_embedded(rows, |rows| {
-            rows.check(collection.schema())?;
-            self.changes.add(&collection.object, &rows)
-        })?;
-        Ok(self)
+        self.change_rows(collection, |record| {
+            collection.with_embedded(rows, |rows| {
+                let (key, schema) = collection.subject();
+                rows.check(schema)?;
+                record.push_rows((key, schema), &rows, 0, usize::MAX).map(drop)
+            })
+        })
     }
 
     /// Deletes the rows with these ids, as far as they are there.
     pub fn remove(&mut self, collection: &Collection, ids: &[Id]) -> Result<&mut Self> {
-        self.check_handle(&collection.scope, &collection.object.identity)?;
-        self.changes.remove(&collection.object, ids).map(|()| self)
+        self.change_rows(collection, |record| record.push_removals(collection.subject(), ids))
     }
 
     /// Deletes the rows that pass `filter` when the batch is committed, after the changes that it has so far. So rows
     /// that it adds later stay. A filter that names no field is refused.
     pub fn remove_where(&mut self, collection: &Collection, filter: &Filter) -> Result<&mut Self> {
         check_not_blank(filter)?;
-        self.check_handle(&collection.scope, &collection.object.identity)?;
-        self.filtered.push((collection.clone(), filter.clone(), self.changes.record.len()));
+        self.check_handle(&collection.scope, collection)?;
+        let (collection, filter) = (collection.binding().clone(), filter.clone());
+        self.call.filtered.push(Filtered { collection, filter, offset: self.record.len() });
         Ok(self)
     }
 
-    /// The rows that a deletion by a filter takes, and that no later change brings back.
-    fn doomed(
-        &self,
-        (collection, filter, offset): &(Collection, Filter, usize),
-    ) -> Result<Vec<Id>> {
-        let (last, mut ids) =
-            (self.changes.last_changes(&collection.object), collection.ids_where(filter)?);
-        ids.retain(|id| !last.contains_key(&id.to_key()[..]));
-        let earlier =
-            Vec::from_iter(last.values().filter(|(at, _)| at < offset).filter_map(|&(_, row)| row));
-        let passing = collection.read((At::Once, Read::Later), |view| {
-            Ok(view.rows().passing(earlier.clone(), filter))
-        })?;
-        ids.extend(passing.iter().map(|row| Id::from_key(row.id, collection.schema().id_type)));
-        Ok(ids)
+    fn commit_watched(self, progress: Progress<'_>) -> Result<()> {
+        Scope::Plain(self.db).call_with(&self.call, self.record, progress).map(drop)
     }
 
-    fn commit_watched(mut self, progress: Progress<'_>) -> Result<()> {
-        if self.filtered.is_empty() {
-            return self.db.commit(self.changes, None, progress).map(drop);
-        }
-        for (collection, ..) in &self.filtered {
-            let at = self.changes.target(&collection.object);
-            self.changes.claims[at].writes.add_all();
-        }
-        let writer = self.db.writer()?;
-        let ticket = writer.claim(&self.changes.claims)?;
-        let doomed = self.filtered.iter().map(|it| self.doomed(it)).collect::<Result<Vec<_>>>()?;
-        for ((collection, ..), ids) in self.filtered.iter().zip(doomed) {
-            self.changes.remove(&collection.object, &ids)?;
-        }
-        let threads = writer.state.options.threads;
-        writer.commit(Some(ticket), &self.changes, threads, &Watch::default()).map(drop)
+    #[cfg(test)]
+    pub(crate) fn into_record(self) -> Record {
+        self.record
     }
 
     /// The database that it is for.
@@ -119,7 +123,7 @@ impl Batch {
 
     /// The bytes that the batch takes, towards [`MAX_BATCH`](crate::MAX_BATCH).
     pub fn size(&self) -> usize {
-        self.changes.record.len()
+        self.record.len()
     }
 
     /// Logs and applies the changes.

@@ -1,70 +1,104 @@
 //! Reading and searching a collection.
 
+use super::description::Described;
 use super::embedding::Embed;
 use super::scope::{Database, Scope};
-use crate::engine::At;
+use crate::calls::{
+    Ask, Count, Explain, Facets, FindCollection, GetRow, GetRows, Len, MAX_PART, MAX_PART_HITS,
+    NextId, Reply, SearchMany, SearchOne,
+};
+use crate::local::{Binding, Description};
 use crate::store::StoredCollection;
-use crate::view::{CollectionView, Queries, Read};
-use calico_collection::parallel::contain;
-use calico_collection::{READ_AHEAD, Searches};
 use calico_request::{Error, ErrorKind, Result};
 use calico_request::{Explanation, Filter, Hit, Id, Match, Query, Row, Schema, Search};
-use calico_request::{check_facets, expiry};
 use serde_json::Value;
+use std::borrow::Cow;
 use std::ops::ControlFlow;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
 
-/// How often a search reports its progress.
-const REPORT_EVERY: Duration = Duration::from_millis(100);
+/// The most components of the queries in one call of a client.
+const PART_COMPONENTS: usize = 1 << 18;
 
 /// Rows, each with an id and any of vectors, metadata and a text, indexed for search.
 #[derive(Clone)]
 pub struct Collection {
-    pub(crate) scope: Scope,
-    pub(crate) object: Arc<StoredCollection>,
-    pub(crate) embed: Option<Embed>,
+    pub(super) known: Known,
+    pub(super) scope: Scope,
+    pub(super) embed: Option<Embed>,
+}
+
+#[derive(Clone)]
+pub(super) enum Known {
+    /// It has a description only in a forked child.
+    Here(Binding<StoredCollection>, Arc<StoredCollection>, Arc<OnceLock<Described>>),
+    There(Binding<StoredCollection>, Arc<Described>),
 }
 
 impl Collection {
+    pub(super) fn find(scope: Scope, name: &str) -> Result<Self> {
+        let known = match scope.call(&FindCollection { name })? {
+            Binding::Here(object, nonce) => {
+                Known::Here(Binding::Here(object.clone(), nonce), object, Arc::default())
+            }
+            binding => {
+                let described = Described::fetch(scope.db(), &binding)?;
+                Known::There(binding, described.into())
+            }
+        };
+        Ok(Self { known, scope, embed: None })
+    }
+
+    pub(super) fn binding(&self) -> &Binding<StoredCollection> {
+        let (Known::Here(binding, ..) | Known::There(binding, _)) = &self.known;
+        binding
+    }
+
+    pub(super) fn bound(&self) -> Cow<'_, Binding<StoredCollection>> {
+        Cow::Borrowed(self.binding())
+    }
+
+    /// Its key, and its settings.
+    pub(super) fn subject(&self) -> (&str, &Schema) {
+        (self.binding().key(), self.schema())
+    }
+
+    #[inline]
+    fn describe(&self) -> (&str, &Schema) {
+        let db = self.scope.db();
+        let described = match &self.known {
+            Known::Here(binding, object, described) => match db.0.own_link().engine() {
+                Some(engine) if binding.found_by(engine).is_some() => {
+                    if db.here().is_ok() {
+                        engine.keep_up();
+                    }
+                    return (object.identity.name(), object.schema());
+                }
+                _ => described.get_or_init(|| Described::outdated(Description::of(object))),
+            },
+            Known::There(_, described) => described,
+        };
+        let Description { name, schema } = described.current(db, self.binding());
+        (name, &schema.0)
+    }
+
     /// The collection's name.
     pub fn name(&self) -> &str {
-        self.object.identity.name()
+        self.describe().0
     }
 
     /// Its settings, with the vectors and the kinds of index that it has now.
     pub fn schema(&self) -> &Schema {
-        if let Ok(engine) = self.scope.db.engine() {
-            engine.keep_up();
-        }
-        self.object.schema()
-    }
-
-    pub(super) fn read<R>(
-        &self,
-        how: (At<'_>, Read<'_>),
-        mut read: impl FnMut(&CollectionView<'_>) -> Result<R>,
-    ) -> Result<R> {
-        contain(|| {
-            self.scope.read(&self.object, how, |contents, overlay, _| {
-                read(&CollectionView {
-                    object: &self.object,
-                    contents,
-                    overlay,
-                    now: expiry::now(),
-                })
-            })
-        })
+        self.describe().1
     }
 
     /// The database that it belongs to.
     pub fn database(&self) -> &Database {
-        &self.scope.db
+        self.scope.db()
     }
 
     /// The number of rows.
     pub fn len(&self) -> Result<usize> {
-        self.read((At::Now, Read::All), |view| view.len())
+        self.scope.call(&Len { rows: self.bound() })
     }
 
     /// Whether there are no rows.
@@ -75,49 +109,35 @@ impl Collection {
     /// One more than the highest integer id that was ever added, or 0. It also counts rows that a snapshot
     /// does not see.
     pub fn next_id(&self) -> Result<u64> {
-        self.read((At::Now, Read::All), |view| view.next_id())
+        self.scope.call(&NextId { rows: self.bound() })
     }
 
-    /// Calls `add` with the [`next_id`](Self::next_id). Threads that do this take turns, so each can number new rows
+    /// Calls `add` with the [`next_id`](Self::next_id). Threads and processes that do this take turns, so each can number new rows
     /// on from there.
     pub fn with_next_id<T>(&self, add: impl FnOnce(u64) -> T) -> Result<T> {
-        self.scope.db.engine()?;
-        let _numbering = self.object.numbering.lock();
-        self.next_id().map(add)
+        self.scope.db().0.numbering(self.binding().key(), || self.next_id().map(add))
     }
 
     /// The row with that id.
     pub fn get(&self, id: &Id) -> Result<Option<Row>> {
-        id.check(self.schema().id_type)
-            .map_err(|problem| Error::invalid(format!("the row to get {problem}")))?;
-        let key = id.to_key();
-        self.read((At::Once, Read::Key(&key)), |view| view.rows().get(&key, true))
+        self.scope.call(&GetRow { rows: self.bound(), id: Cow::Borrowed(id) })
     }
 
     /// The row with each of these ids, all as they were at one moment.
     pub fn get_many(&self, ids: &[Id]) -> Result<Vec<Option<Row>>> {
-        let id_type = self.schema().id_type;
-        let key = |(at, id): (usize, &Id)| {
-            id.check(id_type)
-                .map(|_| id.to_key())
-                .map_err(|problem| Error::invalid(format!("row {at} {problem}")))
-        };
-        let keys = ids.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
-        self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
-        self.read((At::Once, Read::Later), |view| {
-            let mut rows = Vec::with_capacity(keys.len());
-            for some in keys.chunks(READ_AHEAD) {
-                view.contents.load(some, true)?;
-                some.iter()
-                    .try_for_each(|key| view.rows().get(key, true).map(|row| rows.push(row)))?;
-            }
-            Ok(rows)
+        self.get_many_with(ids, true)
+    }
+
+    /// The same, but the rows have their `vectors` only if that is wanted.
+    pub fn get_many_with(&self, ids: &[Id], vectors: bool) -> Result<Vec<Option<Row>>> {
+        self.scope.in_parts(ids, MAX_PART, |scope, first, ids| {
+            scope.call(&GetRows { rows: self.bound(), ids: ids.into(), first, vectors })
         })
     }
 
     /// The number of rows that pass `filter`.
     pub fn count(&self, filter: &Filter) -> Result<usize> {
-        self.read((At::Once, Read::Passing(filter)), |view| view.rows().count(filter))
+        self.scope.call(&Count { rows: self.bound(), filter: Cow::Borrowed(filter) })
     }
 
     /// The values of a field that most of the rows have, or most of those that pass `filter`. Each comes with its
@@ -129,45 +149,39 @@ impl Collection {
         filter: Option<&Filter>,
         limit: usize,
     ) -> Result<Vec<(Value, u64)>> {
-        check_facets(field, limit)?;
-        self.read((At::Once, filter.into()), |view| view.rows().facets(field, filter, limit))
+        Ok(self
+            .scope
+            .call(&Facets { rows: self.bound(), field, filter: filter.cloned(), limit })?
+            .0)
     }
 
     /// The best rows by meaning, by words or by both, best first, with their texts and metadata.
     pub fn query(&self, query: &Query<'_>) -> Result<Vec<Match>> {
         self.with_embedded_query(query, |query| {
-            self.read((At::Once, query.filter.as_ref().into()), |view| view.rows().query(query))
+            self.scope.call(&Ask { rows: self.bound(), query: Cow::Borrowed(query) })
         })
     }
 
     /// Answers `query`, and says how that was done and what it read.
     pub fn explain(&self, query: &Query<'_>) -> Result<Explanation> {
         self.with_embedded_query(query, |query| {
-            let pool = &self.scope.db.engine()?.state.pool;
-            let (reads, begun) = (pool.stats().reads, Instant::now());
-            let mut explanation = self.read((At::Once, query.filter.as_ref().into()), |view| {
-                view.rows().explain(query)
-            })?;
-            explanation.seconds = begun.elapsed().as_secs_f64();
-            explanation.pages = pool.stats().reads - reads;
-            Ok(explanation)
+            self.scope.call(&Explain { rows: self.bound(), query: Cow::Borrowed(query) })
         })
     }
 
     /// As one of several [shards](crate::Shards).
     #[doc(hidden)]
     pub fn reply(&self, message: &[u8]) -> Result<Vec<u8>> {
-        self.read((At::Once, Read::All), |view| view.rows().reply(message))
+        Ok(self.scope.call(&Reply { rows: self.bound(), message })?.into_vec())
     }
 
     /// The nearest rows to `query`, nearest first: `k` of them, or all that pass the filter if
     /// those are fewer. The distances are exact.
     pub fn search(&self, query: &[f32], search: &Search) -> Result<Vec<Hit>> {
-        let settings = self.schema().resolve_dense(search.query.using.as_deref())?;
-        settings.check_query(query)?;
-        search.validate()?;
-        self.read((At::Once, search.query.filter.as_ref().into()), |view| {
-            Searches::new(view.rows(), &search.query, settings, 1)?.find(query, None)
+        self.scope.call(&SearchOne {
+            rows: self.bound(),
+            query: query.into(),
+            search: Cow::Borrowed(search),
         })
     }
 
@@ -186,39 +200,18 @@ impl Collection {
         mut progress: impl FnMut(usize) -> ControlFlow<()>,
     ) -> Result<Vec<Vec<Hit>>> {
         search.validate()?;
-        let settings = self.schema().resolve_dense(search.query.using.as_deref())?;
-        let config = settings.config();
-        queries.chunks(config.dim).enumerate().try_for_each(|(at, query)| {
-            config
-                .check_vector(query)
-                .map_err(|problem| Error::invalid(format!("query {at} {problem}")))
-        })?;
-        self.check_room_for(queries.len() / config.dim, search.query.wanted())?;
-        let (engine, mut last, mut stopped) = (self.scope.db.engine()?, Instant::now(), false);
-        // A transaction is locked meanwhile, so nothing that might use it is called.
-        let silent = self.scope.session.as_ref().is_some_and(|session| session.pending.is_some());
-        let mut watch = |done| {
-            if !stopped && !silent && last.elapsed() >= REPORT_EVERY {
-                (stopped, last) = (progress(done).is_break(), Instant::now());
+        let dim = self.schema().resolve_dense(search.query.using.as_deref())?.dim;
+        let wanted = search.query.wanted();
+        self.check_room_for(queries.len() / dim, wanted)?;
+        let part = (PART_COMPONENTS / dim).min(MAX_PART_HITS / wanted.max(1)).max(1);
+        self.scope.in_parts(queries, part * dim, |scope, start, queries| {
+            let (first, search) = (start / dim, Cow::Borrowed(search));
+            let call = SearchMany { rows: self.bound(), queries: queries.into(), first, search };
+            if first > 0 && progress(first).is_break() {
+                return Err(Error::interrupted());
             }
-            if stopped { Err(Error::interrupted()) } else { self.scope.db.engine().map(drop) }
-        };
-        let mut queries = Queries::new(
-            queries.chunks(config.dim).collect(),
-            search,
-            settings,
-            &engine.state.options,
-        );
-        let (mut seen, _hold) = (None, engine.hold()?);
-        let outcome = self.read((At::Now, search.query.filter.as_ref().into()), |view| {
-            let sight = view.overlay.sight.map(|sight| sight.floor);
-            if seen.replace(sight).is_some_and(|seen| seen != sight) {
-                queries.clear();
-            }
-            queries.answer(view, &engine.state.executor, &mut watch)
-        });
-        // Once the database is closed, another may have changed its files.
-        self.scope.db.engine().and(outcome).map(|()| queries.into_answers())
+            scope.call_with(&call, Default::default(), Some(&mut |done| progress(first + done)))
+        })
     }
 
     /// Running out of memory half way would abort the process.

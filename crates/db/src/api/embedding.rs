@@ -59,19 +59,17 @@ impl Collection {
         }
     }
 
-    /// Lends `ask` the query with the vector of its text, if that is due, and checks it.
+    /// Lends `ask` the query with the vector of its text, if that is due.
     pub(super) fn with_embedded_query<T>(
         &self,
         query: &Query<'_>,
         ask: impl FnOnce(&Query<'_>) -> Result<T>,
     ) -> Result<T> {
         let text = query.text.as_deref().filter(|_| self.embed.is_some() && !query.has_vectors());
-        let Some(text) = text else {
-            return query.validate(self.schema()).and_then(|()| ask(query));
-        };
+        let Some(text) = text else { return ask(query) };
         query.check_text()?;
         let vector = self.embed(&[text])?.unwrap_or_default();
         let query = query.clone().named_vector(self.schema().embedded()?.0, &vector);
-        query.validate(self.schema()).and_then(|()| ask(&query))
+        ask(&query)
     }
 }

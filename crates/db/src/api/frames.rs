@@ -3,7 +3,6 @@
 use super::collection::Collection;
 use super::lot::Lot;
 use super::rows::RowIter;
-use super::snapshot::Snapshot;
 use crate::MAX_BATCH;
 pub use calico_ingest::Columns;
 use calico_ingest::arrow::array::{RecordBatch, RecordBatchReader};
@@ -157,7 +156,7 @@ impl Adding<'_> {
     ) -> Result<(usize, Option<Lot>)> {
         let first = self.done;
         let hasher = foldhash::quality::FixedState::default();
-        let has_limit = self.collection.scope.session.is_none();
+        let has_limit = self.collection.scope.is_plain();
         let mut lot = Lot::new(schema, first, next_id);
         let mut is_kept = true;
         let mut next_check = PIECE;
@@ -306,7 +305,7 @@ impl Collection {
 
     fn warn(&self, warning: Option<String>) -> Result<()> {
         if let Some(warning) = warning {
-            self.scope.db.engine()?.state.warn(warning);
+            self.scope.db().0.link()?.warnings.push(warning);
         }
         Ok(())
     }
@@ -326,10 +325,7 @@ impl Collection {
     }
 
     fn batches(&self, rows: impl Fn(&Self) -> RowIter) -> Result<Batches> {
-        let moment = match self.scope.session {
-            Some(_) => self.clone(),
-            None => Self { scope: Snapshot::new(&self.scope.db)?.scope(), ..self.clone() },
-        };
+        let moment = Self { scope: self.scope.snapshot()?, ..self.clone() };
         let (schema, mut survey) = (moment.schema().clone(), Survey::default());
         for row in rows(&moment) {
             survey.note(&Lot::exported(&schema, row?));

@@ -4,6 +4,7 @@ mod alter;
 mod batch;
 mod collection;
 mod database;
+mod description;
 mod embedding;
 #[cfg(feature = "arrow")]
 mod extras;
@@ -12,12 +13,12 @@ mod frames;
 mod load;
 #[cfg(feature = "arrow")]
 mod lot;
+mod pages;
 mod recall;
 mod rewrite;
 mod rows;
 mod scope;
 mod snapshot;
-mod stats;
 mod table;
 
 pub use batch::Batch;
@@ -30,5 +31,4 @@ pub use lot::{Lot, id_of};
 pub use rows::RowIter;
 pub use scope::Database;
 pub use snapshot::{Snapshot, Transaction};
-pub use stats::Stats;
 pub use table::{Change, Entries, Table};

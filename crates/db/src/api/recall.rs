@@ -23,14 +23,12 @@ impl Collection {
             return Err(Error::invalid("measuring a recall takes at least one query"));
         }
         // Both searches have to see the same rows.
-        let scope = match self.scope.session {
-            Some(_) => self.scope.clone(),
-            None => self.scope.db.snapshot()?.scope(),
-        };
-        let rows = Self { scope, ..self.clone() };
-        let found = rows.search_many_with_progress(queries, search, |_| progress(0))?;
-        let exact = Search { query: search.query.clone().exact(), threads: search.threads };
-        let truth = rows.search_many_with_progress(queries, &exact, progress)?;
+        let (found, truth) = self.scope.at_one_moment(|scope| {
+            let rows = Self { scope: scope.clone(), ..self.clone() };
+            let found = rows.search_many_with_progress(queries, search, |_| progress(0))?;
+            let exact = Search { query: search.query.clone().exact(), threads: search.threads };
+            Ok((found, rows.search_many_with_progress(queries, &exact, &mut progress)?))
+        })?;
         let right = |(hits, truth): (&Vec<Hit>, &Vec<Hit>)| {
             let limit = truth.last().map_or(f32::MIN, |last| last.distance);
             hits.iter().filter(|hit| hit.distance <= limit).count()

@@ -1,213 +1,244 @@
 //! What every handle starts from: a database, and perhaps a snapshot or a transaction in it.
 
-use crate::engine::{At, Engine, Moment, Session, Share, Watch, Writer};
-use crate::store::{Identity, Object, Tree};
-use crate::view::{Changes, Overlay, Read, Scan};
-use calico_request::Keys;
-use calico_request::{Error, Result};
-use std::ops::ControlFlow;
+use crate::calls::{Begin, Call, CommitTransaction, Context};
+use crate::engine::{self, Engine};
+use crate::local::{self, Progress};
+use crate::log::{Draft, Record};
+use crate::remote::{Lease, Opening, Request};
+use calico_request::{Error, ErrorKind, Result};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// How often a call of several steps starts again, because its holder has left.
+const ATTEMPTS: usize = 16;
 
 /// An open database. It is cheap to clone and to share between threads, as are its tables and
 /// collections. It closes when the last of them all is dropped.
 ///
-/// A forked child must open its own: there, an inherited one gives [`ErrorKind::Closed`](crate::ErrorKind::Closed).
+/// They all go on working in a forked child, unless the database is temporary. Snapshots, transactions and iterators
+/// give [`ErrorKind::Closed`](crate::ErrorKind::Closed) there.
 #[derive(Clone)]
-pub struct Database(pub(crate) Arc<Share>);
-
-pub(crate) type Progress<'a> = Option<&'a mut dyn FnMut(usize) -> ControlFlow<()>>;
-
-impl Database {
-    #[inline]
-    pub(crate) fn engine(&self) -> Result<&Engine> {
-        self.0.check_open().map(|()| &*self.0.engine)
-    }
-
-    #[inline]
-    pub(crate) fn writer(&self) -> Result<&Arc<Writer>> {
-        self.engine()?.writer()
-    }
-
-    /// Gives the number of keys and rows that were deleted.
-    pub(crate) fn commit(
-        &self,
-        changes: Changes,
-        threads: Option<usize>,
-        progress: Progress<'_>,
-    ) -> Result<usize> {
-        let writer = self.writer()?;
-        let threads = threads.unwrap_or(writer.state.options.threads);
-        match progress {
-            Some(progress) => writer.commit_watched(changes, threads, progress),
-            None => writer.commit(None, &changes, threads, &Watch::default()),
-        }
-    }
-}
+pub struct Database(pub(crate) Arc<Opening>);
 
 impl std::fmt::Debug for Database {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Database").field(&self.0.engine.state.pool).finish()
+        f.debug_tuple("Database").field(&self.0.site.as_ref().map(|site| &site.path)).finish()
+    }
+}
+
+/// A snapshot or a transaction.
+pub(crate) struct Session {
+    // First, so that it ends before the database may close.
+    state: State,
+    db: Database,
+}
+
+#[expect(clippy::large_enum_variant, reason = "the large one is that of a single process")]
+enum State {
+    /// In the engine with that nonce.
+    Here(engine::Session, u64),
+    There {
+        lease: Lease,
+        writes: bool,
+        has_written: AtomicBool,
+    },
+}
+
+pub(super) fn inherited() -> Error {
+    Error::new(ErrorKind::Closed, "a snapshot, a transaction or a scan cannot be used after a fork")
+}
+
+impl Session {
+    pub fn begin(db: &Database, writes: bool) -> Result<Arc<Self>> {
+        let state = match db.here()? {
+            Some(engine) => {
+                State::Here(local::Scope::new(engine).begin(writes)?, engine.state.nonce)
+            }
+            None => {
+                let lease = Lease::new(&db.0);
+                db.call(&Begin { lease: lease.number, writes })?;
+                State::There { lease, writes, has_written: false.into() }
+            }
+        };
+        Ok(Arc::new(Self { state, db: db.clone() }))
+    }
+
+    pub fn end(&self) {
+        match &self.state {
+            State::Here(session, _) => _ = session.moment.end(),
+            State::There { lease, .. } => lease.end(),
+        }
+    }
+
+    pub fn commit(self: &Arc<Self>) -> Result<()> {
+        let scope = Scope::In(self.clone());
+        match (&self.state, scope.here()?) {
+            (State::Here(session, _), Some(here)) => {
+                here.engine.commit(session, None).and_then(|()| self.db.0.settle(here.engine))
+            }
+            (State::There { lease, has_written, .. }, _) if has_written.load(SeqCst) => {
+                self.db.call(&CommitTransaction { lease: lease.number }).map(|_| lease.forget())
+            }
+            _ => Ok(()),
+        }
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Scope {
-    pub db: Database,
-    pub session: Option<Arc<Session>>,
+pub(crate) enum Scope {
+    Plain(Database),
+    In(Arc<Session>),
+}
+
+impl Database {
+    /// The engine, if this process has the pages.
+    #[inline]
+    pub(super) fn here(&self) -> Result<Option<&Arc<Engine>>> {
+        let engine = self.0.link()?.engine();
+        engine.map(|engine| engine.state.check_open().map(|()| engine)).transpose()
+    }
+
+    pub(super) fn call<C: Call>(&self, call: &C) -> Result<C::Answer> {
+        self.0.call(call, Request::default())
+    }
+
+    pub(super) fn scope(&self) -> Scope {
+        Scope::Plain(self.clone())
+    }
 }
 
 impl Scope {
-    /// Runs `read` at this scope's snapshot, or `otherwise`. A transaction notes `what` it reads.
     #[inline]
-    pub fn read<T: Object, R>(
-        &self,
-        object: &Arc<T>,
-        (otherwise, what): (At<'_>, Read<'_>),
-        read: impl FnMut(&T::Content, Overlay<'_>, u64) -> Result<R>,
-    ) -> Result<R> {
-        let mut pending = self
-            .session
-            .as_ref()
-            .and_then(|session| session.pending.as_ref())
-            .filter(|_| self.db.0.check_process().is_ok())
-            .map(|pending| pending.lock());
-        if let Some(pending) = &mut pending {
-            pending.note(object, what);
-        }
-        let at = self
-            .session
-            .as_ref()
-            .map_or(otherwise, |session| At::Then(&session.moment, pending.as_deref()));
-        let engine = self.db.engine()?;
-        // Closing drops the versions under a read that is still running.
-        engine
-            .read(&**object, at, read)
-            .and_then(|result| engine.state.check_open().map(|()| result))
-    }
-
-    /// Notes more that a transaction has read.
-    pub fn note<'k, T: Object>(&self, object: &Arc<T>, keys: impl Iterator<Item = &'k [u8]>) {
-        if let Some(pending) = self.session.as_ref().and_then(|session| session.pending.as_ref()) {
-            let mut pending = pending.lock();
-            keys.for_each(|key| pending.note(object, Read::Key(key)));
+    pub fn db(&self) -> &Database {
+        match self {
+            Self::Plain(db) => db,
+            Self::In(session) => &session.db,
         }
     }
 
-    /// Lets `write` add to the transaction. False if this is no snapshot or transaction.
-    pub fn defer<T: Object>(
-        &self,
-        object: &Arc<T>,
-        write: impl FnOnce(&mut Changes) -> Result<()>,
-    ) -> Result<bool> {
-        let Some(session) = &self.session else { return Ok(false) };
-        self.db.engine().and_then(|_| object.identity().check_exists())?;
-        session.for_writing()?.write(object, write).map(|()| true)
+    #[inline]
+    fn state(&self) -> Option<&State> {
+        if let Self::In(session) = self { Some(&session.state) } else { None }
     }
 
-    pub fn check_plain(&self, what: &str) -> Result<()> {
-        self.session.as_ref().map_or(Ok(()), |_| {
-            Err(Error::invalid(format!(
-                "{what} needs a handle from the database, not from a snapshot or a transaction"
-            )))
+    pub fn is_plain(&self) -> bool {
+        matches!(self, Self::Plain(_))
+    }
+
+    /// Whether it is a transaction in another process.
+    pub fn writes_there(&self) -> bool {
+        matches!(self.state(), Some(State::There { writes: true, .. }))
+    }
+
+    /// The same scope in this process's engine, if a call can run there at once. It fails if the scope has ended.
+    #[inline]
+    pub fn here(&self) -> Result<Option<local::Scope<'_>>> {
+        let here = self.db().here()?.map(local::Scope::new);
+        match (self.state(), here) {
+            (None, _) => Ok(here),
+            (Some(State::Here(session, nonce)), Some(here))
+                if *nonce == here.engine.state.nonce =>
+            {
+                Ok(Some(local::Scope { session: Some(session), ..here }))
+            }
+            (Some(State::There { lease, .. }), _) if !lease.is_inherited() => {
+                if lease.is_open() {
+                    Ok(None)
+                } else {
+                    Err(engine::ended())
+                }
+            }
+            _ => Err(inherited()),
+        }
+    }
+
+    /// After a write that ran [here](Self::here).
+    #[inline]
+    pub fn settle(&self, here: &local::Scope<'_>) -> Result<()> {
+        if let Self::Plain(db) = self { db.0.settle(here.engine) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub fn call<C: Call>(&self, call: &C) -> Result<C::Answer> {
+        self.call_with(call, Record::default(), None)
+    }
+
+    /// `record` has the changes of a write.
+    #[inline]
+    pub fn call_with<C: Call>(
+        &self,
+        call: &C,
+        record: Record,
+        progress: Progress<'_>,
+    ) -> Result<C::Answer> {
+        let draft = Draft::Checked(record);
+        let Some(scope) = self.here()? else {
+            return self.send(call, Request { draft, progress, ..Request::default() });
+        };
+        let leases = &self.db().0.own_link().leases;
+        let answer = call.run(Context { scope, draft, progress, leases, is_client: false })?;
+        if C::WRITES {
+            self.settle(&scope)?;
+        }
+        Ok(answer)
+    }
+
+    #[inline(never)]
+    fn send<C: Call>(&self, call: &C, request: Request<'_>) -> Result<C::Answer> {
+        let Some(State::There { lease, writes, has_written }) = self.state() else {
+            return self.db().0.call(call, request);
+        };
+        has_written.fetch_or(C::WRITES, SeqCst);
+        let request = Request { session: Some((lease.number, *writes)), ..request };
+        self.db().0.call(call, request).inspect_err(|error| {
+            // Nobody knows whether the transaction has a write that got no answer.
+            if C::WRITES && error.is_unanswered() {
+                lease.end();
+            }
         })
     }
-}
 
-/// A scan of a table, or of a collection's ids. Outside a snapshot it has one of its own, from its first entry on.
-pub(crate) struct Scanning {
-    pub scan: Scan,
-    moment: Option<Moment>,
-    /// In a transaction: the keys that it was asked for, and its number among the transaction's scans.
-    range: Option<(Keys, Option<usize>)>,
-    /// The transaction's changes when the last entry was given.
-    changes: usize,
-}
-
-impl Scanning {
-    pub fn new(scope: &Scope, keys: Keys, reverse: bool) -> Self {
-        let range = scope
-            .session
-            .as_ref()
-            .filter(|session| session.pending.is_some())
-            .map(|_| (keys.clone(), None));
-        Self { scan: Scan::new(keys, reverse), moment: None, range, changes: 0 }
-    }
-
-    /// Where reads that belong to the scan take place, outside a snapshot or a transaction.
-    pub fn at(&self) -> At<'_> {
-        self.moment.as_ref().map_or(At::Now, |moment| At::Then(moment, None))
-    }
-
-    /// Takes a snapshot of its own, if it has none to read from.
-    pub fn begin(&mut self, scope: &Scope, object: &Identity) -> Result<()> {
-        if scope.session.is_none() && self.moment.is_none() {
-            self.moment = Some(scope.db.engine()?.open_moment(Some(object.id))?);
-        }
-        Ok(())
-    }
-
-    /// Makes sure that the scan has an entry, unless it has ended. `tree` gives the tree of the object's content,
-    /// and `filled` is called for each new stretch.
-    #[inline]
-    pub fn prepare<T: Object>(
-        &mut self,
-        (scope, object): (&Scope, &Arc<T>),
-        tree: fn(&T::Content) -> &Tree,
-        filled: Option<fn(&T::Content, &Scan)>,
-    ) -> Result<()> {
-        scope.db.engine().and_then(|_| object.identity().check_exists())?;
-        if let Some(((all, _), session)) = self.range.as_ref().zip(scope.session.as_ref()) {
-            let changes = session.for_writing()?.changes.record.changes();
-            if std::mem::replace(&mut self.changes, changes) != changes {
-                self.scan.forget_ahead(all);
+    /// Runs `read`, and outside a snapshot again if its holder leaves between two of its steps.
+    pub fn persistently<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+        for _ in 1..ATTEMPTS {
+            match read() {
+                Err(error) if error.kind() == ErrorKind::Expired && self.is_plain() => {}
+                outcome => return outcome,
             }
         }
-        while self.scan.is_dry() {
-            self.begin(scope, object.identity())?;
-            let (scan, at) = (
-                &mut self.scan,
-                self.moment.as_ref().map_or(At::Now, |moment| At::Then(moment, None)),
-            );
-            // A stretch that was read must not be read again, even if the content was replaced just afterwards.
-            scope.read(object, (at, Read::Later), |content, overlay, moves| {
-                if scan.is_dry() {
-                    scan.fill(tree(content), &overlay, moves, filled.is_none())?;
-                    filled.inspect(|filled| filled(content, scan));
-                }
-                Ok(())
-            })?;
-        }
-        if let Some(((all, number), session)) = self.range.as_mut().zip(scope.session.as_ref()) {
-            let mut pending = session.for_writing()?;
-            let passed = pending.range(object, number);
-            passed.start.clone_from(&all.start);
-            passed.end.clone_from(&all.end);
-            self.scan
-                .ahead()
-                .take(1)
-                .for_each(|(key, _)| passed.stop_after(key, self.scan.reverse));
-        } else if let Some(session) = &scope.session {
-            session.moment.check_open()?;
-        }
-        Ok(())
+        read()
     }
 
-    /// Lets go of its snapshot if the stretch in hand is the last.
-    #[inline]
-    pub fn release_early(&mut self) {
-        if self.scan.is_last() {
-            self.moment = None;
+    /// Runs `read` in this snapshot or transaction, or else in a snapshot of its own.
+    pub fn at_one_moment<T>(&self, mut read: impl FnMut(&Self) -> Result<T>) -> Result<T> {
+        self.persistently(|| read(&self.snapshot()?))
+    }
+
+    /// This snapshot or transaction, or else a new snapshot.
+    pub fn snapshot(&self) -> Result<Self> {
+        match self {
+            Self::Plain(db) => Session::begin(db, false).map(Self::In),
+            Self::In(_) => Ok(self.clone()),
         }
     }
 
-    pub fn finish(&mut self) {
-        self.scan.finish();
-        (self.moment, self.range) = (None, None);
-    }
-}
-
-impl std::fmt::Debug for Scanning {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Scanning").field("reverse", &self.scan.reverse).finish_non_exhaustive()
+    /// Joins what `ask` gives for parts of the `items`, at one moment. A part has the given `size`, or in the holder all.
+    /// `ask` is told where its part starts.
+    pub fn in_parts<I, T>(
+        &self,
+        items: &[I],
+        size: usize,
+        mut ask: impl FnMut(&Self, usize, &[I]) -> Result<Vec<T>>,
+    ) -> Result<Vec<T>> {
+        if items.len() <= size || self.here()?.is_some() {
+            return ask(self, 0, items);
+        }
+        self.at_one_moment(|scope| {
+            let mut all = Vec::new();
+            for (number, part) in items.chunks(size).enumerate() {
+                all.extend(ask(scope, number * size, part)?);
+            }
+            Ok(all)
+        })
     }
 }

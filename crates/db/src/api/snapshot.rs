@@ -1,87 +1,40 @@
-//! Snapshots and transactions, and finding tables and collections in them.
+//! Snapshots and transactions.
 
 use super::collection::Collection;
-use super::scope::{Database, Scope};
+use super::scope::{Database, Scope, Session};
 use super::table::Table;
-use crate::engine::Session;
-use crate::log::Op;
-use crate::view::Changes;
-use calico_collection::parallel::contain;
 use calico_request::Result;
-use calico_request::check_name;
 use std::sync::Arc;
-
-/// With `create`, a writer makes the table if there is none.
-pub(super) fn table(scope: Scope, name: &str, create: bool) -> Result<Table> {
-    check_name(name.as_bytes())?;
-    scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
-    let engine = scope.db.engine()?;
-    let find = || engine.current(|_, _| engine.state.catalog.table(name));
-    let object = match find() {
-        Err(_) if create && let Ok(writer) = engine.writer() => {
-            let _naming = writer.naming.lock();
-            scope.db.commit(Changes::alone(&[Op::Table(name.as_bytes())])?, None, None)?;
-            find()
-        }
-        found => found,
-    }?;
-    Ok(Table { scope, object })
-}
-
-pub(super) fn collection(scope: Scope, name: &str) -> Result<Collection> {
-    scope.session.as_ref().map_or(Ok(()), |session| session.moment.check_open())?;
-    let engine = scope.db.engine()?;
-    let catalog = &engine.state.catalog;
-    let find = || loop {
-        let named = catalog.collections.named(name)?;
-        let object = catalog.collection(&named.key);
-        // It may have been replaced meanwhile, and its key taken by another.
-        if catalog.collections.identity(&named.key).is_some_and(|now| Arc::ptr_eq(&now, &named)) {
-            return object;
-        }
-    };
-    let object = contain(|| engine.current(|_, _| find()))?;
-    Ok(Collection { scope, object, embed: None })
-}
-
-fn begin(db: &Database, writes: bool) -> Result<(Database, Arc<Session>)> {
-    let session =
-        Session { moment: db.engine()?.open_moment(None)?, pending: writes.then(Default::default) };
-    Ok((db.clone(), session.into()))
-}
 
 /// The whole database at one moment. Made by [`Database::snapshot`].
 ///
 /// It holds no writer up. What it needs of changed keys and rows is kept within the memory budget, and on disk
 /// beyond that, until it and all its handles are dropped, or it is [closed](Self::close). A table or a
 /// collection that was created since is empty in it, and one that was dropped since gives errors.
-pub struct Snapshot {
-    session: Arc<Session>,
-    db: Database,
-}
+pub struct Snapshot(Arc<Session>);
 
 impl Snapshot {
     pub(super) fn new(db: &Database) -> Result<Self> {
-        begin(db, false).map(|(db, session)| Self { session, db })
+        Session::begin(db, false).map(Self)
     }
 
-    pub(super) fn scope(&self) -> Scope {
-        Scope { db: self.db.clone(), session: Some(self.session.clone()) }
+    fn scope(&self) -> Scope {
+        Scope::In(self.0.clone())
     }
 
     /// The table of that name, for reading.
     pub fn table(&self, name: &str) -> Result<Table> {
-        table(self.scope(), name, false)
+        Table::find(self.scope(), name, false)
     }
 
     /// The collection of that name, for reading.
     pub fn collection(&self, name: &str) -> Result<Collection> {
-        collection(self.scope(), name)
+        Collection::find(self.scope(), name)
     }
 
     /// Ends it now. Its handles then give errors.
     pub fn close(&self) {
-        self.session.moment.end();
+        self.0.end();
     }
 }
 
@@ -115,13 +68,12 @@ pub struct Transaction(Snapshot);
 
 impl Transaction {
     pub(super) fn new(db: &Database) -> Result<Self> {
-        db.writer()?.check_writable()?;
-        begin(db, true).map(|(db, session)| Self(Snapshot { session, db }))
+        Session::begin(db, true).map(|session| Self(Snapshot(session)))
     }
 
     /// The table of that name. If there is none it is created, empty, whatever becomes of the transaction.
     pub fn table(&self, name: &str) -> Result<Table> {
-        table(self.0.scope(), name, true)
+        Table::find(self.0.scope(), name, true)
     }
 
     /// The collection of that name.
@@ -133,9 +85,9 @@ impl Transaction {
     ///
     /// It gives [`Conflict`](crate::ErrorKind::Conflict), and changes nothing, if another commit has changed
     /// what it read: a key, a row, a part of a range that it scanned, or any row of a collection that it
-    /// searched or counted. One that wrote nothing never does.
+    /// searched or counted without a filter. It does so too if its holder has left. One that wrote nothing never does.
     pub fn commit(self) -> Result<()> {
-        self.0.db.engine()?.commit(&self.0.session)
+        self.0.0.commit()
     }
 
     /// Undoes its writes, as dropping it does.
@@ -150,12 +102,12 @@ impl Drop for Transaction {
 
 impl std::fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Snapshot").field(&self.db).finish()
+        f.debug_tuple("Snapshot").field(self.scope().db()).finish()
     }
 }
 
 impl std::fmt::Debug for Transaction {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Transaction").field(&self.0.db).finish()
+        f.debug_tuple("Transaction").field(self.0.scope().db()).finish()
     }
 }

@@ -202,6 +202,7 @@ impl Applier<'_> {
                     let count = outcome.or_note_damage(count)?;
                     self.pace.inspect(|pace| pace.add(count, start.elapsed()));
                 }
+                (Op::Receipt(_), _) => {}
                 _ => return Err(malformed()),
             }
         }

@@ -35,7 +35,7 @@ pub(crate) fn start(writer: &Arc<Writer>, threads: &mut Vec<JoinHandle<()>>) -> 
     threads.push(every(writer, TICK, Writer::tidy)?);
     threads.push(every(writer, SECOND, Writer::delete_all_expired)?);
     if !writer.state.options.sync {
-        threads.push(every(writer, SECOND, |writer| writer.state.critical(|| writer.log.flush()))?);
+        threads.push(every(writer, SECOND, Writer::flush)?);
     }
     Ok(())
 }

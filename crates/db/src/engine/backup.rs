@@ -20,7 +20,7 @@ fn follow(storage: &Arc<dyn Storage>) -> Result<Pool> {
 }
 
 /// The copy is the last checkpoint and the log after it: what a crash would leave. Opening it completes it.
-pub(super) fn backup(source: &Arc<dyn Storage>, destination: &Arc<dyn Storage>) -> Result<()> {
+pub(crate) fn backup(source: &Arc<dyn Storage>, destination: &Arc<dyn Storage>) -> Result<()> {
     let pool = follow(source)?;
     let _hold = loop {
         match pool.hold() {

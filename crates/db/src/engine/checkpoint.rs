@@ -100,8 +100,9 @@ impl Writer {
         let (pool, objects) = (&self.state.pool, self.state.catalog.identities());
         let (begun, mut refusal) = (Instant::now(), None);
         let written = pool.checkpoint_with(|| {
-            // A name in the note must be in the log before that is synced.
-            let note = Note::new(start, self.is_erasing.load(SeqCst), &objects);
+            // A name or a receipt in the note must be in the log before that is synced.
+            let receipts = self.state.receipts.encode();
+            let note = Note::new(start, self.is_erasing.load(SeqCst), &objects, receipts);
             if let Err(error) = self.state.check_running().and_then(|()| self.log.flush()) {
                 return Err(calico_pool::Error::Invalid(refusal.insert(error).to_string()));
             }

@@ -2,7 +2,7 @@
 
 use super::apply::{Applier, Outcome, Watch};
 use super::writer::Writer;
-use crate::log::{Mark, Op, Record};
+use crate::log::{Mark, Op, Position, Receipt, Record};
 use crate::order::{Claim, Ticket, Weight};
 use crate::store::{Deletion, Identity, Object, StoredCollection, StoredTable, Target, Undo};
 use crate::view::Changes;
@@ -46,6 +46,19 @@ impl Writer {
         self.check_writable().map(|()| ticket)
     }
 
+    /// The caller has a ticket.
+    #[inline]
+    pub(super) fn append(&self, record: &Record) -> Result<Position> {
+        let position = self.log.append(record)?;
+        record.receipt().inspect(|&receipt| self.state.receipts.add(receipt));
+        Ok(position)
+    }
+
+    /// Makes every commit so far durable.
+    pub fn flush(&self) -> Result<()> {
+        self.state.critical(|| self.log.flush())
+    }
+
     #[inline]
     fn run<'a, W: Iterator<Item = &'a Identity>>(
         &self,
@@ -69,7 +82,7 @@ impl Writer {
             None => state.order.enter_and_start(claims, *weight),
         };
         written().try_for_each(Identity::check_exists).and_then(|()| self.check_writable())?;
-        let append = || self.log.append(commit.record);
+        let append = || self.append(commit.record);
         if commit.grows {
             self.check_room()?;
         }
@@ -172,7 +185,7 @@ impl Writer {
         watch: &Watch,
     ) -> Result<usize> {
         let Changes { record, targets, claims, grows, .. } = changes;
-        if record.is_empty() {
+        if record.changes() == 0 {
             return self.check_writable().map(|()| 0);
         }
         let written = || changes.written().map(Target::identity);
@@ -204,6 +217,7 @@ impl Writer {
         table: &StoredTable,
         key: &[u8],
         value: Option<&[u8]>,
+        receipt: Option<Receipt>,
     ) -> Result<bool> {
         thread_local! {
             static RECORD: Cell<Record> = Cell::default();
@@ -215,6 +229,7 @@ impl Writer {
             table.subject(),
             value.map_or(Op::Delete { key }, |value| Op::Put { key, value }),
         )?;
+        record.sign(receipt);
         claim.writes.add(key);
         let (claims, written, watch) =
             (&[claim], || std::iter::once(&*table.identity), &Watch::default());

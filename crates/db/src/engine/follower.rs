@@ -349,7 +349,7 @@ impl Follower {
                             gained => *growth.entry(object.identity.id).or_default() += gained?,
                         }
                     }
-                    (Op::Add(_) | Op::Remove { .. }, None) => {}
+                    (Op::Add(_) | Op::Remove { .. }, None) | (Op::Receipt(_), _) => {}
                     _ => return Err(malformed()),
                 }
             }

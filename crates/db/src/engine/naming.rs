@@ -6,7 +6,7 @@
 
 use super::checkpoint::Wait;
 use super::writer::Writer;
-use crate::log::{ObjectKind, Op, Record};
+use crate::log::{ObjectKind, Op, Receipt, Record};
 use crate::order::Pause;
 use crate::store::{RetiredFiles, StoredCollection, former_owner_of};
 use calico_request::{Error, ErrorKind, Result, Schema, unless_passing};
@@ -29,16 +29,18 @@ impl Writer {
         }
     }
 
-    /// Makes `record` durable, and then lets `apply` carry it out in one operation.
+    /// Makes `ops` durable, and then lets `apply` carry them out in one operation.
     fn log_and_apply(
         &self,
-        record: &Record,
+        ops: &[Op<'_>],
+        receipt: Option<Receipt>,
         apply: impl FnOnce() -> Result<Option<RetiredFiles>>,
     ) -> Result<Option<RetiredFiles>> {
-        let state = &self.state;
+        let (state, mut record) = (&self.state, Record::of(ops)?);
+        record.sign(receipt);
         let _ticket = state.order.enter(&[]);
         state.check_open().and_then(|()| state.check_no_failure())?;
-        state.repeatable(|| self.reserve.spending(|| self.log.append(record)))?;
+        state.repeatable(|| self.reserve.spending(|| self.append(&record)))?;
         state.critical(|| self.log.flush())?;
         let retired = {
             let _operation = state.pool.operation();
@@ -46,21 +48,34 @@ impl Writer {
         };
         state.note_remnants_in_log();
         state.pulse.beat();
+        state.announce();
         Ok(retired)
     }
 
-    pub fn drop_object(&self, kind: ObjectKind, name: &str) -> Result<()> {
+    pub fn drop_object(
+        &self,
+        kind: ObjectKind,
+        name: &str,
+        receipt: Option<Receipt>,
+    ) -> Result<()> {
         let (state, locks) = (&self.state, self.pause_named(kind, name));
         state.check_open().and_then(|()| state.check_no_failure())?;
         let key = &state.catalog.named(kind, name)?.key;
-        let record = Record::of(&[Op::Drop(kind, key.as_bytes())])?;
-        let retired = self.log_and_apply(&record, || state.catalog.remove(kind, key).map(Some))?;
+        let ops = [Op::Drop(kind, key.as_bytes())];
+        let retired =
+            self.log_and_apply(&ops, receipt, || state.catalog.remove(kind, key).map(Some))?;
         state.quarantine.remove(kind, key);
         drop((locks, retired));
         self.give_room_back(kind, key)
     }
 
-    pub fn rename_collection(&self, from: &str, to: &str, replace: bool) -> Result<()> {
+    pub fn rename_collection(
+        &self,
+        from: &str,
+        to: &str,
+        replace: bool,
+        receipt: Option<Receipt>,
+    ) -> Result<()> {
         let (catalog, kind) = (&self.state.catalog, ObjectKind::Collection);
         let locks = self.pause_named(kind, to);
         self.check_writable()?;
@@ -73,7 +88,7 @@ impl Writer {
         // The name comes first, so that nobody finds it missing.
         let mut ops = vec![Op::Name { key: key.as_bytes(), name: to.as_bytes() }];
         ops.extend(replaced.as_ref().map(|key| Op::Drop(kind, key.as_bytes())));
-        let retired = self.log_and_apply(&Record::of(&ops)?, || {
+        let retired = self.log_and_apply(&ops, receipt, || {
             catalog.rename_collection(key, to)?;
             replaced.as_ref().map(|key| catalog.remove(kind, key)).transpose()
         })?;
@@ -85,16 +100,15 @@ impl Writer {
     pub fn alter(
         &self,
         object: &StoredCollection,
+        receipt: Option<Receipt>,
         change: impl FnOnce(&Schema) -> Result<Schema>,
     ) -> Result<()> {
         let locks = (object.rebuilding.lock(), self.pause(&object.identity)?);
         let schema = change(object.schema())?;
-        let record = Record::of(&[Op::Alter {
-            key: object.identity.key.as_bytes(),
-            schema: &schema.encode(),
-        }])?;
+        let ops = [Op::Alter { key: object.identity.key.as_bytes(), schema: &schema.encode() }];
         let alter = || self.state.catalog.alter_collection(object, &schema).map(Some);
-        let pages = self.log_and_apply(&record, alter)?.map_or(0, |retired| retired.page_count());
+        let pages =
+            self.log_and_apply(&ops, receipt, alter)?.map_or(0, |retired| retired.page_count());
         drop(locks);
         if pages > 0 { unless_passing(self.checkpoint(Wait::ForBrief)) } else { Ok(()) }
     }

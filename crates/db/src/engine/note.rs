@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! the log's salt: u64 | its first file: u64 | erasing: u8 | the objects without remnants | those that lack an index |
-//! for each collection whose name is not its key: 0, and those two, each after a u32 length
+//! for each collection whose name is not its key: 0, and those two, each after a u32 length |
+//! 1, and the clients' receipts after a u32 length
 //! ```
 //!
 //! The sets of objects are portable Roaring bitmaps of their main files. Formats 1 and 2 end after the second field, so
@@ -28,11 +29,18 @@ pub(super) struct Note {
     unindexed: RoaringBitmap,
     /// By key.
     names: BTreeMap<String, String>,
+    /// As [`Receipts`](super::receipts::Receipts) encodes them.
+    pub receipts: Vec<u8>,
 }
 
 impl Note {
     /// Since the checkpoint's cut, an object can only have gained remnants, or a file that the checkpoint lacks.
-    pub fn new(start: Start, is_erasing: bool, objects: &[Arc<Identity>]) -> Self {
+    pub fn new(
+        start: Start,
+        is_erasing: bool,
+        objects: &[Arc<Identity>],
+        receipts: Vec<u8>,
+    ) -> Self {
         let files = |such: fn(&Identity) -> bool| {
             objects.iter().filter(|it| such(it)).map(|it| it.main_file.load(SeqCst)).collect()
         };
@@ -40,6 +48,7 @@ impl Note {
         Self {
             start,
             is_erasing,
+            receipts,
             clean: files(|object| !object.has_remnants()),
             unindexed: files(|object| object.lacks_index.load(SeqCst)),
             names: renamed.map(|it| (it.key.clone(), it.name().to_owned())).collect(),
@@ -68,6 +77,7 @@ impl Note {
         for (key, name) in &self.names {
             put_fields(&mut bytes, 0, &[key.as_bytes(), name.as_bytes()]);
         }
+        put_fields(&mut bytes, 1, &[&self.receipts]);
         bytes
     }
 
@@ -87,11 +97,12 @@ impl Note {
             _ => RoaringBitmap::deserialize_from(&mut rest).ok(),
         };
         let (clean, unindexed, mut names) = (files()?, files()?, BTreeMap::new());
-        while rest.split_off_first().is_some() {
+        while rest.split_off_first() == Some(&0) {
             let mut text = || Some(str::from_utf8(take_field(&mut rest)?).ok()?.to_owned());
             names.insert(text()?, text()?);
         }
-        Some(Self { start, is_erasing, clean, unindexed, names })
+        let receipts = take_field(&mut rest).unwrap_or_default().to_vec();
+        Some(Self { start, is_erasing, clean, unindexed, names, receipts })
     }
 }
 

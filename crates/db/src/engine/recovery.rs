@@ -56,6 +56,10 @@ impl<'a> Replay<'a> {
                     drop(self.state.catalog.remove(kind, name)?);
                     continue;
                 }
+                Op::Receipt(receipt) => {
+                    self.state.receipts.add(receipt);
+                    continue;
+                }
                 _ => {}
             }
             let runs = runs.entry(object).or_default();

@@ -1,13 +1,13 @@
 //! What differs between the writer and a reader process, behind one face.
 
 use super::apply::Watch;
-use super::backup::backup;
 use super::checkpoint::Wait;
 use super::follower::Follower;
 use super::maintenance;
 use super::session::{Moment, Session};
 use super::state::{Pulse, State};
 use super::writer::Writer;
+use crate::log::Receipt;
 use crate::options::Options;
 use crate::order::{ObjectId, Sight};
 use crate::store::{Identity, Object};
@@ -184,8 +184,8 @@ impl Engine {
     }
 
     /// Commits a transaction if nothing that it read has changed, and ends it in any case.
-    pub fn commit(&self, session: &Session) -> Result<()> {
-        let (pending, moment) = (session.for_writing()?, &session.moment);
+    pub fn commit(&self, session: &Session, receipt: Option<Receipt>) -> Result<()> {
+        let (mut pending, moment) = (session.for_writing()?, &session.moment);
         if pending.changes.record.is_empty() {
             moment.end();
             return Ok(());
@@ -202,6 +202,7 @@ impl Engine {
         // Before it is applied, or it would keep versions for itself.
         moment.end();
         let (writer, ticket) = claimed?;
+        pending.changes.record.sign(receipt);
         writer
             .commit(Some(ticket), &pending.changes, self.state.options.threads, &Watch::default())
             .map(drop)
@@ -223,10 +224,9 @@ impl Engine {
         })
     }
 
-    pub fn backup(&self, destination: Arc<dyn Storage>) -> Result<()> {
-        // A short log makes the copy quick to open.
-        unless_passing(self.writer().map_or(Ok(()), |writer| writer.checkpoint(Wait::ForBrief)))?;
-        contain(|| backup(&self.state.storage, &destination))
+    /// A short log makes a copy quick to open.
+    pub fn prepare_backup(&self) -> Result<()> {
+        unless_passing(self.writer().map_or(Ok(()), |writer| writer.checkpoint(Wait::ForBrief)))
     }
 
     pub fn close(&self) -> Result<()> {

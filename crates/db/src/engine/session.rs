@@ -49,12 +49,13 @@ impl Moment {
 
     #[inline]
     pub fn check_open(&self) -> Result<()> {
-        if self.ended.load(SeqCst) {
-            Err(Error::new(ErrorKind::Closed, "the snapshot or transaction has ended"))
-        } else {
-            Ok(())
-        }
+        if self.ended.load(SeqCst) { Err(ended()) } else { Ok(()) }
     }
+}
+
+#[cold]
+pub(crate) fn ended() -> Error {
+    Error::new(ErrorKind::Closed, "the snapshot or transaction has ended")
 }
 
 impl Drop for Moment {

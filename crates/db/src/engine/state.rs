@@ -1,6 +1,7 @@
 //! What the writer and a reader process both have.
 
 use super::quarantine::Quarantine;
+use super::receipts::Receipts;
 use crate::options::Options;
 use crate::order::Sequencer;
 use crate::store::{Catalog, Versions};
@@ -60,6 +61,13 @@ pub(crate) struct State {
     pub quarantine: Quarantine,
     /// Whether the log may hold something that was deleted or overwritten, as far as no object's remnants say so.
     pub log_has_remnants: AtomicBool,
+    pub receipts: Receipts,
+    /// Tells this opening from all others, in any process.
+    pub nonce: u64,
+    /// Changes with each change to a collection's name or settings. It starts at the nonce.
+    pub epoch: AtomicU64,
+    /// Tells the clients of such a change.
+    pub on_epoch: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl State {
@@ -73,6 +81,7 @@ impl State {
         let catalog = Catalog::load(&pool, &options, warnings.clone())?;
         let versions = Versions::new(&pool, options.read_only);
         let (order, executor, closing, closed, failure, quarantine) = Default::default();
+        let nonce = random()?;
         Ok(Self {
             storage,
             pool,
@@ -88,7 +97,19 @@ impl State {
             failure,
             quarantine,
             log_has_remnants: false.into(),
+            receipts: Receipts::default(),
+            nonce,
+            epoch: nonce.into(),
+            on_epoch: OnceLock::new(),
         })
+    }
+
+    /// After a collection's name or settings may have changed, and before that call returns.
+    pub fn announce(&self) {
+        self.epoch.fetch_add(1, SeqCst);
+        if let Some(tell) = self.on_epoch.get() {
+            tell();
+        }
     }
 
     #[inline]
@@ -146,6 +167,12 @@ impl State {
             let _ = self.failure.set(error.clone());
         }
     }
+}
+
+/// From the system, since a forked child repeats its parent's other random numbers.
+pub(crate) fn random() -> Result<u64> {
+    getrandom::u64()
+        .map_err(|cause| Error::new(ErrorKind::Io, format!("cannot get a random number: {cause}")))
 }
 
 #[cold]

@@ -30,6 +30,7 @@ impl Writer {
             let (_operation, old) = (self.state.pool.operation(), object.files());
             self.state.critical(|| replace().and_then(|()| staged.install(old, &object.files())))?
         };
+        self.state.announce();
         Ok(retired.page_count())
     }
 

@@ -72,6 +72,7 @@ impl Writer {
         upgrade::migrate(&state)?;
         if let Some(note) = &note {
             note.restore(&state.catalog.identities());
+            state.receipts.restore(&note.receipts);
             last = Some(log::replay(&storage, note.start, |changes, bytes| {
                 replay.replay(changes, bytes)
             })?);

@@ -4,8 +4,10 @@
 //! only by being encoded, decoded again as replay decodes it, and checked in that form. Whatever the caller
 //! passed, and however that changes meanwhile, the bytes that are logged are the bytes that were checked.
 
-use super::op::{MAX_BATCH, Op};
-use calico_request::{EncodedRow, Error, Id, IdType, Result, Schema, check_name, parse_metadata};
+use super::op::{MAX_BATCH, ObjectKind, Op, Receipt};
+use calico_request::{
+    EncodedRow, Error, Id, IdType, Result, Rows, Schema, check_name, parse_metadata,
+};
 use std::collections::HashSet;
 use std::ops::Range;
 
@@ -22,6 +24,68 @@ pub(crate) struct Record {
     changes: usize,
     /// Where the last change's subject is selected.
     selection: Range<usize>,
+    receipt: Option<Receipt>,
+}
+
+/// The changes to keys and rows that a call is to make.
+pub(crate) enum Draft {
+    Checked(Record),
+    /// From another process.
+    Received(Vec<u8>),
+}
+
+impl Default for Draft {
+    fn default() -> Self {
+        Self::Received(Vec::new())
+    }
+}
+
+impl Draft {
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Checked(record) => record,
+            Self::Received(bytes) => bytes,
+        }
+    }
+
+    /// `subject` finds the tables and collections that it may change, by their keys.
+    pub fn check<'s>(
+        self,
+        subject: impl Fn(ObjectKind, &[u8]) -> Option<Subject<'s>>,
+    ) -> Result<Record> {
+        let bytes = match self {
+            Self::Checked(record) => return Ok(record),
+            Self::Received(bytes) => bytes,
+        };
+        let malformed = || Error::invalid("a client has sent changes that make no sense");
+        check_size(bytes.len())?;
+        let (mut selected, mut changes) = (None, 0);
+        for op in Op::decode(&bytes) {
+            let select = |kind, key| subject(kind, key).map(Some).ok_or_else(malformed);
+            match (op.map_err(|_| malformed())?, selected) {
+                (Op::Table(key), _) => selected = select(ObjectKind::Table, key)?,
+                (Op::Collection(key), _) => selected = select(ObjectKind::Collection, key)?,
+                (_, None) => return Err(malformed()),
+                (op, Some(subject)) => {
+                    if let (Op::Add(row), Subject::Collection(_, schema)) = (op, subject) {
+                        row.check_limits(schema)?;
+                    }
+                    check(op, selected)?;
+                    changes += 1;
+                }
+            }
+        }
+        Ok(Record { bytes, changes, ..Record::default() })
+    }
+}
+
+fn check_size(bytes: usize) -> Result<()> {
+    match bytes {
+        ..=MAX_BATCH => Ok(()),
+        _ => {
+            Err(Error::invalid(format!("a batch has at most {MAX_BATCH} bytes: commit in several")))
+        }
+    }
 }
 
 /// A length that a record can be cut back to.
@@ -45,11 +109,7 @@ impl Record {
             Subject::Table(name) => Op::Table(name.as_bytes()),
             Subject::Collection(name, _) => Op::Collection(name.as_bytes()),
         };
-        if self.bytes.len() + select.size() + op.size() > MAX_BATCH {
-            return Err(Error::invalid(format!(
-                "a batch has at most {MAX_BATCH} bytes: commit in several"
-            )));
-        }
+        check_size(self.bytes.len() + select.size() + op.size())?;
         let before = self.mark();
         if Op::take(&mut &self.bytes[self.selection.clone()]) != Some(select) {
             self.encode(select, None).inspect_err(|_| self.truncate(before))?;
@@ -70,6 +130,60 @@ impl Record {
         check(decoded, subject)
     }
 
+    /// Adds `rows`, which have been checked, from row `first` on and until the record has so many `bytes`. Gives the row
+    /// after the last. If one is refused, the record is as it was.
+    pub fn push_rows(
+        &mut self,
+        (key, schema): (&str, &Schema),
+        rows: &Rows<'_>,
+        first: usize,
+        bytes: usize,
+    ) -> Result<usize> {
+        let (before, mut next) = (self.mark(), first);
+        let pushed = rows.encode(schema, first, |row| {
+            self.push(Subject::Collection(key, schema), Op::Add(row))?;
+            next += 1;
+            Ok(self.len() < bytes)
+        });
+        pushed.inspect_err(|_| self.truncate(before)).map(|()| next)
+    }
+
+    /// Adds the deletion of these rows, or of none if that fails.
+    pub fn push_removals(&mut self, (key, schema): (&str, &Schema), ids: &[Id]) -> Result<()> {
+        let before = self.mark();
+        let pushed = ids.iter().try_for_each(|id| {
+            id.check(schema.id_type)
+                .map_err(|problem| Error::invalid(format!("the row to delete {problem}")))?;
+            self.push(Subject::Collection(key, schema), Op::Remove { id: &id.to_key() })
+        });
+        pushed.inspect_err(|_| self.truncate(before))
+    }
+
+    /// Adds all changes of `other`, or none if they do not fit.
+    pub fn append(&mut self, other: Self) -> Result<()> {
+        check_size(self.len() + other.len())?;
+        if self.bytes.is_empty() {
+            *self = other;
+        } else {
+            self.bytes.extend_from_slice(&other);
+            self.changes += other.changes;
+            self.selection = 0..0;
+        }
+        Ok(())
+    }
+
+    /// Ends it with a client's receipt, unless it changes nothing.
+    pub fn sign(&mut self, receipt: Option<Receipt>) {
+        self.receipt = receipt.filter(|_| self.changes > 0);
+        if let Some(receipt) = self.receipt {
+            Op::Receipt(receipt).encode(&mut self.bytes);
+        }
+    }
+
+    pub fn receipt(&self) -> Option<Receipt> {
+        self.receipt
+    }
+
     pub fn changes(&self) -> usize {
         self.changes
     }
@@ -82,17 +196,11 @@ impl Record {
         self.bytes.truncate(mark.bytes);
         self.changes = mark.changes;
         self.selection = 0..0;
+        self.receipt = None;
     }
 
     pub fn reserve(&mut self, bytes: usize) {
         self.bytes.reserve(bytes);
-    }
-
-    /// One that has the changes of both.
-    #[cfg(test)]
-    pub fn joined(&self, other: &Self) -> Self {
-        let (bytes, changes) = ([&self[..], other].concat(), self.changes + other.changes);
-        Self { bytes, changes, selection: 0..0 }
     }
 }
 

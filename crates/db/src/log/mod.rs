@@ -16,10 +16,10 @@ mod resume;
 mod tail;
 mod writer;
 
-pub(crate) use batch::{Mark, Record, Subject, was_refused};
+pub(crate) use batch::{Draft, Mark, Record, Subject, was_refused};
 pub(crate) use files::Start;
 pub use op::MAX_BATCH;
-pub(crate) use op::{ObjectKind, Op, text};
+pub(crate) use op::{ObjectKind, Op, Receipt, WriteId, text};
 pub(crate) use reader::{Next, Reader};
 pub(crate) use resume::{copy, replay};
 pub(crate) use tail::Position;

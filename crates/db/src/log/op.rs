@@ -4,13 +4,14 @@
 //! what the result is, never how to compute it, so applying one a second time does no harm.
 
 use calico_request::{EncodedRow, Result, malformed, put_fields, take_field};
+use serde::{Deserialize, Serialize};
 
 /// The most bytes that one batch may take in the log: its keys, values, vectors, metadata and texts, and
 /// up to 17 more for each change and 8 for each named vector.
 pub const MAX_BATCH: usize = 128 << 20;
 
 /// The two kinds of object in a database. Each has names of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum ObjectKind {
     Table,
     Collection,
@@ -19,6 +20,33 @@ pub(crate) enum ObjectKind {
 impl std::fmt::Display for ObjectKind {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(if *self == Self::Table { "table" } else { "collection" })
+    }
+}
+
+/// Tells a client's write from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct WriteId {
+    /// Random, and the same for a series of writes that follow one another.
+    pub channel: u64,
+    /// When it was first sent, in microseconds since 1970. It rises with each write of a channel.
+    pub sent: u64,
+}
+
+/// Says that a client's write has taken effect, and the number that its call returns.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Receipt {
+    pub id: WriteId,
+    pub outcome: u64,
+}
+
+impl Receipt {
+    pub fn to_bytes(self) -> [u8; 24] {
+        bytemuck::cast([self.id.channel, self.id.sent, self.outcome])
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let [channel, sent, outcome] = bytemuck::try_pod_read_unaligned(bytes).ok()?;
+        Some(Self { id: WriteId { channel, sent }, outcome })
     }
 }
 
@@ -55,6 +83,8 @@ pub(crate) enum Op<'a> {
         name: &'a [u8],
     },
     Drop(ObjectKind, &'a [u8]),
+    /// Ends a client's batch.
+    Receipt(Receipt),
 }
 
 impl<'a> Op<'a> {
@@ -71,6 +101,7 @@ impl<'a> Op<'a> {
             Self::Name { key, name } => use_them(14, &[key, name]),
             Self::Drop(ObjectKind::Table, name) => use_them(8, &[name]),
             Self::Drop(ObjectKind::Collection, name) => use_them(9, &[name]),
+            Self::Receipt(receipt) => use_them(15, &[&receipt.to_bytes()]),
         }
     }
 
@@ -112,6 +143,7 @@ impl<'a> Op<'a> {
             9 => Self::Drop(ObjectKind::Collection, field()?),
             13 => Self::Alter { key: field()?, schema: field()? },
             14 => Self::Name { key: field()?, name: field()? },
+            15 => Self::Receipt(Receipt::from_bytes(field()?)?),
             _ => {
                 *bytes = whole;
                 Self::Add(EncodedRow::take(bytes)?)

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-pub(super) struct Generations<T> {
+pub(crate) struct Generations<T> {
     first: T,
     /// Most values are never replaced, and this is large even when it is empty.
     later: OnceLock<Box<boxcar::Vec<T>>>,
@@ -21,7 +21,10 @@ impl<T> Generations<T> {
         at.and_then(|at| self.later.get()?.get(at)).unwrap_or(&self.first)
     }
 
-    pub fn replace(&self, value: T) {
-        self.at.store(self.later.get_or_init(Box::default).push(value) + 1, SeqCst);
+    pub fn replace(&self, value: T) -> &T {
+        let later = self.later.get_or_init(Box::default);
+        let at = later.push(value);
+        self.at.store(at + 1, SeqCst);
+        &later[at]
     }
 }

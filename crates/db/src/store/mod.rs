@@ -13,6 +13,7 @@ mod versions;
 pub(crate) use calico_collection::Tree;
 pub(crate) use catalog::Catalog;
 pub(crate) use deletion::Deletion;
+pub(crate) use generations::Generations;
 pub(crate) use identity::Identity;
 pub(crate) use names::{former_owner_of, is_transient, is_unfinished, owner_of, table_file};
 pub(crate) use objects::{Object, StoredCollection, StoredTable, Target};

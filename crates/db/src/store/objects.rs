@@ -8,7 +8,7 @@ use calico_collection::Contents;
 use calico_pool::File;
 use calico_request::Result;
 use calico_request::{EncodedRow, Schema, expiry_of};
-use parking_lot::{Mutex, ReentrantMutex, RwLock};
+use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -38,6 +38,13 @@ impl Target {
         match self {
             Self::Table(table) => &table.identity,
             Self::Collection(collection) => &collection.identity,
+        }
+    }
+
+    pub fn subject(&self) -> Subject<'_> {
+        match self {
+            Self::Table(table) => table.subject(),
+            Self::Collection(collection) => collection.subject(),
         }
     }
 
@@ -116,8 +123,6 @@ pub(crate) struct StoredCollection {
     pub logged_next_id: AtomicU64,
     /// Whether any version of a row has had an expiry since the opening, in a transaction too.
     pub may_expire: AtomicBool,
-    /// Held while rows are numbered on from the highest id.
-    pub numbering: ReentrantMutex<()>,
     /// Held while it has staged files. It is taken before its writers are paused.
     pub rebuilding: Mutex<()>,
     /// Held by a commit that changes it while it is small.
@@ -178,7 +183,6 @@ impl Object for StoredCollection {
             may_expire: contents.has_expiring().into(),
             contents: RwLock::new(Arc::new(contents)),
             logged_next_id: 0.into(),
-            numbering: ReentrantMutex::new(()),
             rebuilding: Mutex::new(()),
             small: Mutex::new(()),
         }

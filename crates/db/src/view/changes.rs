@@ -1,10 +1,9 @@
 //! The changes of one commit, as they will be logged, and what they touch.
 
-use crate::log::{Op, Record};
+use crate::log::{Draft, ObjectKind, Op, Record};
 use crate::order::{Claim, Weight};
-use crate::store::{Object, StoredCollection, Target};
-use calico_request::{EncodedRow, Id, Rows};
-use calico_request::{Error, Result};
+use crate::store::{Object, StoredCollection, StoredTable, Target};
+use calico_request::{EncodedRow, Id, Result};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -33,6 +32,12 @@ impl Changes {
         Ok(Self { record: Record::of(ops)?, grows: true, ..Self::default() })
     }
 
+    /// The changes of a `draft`, which may change only these `targets`.
+    pub fn of(draft: Draft, targets: &[Target]) -> Result<Self> {
+        let mut changes = Self::default();
+        changes.append(draft, targets).map(|()| changes)
+    }
+
     /// The object's position among the targets.
     pub fn target<T: Object>(&mut self, object: &Arc<T>) -> usize {
         let id = object.identity().id;
@@ -46,50 +51,59 @@ impl Changes {
             })
     }
 
-    pub fn push<T: Object>(&mut self, object: &Arc<T>, op: Op<'_>) -> Result<()> {
-        self.record.push(object.subject(), op)?;
-        let at = self.target(object);
+    pub fn push(&mut self, table: &Arc<StoredTable>, op: Op<'_>) -> Result<()> {
+        self.record.push(table.subject(), op)?;
+        let at = self.target(table);
         self.selected = Some(at);
         self.claims[at].writes.add(op.key().unwrap_or_default());
-        self.grows |= matches!(op, Op::Put { .. } | Op::Add(_));
+        self.grows |= matches!(op, Op::Put { .. });
         Ok(())
     }
 
-    /// Adds `rows`, which have been checked, or none if that fails.
-    pub fn add(&mut self, collection: &Arc<StoredCollection>, rows: &Rows<'_>) -> Result<()> {
-        self.add_some(collection, rows, 0, usize::MAX).map(drop)
+    /// Adds all changes of a `draft`, or none if that fails. It may change only these `targets`.
+    pub fn append(&mut self, draft: Draft, targets: &[Target]) -> Result<()> {
+        let find = |kind, key: &[u8]| {
+            targets
+                .iter()
+                .find(|it| it.identity().kind == kind && it.identity().key.as_bytes() == key)
+        };
+        let start = self.record.len();
+        self.record.append(draft.check(|kind, key| find(kind, key).map(Target::subject))?)?;
+        let record = std::mem::take(&mut self.record);
+        let mut selected = None;
+        for op in Op::decode(&record[start..]).flatten() {
+            match (op, selected) {
+                (Op::Table(key), _) => selected = find(ObjectKind::Table, key),
+                (Op::Collection(key), _) => selected = find(ObjectKind::Collection, key),
+                (_, Some(target)) => self.note(target, op),
+                (_, None) => {}
+            }
+        }
+        self.record = record;
+        if self.large_deletion().is_some() {
+            let written = self.claims.iter_mut().filter(|claim| !claim.writes.is_empty());
+            written.for_each(|claim| claim.writes.add_all());
+        }
+        Ok(())
     }
 
-    /// The same from row `first` on, until the record has so many `bytes`. Gives the row after the last.
-    pub fn add_some(
-        &mut self,
-        collection: &Arc<StoredCollection>,
-        rows: &Rows<'_>,
-        first: usize,
-        bytes: usize,
-    ) -> Result<usize> {
-        let mut next = first;
-        self.whole_or_nothing(|changes| {
-            rows.encode(collection.schema(), first, |row| {
-                changes.push(collection, Op::Add(row))?;
-                collection.note_row(row);
-                next += 1;
-                Ok(changes.record.len() < bytes)
-            })
-        })?;
-        Ok(next)
+    fn note(&mut self, target: &Target, op: Op<'_>) {
+        let at = match target {
+            Target::Table(table) => self.target(table),
+            Target::Collection(collection) => {
+                op.row().inspect(|&row| collection.note_row(row));
+                self.target(collection)
+            }
+        };
+        self.selected = Some(at);
+        self.claims[at].writes.add(op.key().unwrap_or_default());
+        self.grows |= matches!(op, Op::Put { .. } | Op::Add(_));
     }
 
-    /// The rows that it adds.
-    pub fn rows(&self) -> impl Iterator<Item = EncodedRow<'_>> {
-        Op::decode(&self.record).filter_map(|op| op.ok()?.row())
-    }
-
-    /// Adds the rows that `other` adds, or none if that fails.
-    pub fn copy_rows(&mut self, collection: &Arc<StoredCollection>, other: &Self) -> Result<()> {
-        self.whole_or_nothing(|changes| {
-            other.rows().try_for_each(|row| changes.push(collection, Op::Add(row)))
-        })
+    pub fn remove(&mut self, collection: &Arc<StoredCollection>, ids: &[Id]) -> Result<()> {
+        let mut record = Record::default();
+        record.push_removals((&collection.identity.key, collection.schema()), ids)?;
+        self.append(Draft::Checked(record), &[collection.target()])
     }
 
     /// For each id of a collection that it changes: where its last change starts, and the row that this leaves.
@@ -113,23 +127,6 @@ impl Changes {
         last
     }
 
-    pub fn remove(&mut self, collection: &Arc<StoredCollection>, ids: &[Id]) -> Result<()> {
-        self.whole_or_nothing(|changes| {
-            ids.iter().try_for_each(|id| {
-                id.check(collection.schema().id_type)
-                    .map_err(|problem| Error::invalid(format!("the row to delete {problem}")))?;
-                changes.push(collection, Op::Remove { id: &id.to_key() })
-            })
-        })?;
-        if self.large_deletion().is_some() {
-            self.claims
-                .iter_mut()
-                .filter(|claim| !claim.writes.is_empty())
-                .for_each(|it| it.writes.add_all());
-        }
-        Ok(())
-    }
-
     /// The collection, if all that this does is to delete many of its rows. It then claims them all.
     pub fn large_deletion(&self) -> Option<&StoredCollection> {
         let mut written =
@@ -138,11 +135,6 @@ impl Changes {
             (Some(Target::Collection(collection)), None) => Some(collection),
             _ => None,
         }
-    }
-
-    fn whole_or_nothing(&mut self, changes: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        let before = self.record.mark();
-        changes(self).inspect_err(|_| self.record.truncate(before))
     }
 
     /// The objects that it changes.

@@ -33,6 +33,21 @@ impl Child {
         self.lines.find_map(|line| Some(line.unwrap().strip_prefix("told ")?.to_owned()))
     }
 
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// As a debugger would. On Windows it only waits.
+    pub fn stop_for(&self, time: std::time::Duration) {
+        #[cfg(unix)]
+        use rustix::process::{Pid, Signal, kill_process};
+        #[cfg(unix)]
+        kill_process(Pid::from_child(&self.process), Signal::STOP).unwrap();
+        std::thread::sleep(time);
+        #[cfg(unix)]
+        kill_process(Pid::from_child(&self.process), Signal::CONT).unwrap();
+    }
+
     pub fn kill(&mut self) {
         self.process.kill().unwrap();
     }

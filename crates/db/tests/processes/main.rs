@@ -5,3 +5,4 @@ mod child;
 mod kills;
 mod readers;
 mod workload;
+mod writers;

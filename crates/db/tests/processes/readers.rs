@@ -2,7 +2,7 @@
 
 use crate::child::{Child, part, tell};
 use crate::workload::{Acknowledged, create, options, write_for_ever};
-use calicodb::{Database, ErrorKind};
+use calicodb::Database;
 use std::path::Path;
 
 const TEST: &str = "readers_see_whole_batches";
@@ -39,8 +39,6 @@ fn readers_see_whole_batches_while_writers_and_other_readers_are_killed() {
             view
         };
         let early = catch_up(&mut writer, 1);
-        let second = Database::open(directory.path(), options());
-        assert_eq!(second.unwrap_err().kind(), ErrorKind::Locked);
 
         let mut other = Child::start(TEST, "reader", directory.path());
         for _ in 0..2 {

@@ -69,7 +69,7 @@ impl Writer {
     fn become_lists(&mut self) -> Result<()> {
         self.write(500, 60)?;
         let (db, object, mut outcome, mut steps) =
-            (self.db.clone(), self.collection.object.clone(), Ok(()), 0);
+            (self.db.clone(), self.db.stored(self.collection.name()), Ok(()), 0);
         let built = db.writer().unwrap().reindex(
             &object,
             &[(UNNAMED, &Schema::new(DIM).with_index(IndexKind::Ivf))],
@@ -160,12 +160,12 @@ fn a_build_gives_way_to_a_drop_and_lets_a_backup_through() {
     writer.write(500, 0).unwrap();
     let (db, lists) = (&writer.db, Schema::new(DIM).with_index(IndexKind::Ivf));
     let outcome = db.writer().unwrap().reindex(
-        &writer.collection.object,
+        &db.stored(writer.collection.name()),
         &[(UNNAMED, &lists)],
         &mut |share| {
             if share > 0.9 && db.collection("rows").is_ok() {
                 db.checkpoint().and_then(|()| db.check()).unwrap();
-                db.engine().unwrap().backup(Arc::new(backup.clone())).unwrap();
+                db.backup_to(&backup).unwrap();
                 db.drop_collection("rows").unwrap();
             }
             Continue(())

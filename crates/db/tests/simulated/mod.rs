@@ -10,7 +10,10 @@ mod readers;
 mod released;
 mod workload;
 
-use crate::engine::Share;
+use crate::engine::{Engine, Writer};
+use crate::local::Scope;
+use crate::remote::{Opening, Share};
+use crate::store::StoredCollection;
 use crate::{Database, ErrorKind, Id, Options, Result, Rows, Schema};
 use calico_pool::IoEngine;
 use calico_pool::storage::{Call, SimDisk};
@@ -41,7 +44,30 @@ fn open_as(disk: &SimDisk, sync: bool, frames: usize, read_only: bool) -> Result
     static OPTIONS: std::sync::LazyLock<Options> =
         std::sync::LazyLock::new(|| Options::new().threads(1));
     let options = OPTIONS.clone().sync(sync).read_only(read_only);
-    Ok(Database(Arc::new(Share::without_threads(Arc::new(disk.clone()), &options, pool)?)))
+    let share = Share::without_threads(Arc::new(disk.clone()), &options, pool)?;
+    Ok(Database(Opening::of(share).into()))
+}
+
+impl Database {
+    fn engine(&self) -> Result<&Arc<Engine>> {
+        let engine = self.0.link()?.engine().unwrap();
+        engine.state.check_open().map(|()| engine)
+    }
+
+    fn writer(&self) -> Result<&Arc<Writer>> {
+        self.engine()?.writer()
+    }
+
+    fn stored(&self, name: &str) -> Arc<StoredCollection> {
+        let engine = self.engine().unwrap();
+        Scope::new(engine).find_collection(name).unwrap().resolve(engine).unwrap().into_owned()
+    }
+
+    fn backup_to(&self, disk: &SimDisk) -> Result<()> {
+        let engine = self.engine()?;
+        engine.prepare_backup()?;
+        crate::engine::backup(&engine.state.storage, &(Arc::new(disk.clone()) as _))
+    }
 }
 
 fn crash(disk: &SimDisk, rng: &mut fastrand::Rng) -> SimDisk {
@@ -259,7 +285,7 @@ fn racing_writers_checkpoints_and_backups_agree_with_recovery() {
                 (0..6).for_each(|writer| drop(scope.spawn(move || write(6 * round + writer))));
                 db.checkpoint().unwrap();
                 let crashed = disk.after_power_cut(round);
-                db.engine().unwrap().backup(Arc::new(backup.clone())).unwrap();
+                db.backup_to(&backup).unwrap();
                 crashed
             });
             for image in [crashed, backup.after_power_cut(round)] {

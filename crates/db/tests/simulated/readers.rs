@@ -128,10 +128,11 @@ fn an_idle_reader_costs_bounded_room_and_then_starts_afresh() {
 #[test]
 fn a_refresh_sees_an_acknowledged_commit_whose_seal_is_being_overwritten() {
     let disk = SimDisk::new();
-    let table = open(&disk, true).unwrap().table("t").unwrap();
+    let db = open(&disk, true).unwrap();
+    let table = db.table("t").unwrap();
     let reader = follow(&disk).unwrap();
     table.put(b"k", b"acknowledged").unwrap();
-    let end = 4096 + table.scope.db.stats().log_bytes;
+    let end = 4096 + db.stats().log_bytes;
     // The first bytes of the next record's header.
     disk.open("1.commits", Access::default()).unwrap().write_at(&[5], end).unwrap();
     reader.refresh().unwrap();

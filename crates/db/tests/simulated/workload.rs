@@ -2,7 +2,9 @@
 
 use super::open;
 use crate::engine::{Applier, Watch};
+use crate::log::Draft;
 use crate::order::Weight;
+use crate::view::Changes;
 use crate::{
     Batch, Database, Id, IdType, IndexKind, Result, Row, Schema, Value, VectorSchema, json,
 };
@@ -184,18 +186,20 @@ impl Workload {
         let writer = db.writer()?;
         writer.state.critical(|| writer.log.rotate())?;
         self.commit(db)?;
-        let parts = [self.batch(db)?, self.batch(db)?].map(|batch| batch.changes);
+        let parts = [self.batch(db)?, self.batch(db)?].map(Batch::into_record);
+        let whole = Draft::Received([&parts[0][..], &parts[1]].concat());
+        let whole = Changes::of(whole, &writer.state.catalog.all()?)?.record;
         self.step(true, || {
             writer.state.critical(|| {
                 let (state, watch) = (&*writer.state, &Watch::default());
                 let mut ticket = state.order.enter_and_start(&[], Weight::Long);
-                writer.log.append(&parts[0].record.joined(&parts[1].record))?;
+                writer.log.append(&whole)?;
                 let keeper = Some(state.versions.keeper(ticket.number, &[], 0)?);
                 let applier =
                     Applier { state, pace: Some(&writer.pace), keeper, threads: 1, watch };
-                let first = applier.apply(&parts[0].record, &[])?;
+                let first = applier.apply(&parts[0], &[])?;
                 writer.save(writer.log.position().start)?;
-                let second = applier.apply(&parts[1].record, &[])?;
+                let second = applier.apply(&parts[1], &[])?;
                 ticket.growth = [first.growth, second.growth].concat();
                 Ok(())
             })

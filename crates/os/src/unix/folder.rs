@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::Path;
 
 /// An open folder, which stays the same one if the process changes its directory.
@@ -22,6 +22,10 @@ impl Folder {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Uninherited::open(|| Ok(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?.into()))
             .map(Self)
+    }
+
+    pub(super) fn file(&self) -> &File {
+        &self.0
     }
 
     /// Creates a folder whose parent exists.
@@ -50,6 +54,8 @@ impl Folder {
         }
         let (file, local) =
             (self.create_file(CLAIM_FILE, permissions)?, kernel::is_local(&self.0)?);
+        // A full disk must not keep a writer out.
+        let _ = file.write_all_at(std::process::id().to_string().as_bytes(), 0);
         Ok(Claim { links: kernel::link_count(&file, local)?, file, local })
     }
 
@@ -124,7 +130,7 @@ impl Folder {
     }
 }
 
-/// An empty file that a writer keeps open. The next writer removes it, even if it got past the lock.
+/// A file that a writer keeps open. The next writer removes it, even if it got past the lock.
 pub struct Claim {
     file: File,
     links: u64,

@@ -202,3 +202,9 @@ impl Drop for Mapped {
         let _ = unsafe { munmap(self.start.cast(), self.len) };
     }
 }
+
+/// A short path of an open folder, unless `/proc` is missing.
+pub fn descriptor_path(folder: &File) -> Option<std::path::PathBuf> {
+    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(folder));
+    Some(std::path::PathBuf::from(path)).filter(|path| path.exists())
+}

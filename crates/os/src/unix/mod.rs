@@ -8,6 +8,7 @@ mod forks;
 mod kernel;
 mod memory;
 mod permissions;
+mod sockets;
 
 pub use files::*;
 pub use folder::*;
@@ -18,3 +19,4 @@ pub use kernel::{
 };
 pub use memory::*;
 pub use permissions::Permissions;
+pub use sockets::*;

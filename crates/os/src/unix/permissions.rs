@@ -53,6 +53,23 @@ impl Permissions {
         self.give(folder, self.folder_mode);
     }
 
+    /// For a socket that was just bound. To connect takes the permission to write, which only the files' writers get.
+    pub(super) fn give_to_socket(&self, folder: &File, name: &str) -> io::Result<()> {
+        use rustix::fs::{AtFlags, Gid, Mode, Uid, chmodat, chownat};
+        let chown = |user: Option<u32>, group: u32| {
+            let (user, group) = (user.map(Uid::from_raw), Some(Gid::from_raw(group)));
+            chownat(folder, name, user, group, AtFlags::SYMLINK_NOFOLLOW).is_ok()
+        };
+        let mut mode = if self.masked { 0o600 } else { self.file_mode & 0o622 };
+        if let Some((user, group)) = self.owner
+            && !chown(Some(user), group)
+            && !chown(None, group)
+        {
+            mode &= !0o070 | (mode & 0o007) << 3;
+        }
+        Ok(chmodat(folder, name, Mode::from_raw_mode(mode as _), AtFlags::empty())?)
+    }
+
     /// Only root may change the user, and some file systems have neither owners nor modes. So failures are ignored.
     fn give(&self, file: &File, mut mode: u32) {
         if let Some((user, group)) = self.owner

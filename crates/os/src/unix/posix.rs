@@ -111,3 +111,8 @@ pub(super) fn is_local(_file: &File) -> io::Result<bool> {
 pub(super) fn link_count(file: &File, _local: bool) -> io::Result<u64> {
     Ok(file.metadata()?.nlink())
 }
+
+/// Nothing: a path cannot lead through a descriptor.
+pub fn descriptor_path(_folder: &File) -> Option<std::path::PathBuf> {
+    None
+}

@@ -39,7 +39,7 @@ pub(super) fn has_code(error: &io::Error, code: u32) -> bool {
     error.raw_os_error() == Some(code.cast_signed())
 }
 
-fn new_event() -> io::Result<OwnedHandle> {
+pub(super) fn new_event() -> io::Result<OwnedHandle> {
     // SAFETY: there are no attributes and no name, and a handle that is returned is ours.
     unsafe {
         let event = CreateEventW(null(), 1, 0, null());

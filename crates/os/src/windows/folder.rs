@@ -1,7 +1,7 @@
 //! Folders.
 
 use super::files::{Descriptor, allow_holes, file_identity, has_code};
-use crate::{LOCK_FILE, Mode, REMOVED, is_hidden};
+use crate::{CLAIM_FILE, Mode, is_hidden};
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind};
@@ -15,6 +15,11 @@ use windows_sys::Win32::Storage::FileSystem::{
     FILE_ADD_FILE, FILE_FLAG_BACKUP_SEMANTICS, FILE_FLAG_NO_BUFFERING, FILE_FLAG_OVERLAPPED,
     FILE_SHARE_READ, FILE_SHARE_WRITE,
 };
+
+/// The file that stands for a folder's lock.
+const LOCK_FILE: &str = "calico.lock";
+/// A file gets a name that starts with this on its way out.
+const REMOVED: &str = "calico.removed.";
 
 /// An open folder, which stays the same one if the process changes its directory.
 pub struct Folder {
@@ -78,8 +83,9 @@ impl Folder {
         Ok(true)
     }
 
-    /// Does nothing.
+    /// Only says which process has the folder, if the disk has room.
     pub fn claim(&self, _: Permissions) -> io::Result<Claim> {
+        let _ = fs::write(self.path.join(CLAIM_FILE), std::process::id().to_string());
         Ok(Claim)
     }
 

@@ -3,11 +3,13 @@
 mod files;
 mod folder;
 mod memory;
+mod pipes;
 
 pub use crate::plain::*;
 pub use files::*;
 pub use folder::*;
 pub use memory::*;
+pub use pipes::*;
 
 /// The process in which this value was made. Windows has no fork.
 #[derive(Clone, Copy)]

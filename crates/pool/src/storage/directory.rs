@@ -43,11 +43,30 @@ impl Directory {
     /// A network or FUSE file system is refused, since the lock may not keep other hosts out.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let directory = Self::open_exclusive(path)?;
-        let reliable = directory.folder.is_lock_reliable();
-        match reliable.map_err(|cause| Error::io("lock", directory.describe(""), cause))? {
-            true => Ok(directory),
-            false => Err(Error::UnreliableLock { path: directory.describe("") }),
+        directory.check_lock_is_reliable().map(|()| directory)
+    }
+
+    /// As [`open`](Self::open), or if `exclusive` as [`open_exclusive`](Self::open_exclusive), for a directory that
+    /// exists. It does not wait for the lock: `None` means that another has it.
+    pub fn try_open(path: impl AsRef<Path>, exclusive: bool) -> Result<Option<Self>> {
+        let directory = Self::unlocked(path.as_ref(), true)?;
+        if !exclusive {
+            directory.check_lock_is_reliable()?;
         }
+        Ok(directory.try_lock()?.then_some(directory))
+    }
+
+    fn check_lock_is_reliable(&self) -> Result<()> {
+        let reliable = self.folder.is_lock_reliable();
+        match reliable.map_err(|cause| Error::io("lock", self.describe(""), cause))? {
+            true => Ok(()),
+            false => Err(Error::UnreliableLock { path: self.describe("") }),
+        }
+    }
+
+    fn try_lock(&self) -> Result<bool> {
+        let locked = self.folder.try_lock(self.writable);
+        locked.map_err(|cause| Error::io("lock", self.describe(""), cause))
     }
 
     /// The same on any file system, for a caller who makes sure that no other host writes there.
@@ -97,10 +116,9 @@ impl Directory {
 
     fn locked(path: &Path, writable: bool) -> Result<Self> {
         let directory = Self::unlocked(path, writable)?;
-        let failed = |cause| Error::io("lock", directory.describe(""), cause);
         // The lock of a process that was just killed lasts until the kernel has finished its writes.
         let deadline = Instant::now() + Duration::from_millis(500);
-        while !directory.folder.try_lock(writable).map_err(failed)? {
+        while !directory.try_lock()? {
             if Instant::now() >= deadline {
                 return Err(Error::Locked { path: directory.describe("") });
             }

@@ -37,7 +37,7 @@ def open(
     read_only: bool = False,
     sync: bool = True,
     threads: int | None = None,
-    timeout: float = 0.0,
+    timeout: float = 30.0,
     exclusive: bool = False,
     progress: _Progress = None,
 ) -> Database: ...

@@ -7,6 +7,7 @@ mod time;
 
 pub use condition::{Condition, Subject, TextTest, Wanted, WantedIds, WantedText};
 
+use crate::binary::Json;
 use crate::error::{Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -30,7 +31,7 @@ pub(crate) const ID: &str = "$id";
 /// whole day. An array passes if any of its items does. `$ne` and `$nin` pass exactly the rows that `$eq` and `$in`
 /// fail, so also those without the field.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(into = "Value", try_from = "Value")]
+#[serde(into = "Json<Value>", try_from = "Json<Value>")]
 pub struct Filter(Arc<(Condition, Value)>);
 
 impl Filter {
@@ -59,17 +60,19 @@ impl PartialEq for Filter {
     }
 }
 
-impl TryFrom<Value> for Filter {
+#[doc(hidden)]
+impl TryFrom<Json<Value>> for Filter {
     type Error = Error;
 
-    fn try_from(condition: Value) -> Result<Self> {
+    fn try_from(Json(condition): Json<Value>) -> Result<Self> {
         Ok(Self(Arc::new((compiled(&condition)?, condition))))
     }
 }
 
-impl From<Filter> for Value {
+#[doc(hidden)]
+impl From<Filter> for Json<Value> {
     fn from(filter: Filter) -> Self {
-        filter.0.1.clone()
+        Self(filter.0.1.clone())
     }
 }
 

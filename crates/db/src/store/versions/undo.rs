@@ -69,6 +69,7 @@ impl Undo {
                         });
                     }
                 }
+                (Op::Receipt(_), _) => {}
                 _ => return Ok(None),
             }
         }

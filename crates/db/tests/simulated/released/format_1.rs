@@ -100,7 +100,7 @@ fn format_1_is_upgraded_once_and_a_crash_on_the_way_loses_nothing() {
         let db = open_with(crashed, true, 200).unwrap();
         db.check().unwrap();
         check_answers(&db, &both.model, &schemas());
-        assert!(!db.collection("lists").unwrap().object.current().vectors()[0].index.is_unlisted());
+        assert!(!db.stored("lists").current().vectors()[0].index.is_unlisted());
         assert!(db.engine().unwrap().state.pool.file("collection/entries/lists").is_none());
         // Nobody knows whether the kind was named, so it does not change by itself.
         assert!(!db.collection("graph").unwrap().schema().is_automatic());

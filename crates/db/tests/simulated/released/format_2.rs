@@ -85,7 +85,7 @@ fn format_2_opens_whole_and_takes_more() {
 
     let db = open_with(&disk, true, 2000).unwrap();
     db.check().unwrap();
-    assert!(!db.collection("lists").unwrap().object.current().vectors()[0].index.is_unlisted());
+    assert!(!db.stored("lists").current().vectors()[0].index.is_unlisted());
     check_all(&db, &both);
     both.db = Some(db.clone());
     for collection in &schemas() {

@@ -6,8 +6,8 @@ use calico_pool::Pages;
 use calico_vector::RecallEstimate;
 use std::time::Duration;
 
-/// The sizes of a database, and counts since it was opened.
-#[derive(Clone, Debug)]
+/// The sizes of a database, and counts since its holder opened it.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// The bytes of all pages, as they are on disk after a checkpoint.
@@ -49,7 +49,13 @@ pub struct Stats {
     /// Whether pages bypass the operating system's cache.
     pub direct_io: bool,
     /// The instruction set of the distance kernels.
+    #[serde(skip, default = "calico_vector::kernel_name")]
     pub kernels: &'static str,
+    /// The threads that index many vectors or answer many queries.
+    pub threads: usize,
+    /// The process whose figures these are: the holder, or a reader's own. It is 0, as are all figures, if the holder
+    /// did not answer.
+    pub process: u32,
 }
 
 impl Stats {
@@ -88,6 +94,8 @@ impl Stats {
             io_engine: pool.io_engine.to_string(),
             direct_io: pool.direct_io,
             kernels: calico_vector::kernel_name(),
+            threads: engine.state.options.threads,
+            process: std::process::id(),
         }
     }
 
@@ -113,6 +121,8 @@ impl Stats {
             "io_engine": self.io_engine,
             "direct_io": self.direct_io,
             "kernels": self.kernels,
+            "threads": self.threads,
+            "process": self.process,
         })
     }
 }
