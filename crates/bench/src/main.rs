@@ -4,7 +4,9 @@ mod commits;
 mod counters;
 mod durability;
 mod kv;
+mod locks;
 mod measure;
+mod processes;
 mod rivals;
 mod translation;
 mod vector;
@@ -47,6 +49,10 @@ enum Experiment {
     Tpcc,
     /// The log over time, shared syncs, and a writer beside readers
     Commits,
+    /// Clients beside threads of the holder, and a change of holder
+    Processes,
+    /// The time that operations spend under locks which all threads need
+    Locks,
     /// What crash safety costs
     Durability,
 }
@@ -54,7 +60,7 @@ enum Experiment {
 /// Measures Calico beside its peers.
 #[derive(Parser)]
 struct Args {
-    #[arg(required_unless_present_any = ["victim", "reader"])]
+    #[arg(required_unless_present_any = ["victim", "reader", "worker"])]
     experiments: Vec<Experiment>,
     /// Use small generated data
     #[arg(long)]
@@ -89,6 +95,9 @@ struct Args {
     /// Reads from this database until it is killed
     #[arg(long, hide = true)]
     reader: Option<PathBuf>,
+    /// Works on this database as its standard input says
+    #[arg(long, hide = true)]
+    worker: Option<PathBuf>,
 }
 
 impl Args {
@@ -119,6 +128,8 @@ fn main() -> Result<()> {
         return durability::write_for_ever(path);
     } else if let Some(path) = &args.reader {
         return commits::read_for_ever(path);
+    } else if let Some(path) = &args.worker {
+        return processes::work_for_ever(path);
     }
     std::fs::create_dir_all(&args.scratch)?;
     // These come first, since they report the whole process's peak memory and page tables.
@@ -133,5 +144,7 @@ fn main() -> Result<()> {
         kv::buffer_managers::tpcc(bench).and_then(|()| kv::tpcc::run(bench))
     })?;
     args.run(Experiment::Commits, commits::run)?;
+    args.run(Experiment::Processes, processes::run)?;
+    args.run(Experiment::Locks, locks::run)?;
     args.run(Experiment::Durability, durability::run)
 }

@@ -205,7 +205,7 @@ pub fn run(bench: &Bench<'_>) -> Result<()> {
     // There is memory for two at a time.
     let calico = rivals::start(bench, System::Calico, memory, &size)?;
     rows.iter().try_for_each(|row| count(calico.name, &calico, row))?;
-    for system in System::RIVALS {
+    for system in System::RIVALS.into_iter().filter(|system| bench.args.wants_peer(system.name())) {
         let rival = rivals::start(bench, system, memory, &size)?;
         rival.meter.finish_loading()?;
         let unlocked = (system == System::Swiss).then(|| format!("{}, no locks", rival.name));

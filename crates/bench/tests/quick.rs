@@ -34,6 +34,8 @@ fn all_experiments_run_without_a_data_set() {
             "ycsb",
             "ycsb-disk",
             "tpcc",
+            "processes",
+            "locks",
             "durability"
         ]
         .iter()

@@ -76,31 +76,68 @@ impl Cursor {
     /// The next key and value in `tree`. After an error the cursor is where it was.
     #[inline]
     pub fn next<P: Pages>(&mut self, tree: &BTree<P>) -> Result<Option<(&[u8], &[u8])>> {
-        loop {
-            let mut rest = self.slots.clone();
-            let Some(slot) = (if self.reverse { rest.next_back() } else { rest.next() }) else {
-                if self.exhausted {
-                    return Ok(None);
-                }
-                while !self.copy_leaf(tree)? {}
-                continue;
-            };
-            let leaf = Node::of(&self.leaf);
-            let ((at, suffix), stored) = (leaf.record(slot), leaf.stored(slot));
-            self.key.truncate(leaf.prefix().len());
-            leaf.suffix(slot).append_to(&mut self.key);
-            if !stored.overflow {
-                let value = at + 2 + suffix..at + 2 + suffix + stored.bytes.len();
-                self.slots = rest;
-                return Ok(Some((&self.key, self.leaf.get(value).unwrap_or_default())));
+        while let Some(slot) = self.advance(tree)? {
+            if !Node::of(&self.leaf).stored(slot).overflow {
+                return Ok(self.next_copied());
             }
             // The copy's overflow pages may have been freed by now.
+            self.read_key(slot);
             let found = tree.get_into(&self.key, &mut self.long_value)?;
-            self.slots = rest;
+            self.skip();
             if found {
                 return Ok(Some((&self.key, &self.long_value)));
             }
         }
+        Ok(None)
+    }
+
+    /// Copies leaves until it has an entry, and gives that one's slot.
+    #[inline]
+    pub fn advance<P: Pages>(&mut self, tree: &BTree<P>) -> Result<Option<usize>> {
+        while self.slots.is_empty() && !self.exhausted {
+            self.copy_leaf(tree)?;
+        }
+        Ok(self.slot())
+    }
+
+    /// Whether the next entry is in the leaf that it has copied, value and all.
+    #[inline]
+    pub fn has_copied(&self) -> bool {
+        self.slot().is_some_and(|slot| !Node::of(&self.leaf).stored(slot).overflow)
+    }
+
+    /// That entry, which the cursor must [have](Self::has_copied).
+    #[inline]
+    pub fn next_copied(&mut self) -> Option<(&[u8], &[u8])> {
+        let slot = self.slot()?;
+        self.read_key(slot);
+        self.skip();
+        let leaf = Node::of(&self.leaf);
+        let (at, suffix) = leaf.record(slot);
+        let value = at + 2 + suffix..at + 2 + suffix + leaf.stored(slot).bytes.len();
+        Some((&self.key, self.leaf.get(value).unwrap_or_default()))
+    }
+
+    /// The key that it gave last, until it advances.
+    pub fn last_key(&self) -> &[u8] {
+        &self.key
+    }
+
+    #[inline]
+    fn slot(&self) -> Option<usize> {
+        if self.reverse { self.slots.clone().next_back() } else { self.slots.clone().next() }
+    }
+
+    #[inline]
+    fn skip(&mut self) {
+        if self.reverse { self.slots.end -= 1 } else { self.slots.start += 1 }
+    }
+
+    #[inline]
+    fn read_key(&mut self, slot: usize) {
+        let leaf = Node::of(&self.leaf);
+        self.key.truncate(leaf.prefix().len());
+        leaf.suffix(slot).append_to(&mut self.key);
     }
 
     /// Copies the leaf at the near end of what is left. False if the descent must start again.

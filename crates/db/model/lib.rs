@@ -53,8 +53,8 @@ impl Table {
                 ticket
             }
             claimed => {
-                let mut ticket = claimed.unwrap_or_else(|| self.order.enter(&claim(&[], &writes)));
-                ticket.await_logged();
+                let mut ticket =
+                    claimed.unwrap_or_else(|| self.order.enter_after_logged(&claim(&[], &writes)));
                 self.log.lock().unwrap().push(writes.clone());
                 ticket.mark_logged();
                 ticket.start(weight);
@@ -106,8 +106,7 @@ impl Table {
         loop {
             let sight = self.order.open(None);
             let writes = decide([0, 1].map(|key| self.read(&sight, key)));
-            let ticket = self.order.enter(&claim(&[0, 1], &writes));
-            ticket.await_turn();
+            let ticket = self.order.enter_in_turn(&claim(&[0, 1], &writes));
             let valid = [0, 1].iter().all(|&key| self.version(&sight, key).is_none());
             self.order.close(&sight);
             if valid {

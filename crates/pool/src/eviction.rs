@@ -59,6 +59,11 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    #[cfg(not(shuttle))]
+    pub fn is_locked(&self) -> bool {
+        self.retired.0.is_locked() || self.scanned.0.is_locked() || self.dirty_victims.is_locked()
+    }
+
     pub fn admit(&self, frames: &Frames, frame: u32, id: PageId, scan: bool) {
         frames.descriptor(frame).heat.store(1, Relaxed);
         if scan {

@@ -125,6 +125,11 @@ impl Frames {
         self.used.load(Acquire)
     }
 
+    #[cfg(not(shuttle))]
+    pub fn is_locked(&self) -> bool {
+        self.spare.is_locked()
+    }
+
     pub fn occupied(&self) -> usize {
         let spare = self.spare.lock();
         let in_runs: usize = spare.runs.iter().map(Range::len).sum();

@@ -320,6 +320,19 @@ impl Pool {
     pub fn stats(&self) -> Stats {
         self.parts.stats()
     }
+
+    /// For benchmarks: each lock that all threads need, and whether it is held just now.
+    #[doc(hidden)]
+    #[cfg(not(shuttle))]
+    pub fn locks(&self) -> [(&'static str, bool); 4] {
+        let pager = &self.parts.pager;
+        [
+            ("free frames", pager.cache.frames.is_locked()),
+            ("eviction", pager.clock.is_locked()),
+            ("open files", pager.disk.segments.is_locked()),
+            ("write-back", pager.disk.writer.is_locked()),
+        ]
+    }
 }
 
 impl std::fmt::Debug for Pool {

@@ -1,5 +1,6 @@
 """Several processes that write: what each sees when another leaves, stops or forks."""
 
+import concurrent.futures
 import contextlib
 import os
 import signal
@@ -10,6 +11,7 @@ import threading
 import time
 
 import calicodb
+import numpy as np
 import pytest
 from conftest import Other
 
@@ -106,13 +108,57 @@ def test_a_stopped_holder_is_named_and_ctrl_c_ends_the_wait(other, tmp_path):
             transaction.commit()
 
 
+@unix
+def test_a_page_of_rows_from_a_stopped_holder_is_an_error(other, tmp_path):
+    holder = other()
+    with calicodb.open(tmp_path / "db", timeout=1) as db:
+        docs = db.create_collection("docs")
+        docs.add(range(9), texts=[""] * 9)
+        holder.signal(signal.SIGSTOP)
+        with pytest.raises(calicodb.LockedError):
+            docs.rows(offset=3)
+
+
+def test_answers_that_are_too_large_for_one_message_come_in_parts(other, tmp_path):
+    other()
+    with calicodb.open(tmp_path / "db") as db:
+        table, docs = db.table("t"), db.create_collection("docs")
+        table[b"k"] = value = bytes(5 << 20)
+        docs.add([1], texts=[" " * (5 << 20)])
+        assert table.get_many([b"k", b"x"] * 9) == [value, None] * 9
+        assert [len(row.text) for row in docs.get_many([1] * 9)] == [5 << 20] * 9
+        assert table.get_many([b"x"] * 9999 + [b"k"]) == [None] * 9999 + [value]
+
+
+def test_threads_that_wait_for_a_new_holder_do_not_block_each_other(other, tmp_path):
+    holder = other()
+    with calicodb.open(tmp_path / "db") as db:
+        docs, done = db.create_collection("docs", dim=1), threading.Event()
+        docs.add([1], [[1]])
+
+        def ask():
+            while not done.is_set():
+                assert docs.dim == 1 and docs.query([0])[0].id == 1
+
+        with concurrent.futures.ThreadPoolExecutor(4) as pool:
+            asking = [pool.submit(ask) for _ in range(4)]
+            for _ in range(3):
+                successor = other()
+                holder.kill()
+                holder = successor
+            done.set()
+            assert [thread.result() for thread in asking] == [None] * 4
+
+
 def test_a_call_may_take_longer_than_the_timeout(other, tmp_path, rng):
     other("threads=1")
     with calicodb.open(tmp_path / "db", timeout=1) as db:
         docs, count, took = db.create_collection("docs", dim=64, index="hnsw", m=64), 2000, 0
-        while took < 2:
+        while took < 3:
             begun, count = time.monotonic(), 2 * count
-            docs.add(range(count), rng.random((count, 64)))
+            parts = np.array_split(np.arange(count), 3)
+            with concurrent.futures.ThreadPoolExecutor(3) as pool:
+                list(pool.map(docs.add, parts, [rng.random((len(ids), 64)) for ids in parts]))
             took = time.monotonic() - begun
         assert len(docs) == count
 
@@ -206,7 +252,8 @@ def test_processes_that_number_rows_take_turns(other, tmp_path):
     processes = [other() for _ in range(3)]
     with calicodb.open(tmp_path / "db") as db:
         docs = db.create_collection("docs", dim=1)
-        adding = "[db.collection('docs').add_frame({'vector': [[1.0]] * 5}) for _ in range(40)][0]"
+        frame = "__import__('pyarrow').table({'vector': [[1.0]] * 5})"
+        adding = f"[db.collection('docs').add_frame({frame}) for _ in range(40)][0]"
         for process in processes:
             process.send(adding)
         assert [process.receive() for process in processes] == [None] * 3

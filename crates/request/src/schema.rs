@@ -8,7 +8,7 @@ use crate::settings::Settings;
 use crate::vector_schema::VectorSchema;
 use calico_vector::{Dtype, Kind, Metric};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The most vectors that a row may have.
 pub const MAX_VECTORS: usize = 64;
@@ -176,6 +176,10 @@ impl Schema {
     pub fn validate(&self) -> Result<()> {
         if self.vectors().count() > MAX_VECTORS {
             return Err(Error::invalid(format!("a collection has at most {MAX_VECTORS} vectors")));
+        }
+        let numbers = BTreeSet::from_iter(self.vectors().map(|(_, vector)| vector.number));
+        if numbers.len() < self.vectors().count() || numbers.last() > Some(&self.revision) {
+            return Err(Error::invalid("the vectors' numbers are not those of one collection"));
         }
         if !self.unnamed.is_dense() {
             return Err(Error::invalid("a sparse vector or a multi-vector needs a name"));

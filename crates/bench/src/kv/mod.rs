@@ -3,7 +3,7 @@
 pub mod buffer_managers;
 mod calico;
 pub mod disk;
-#[cfg(feature = "peers")]
+#[cfg(feature = "lmdb")]
 mod lmdb;
 #[cfg(feature = "peers")]
 mod redb;
@@ -96,7 +96,7 @@ type Opener = fn(&Path, Setup) -> Result<Box<dyn Store>>;
 const STORES: &[(&str, Opener)] = &[
     ("calicodb", calico::database),
     ("calico", calico::trees),
-    #[cfg(feature = "peers")]
+    #[cfg(feature = "lmdb")]
     ("lmdb", lmdb::open),
     #[cfg(feature = "peers")]
     ("wiredtiger", wiredtiger::open),

@@ -66,6 +66,7 @@ impl Collection {
         settings: Json<Schema>,
         mut progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
+        progress(0.0).continue_value().ok_or_else(Error::interrupted)?;
         let report = &mut |done| progress(done as f32 / WHOLE as f32);
         self.scope.call_with(
             &Reindex { rows: self.bound(), settings },

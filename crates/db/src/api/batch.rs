@@ -85,7 +85,7 @@ impl Batch {
     pub fn add(&mut self, collection: &Collection, rows: Rows<'_>) -> Result<&mut Self> {
         self.change_rows(collection, |record| {
             collection.with_embedded(rows, |rows| {
-                let (key, schema) = collection.subject();
+                let (key, schema) = collection.subject()?;
                 rows.check(schema)?;
                 record.push_rows((key, schema), &rows, 0, usize::MAX).map(drop)
             })
@@ -94,7 +94,7 @@ impl Batch {
 
     /// Deletes the rows with these ids, as far as they are there.
     pub fn remove(&mut self, collection: &Collection, ids: &[Id]) -> Result<&mut Self> {
-        self.change_rows(collection, |record| record.push_removals(collection.subject(), ids))
+        self.change_rows(collection, |record| record.push_removals(collection.subject()?, ids))
     }
 
     /// Deletes the rows that pass `filter` when the batch is committed, after the changes that it has so far. So rows

@@ -34,6 +34,12 @@ pub(super) enum Known {
     There(Binding<StoredCollection>, Arc<Described>),
 }
 
+/// Where its name and its settings come from.
+enum Source<'a> {
+    Object(&'a StoredCollection),
+    Holder(&'a Described),
+}
+
 impl Collection {
     pub(super) fn find(scope: Scope, name: &str) -> Result<Self> {
         let known = match scope.call(&FindCollection { name })? {
@@ -57,28 +63,47 @@ impl Collection {
         Cow::Borrowed(self.binding())
     }
 
-    /// Its key, and its settings.
-    pub(super) fn subject(&self) -> (&str, &Schema) {
-        (self.binding().key(), self.schema())
+    /// Its key and its settings, for encoding a write.
+    pub(super) fn subject(&self) -> Result<(&str, &Schema)> {
+        let schema = match self.source() {
+            Source::Object(object) => object.schema(),
+            Source::Holder(described) => {
+                &described.current(self.scope.db(), self.binding(), false)?.schema.0
+            }
+        };
+        Ok((self.binding().key(), schema))
     }
 
     #[inline]
-    fn describe(&self) -> (&str, &Schema) {
+    fn source(&self) -> Source<'_> {
         let db = self.scope.db();
-        let described = match &self.known {
+        match &self.known {
             Known::Here(binding, object, described) => match db.0.own_link().engine() {
                 Some(engine) if binding.found_by(engine).is_some() => {
                     if db.here().is_ok() {
                         engine.keep_up();
                     }
-                    return (object.identity.name(), object.schema());
+                    Source::Object(object)
                 }
-                _ => described.get_or_init(|| Described::outdated(Description::of(object))),
+                _ => Source::Holder(
+                    described.get_or_init(|| Described::outdated(Description::of(object))),
+                ),
             },
-            Known::There(_, described) => described,
-        };
-        let Description { name, schema } = described.current(db, self.binding());
-        (name, &schema.0)
+            Known::There(_, described) => Source::Holder(described),
+        }
+    }
+
+    /// If the holder does not answer, these are the last that it gave.
+    #[inline]
+    fn describe(&self) -> (&str, &Schema) {
+        match self.source() {
+            Source::Object(object) => (object.identity.name(), object.schema()),
+            Source::Holder(described) => {
+                let current = described.current(self.scope.db(), self.binding(), true);
+                let Description { name, schema } = current.unwrap_or(described.last());
+                (name, &schema.0)
+            }
+        }
     }
 
     /// The collection's name.
@@ -130,7 +155,7 @@ impl Collection {
 
     /// The same, but the rows have their `vectors` only if that is wanted.
     pub fn get_many_with(&self, ids: &[Id], vectors: bool) -> Result<Vec<Option<Row>>> {
-        self.scope.in_parts(ids, MAX_PART, |scope, first, ids| {
+        self.scope.in_parts(ids, (MAX_PART, 1), |scope, first, ids| {
             scope.call(&GetRows { rows: self.bound(), ids: ids.into(), first, vectors })
         })
     }
@@ -204,7 +229,7 @@ impl Collection {
         let wanted = search.query.wanted();
         self.check_room_for(queries.len() / dim, wanted)?;
         let part = (PART_COMPONENTS / dim).min(MAX_PART_HITS / wanted.max(1)).max(1);
-        self.scope.in_parts(queries, part * dim, |scope, start, queries| {
+        self.scope.in_parts(queries, (part, dim), |scope, start, queries| {
             let (first, search) = (start / dim, Cow::Borrowed(search));
             let call = SearchMany { rows: self.bound(), queries: queries.into(), first, search };
             if first > 0 && progress(first).is_break() {

@@ -225,6 +225,19 @@ impl Database {
         }
     }
 
+    /// For benchmarks: which of the locks that all its threads need are held just now.
+    #[doc(hidden)]
+    pub fn held_locks(&self) -> Vec<&'static str> {
+        let Ok(Some(engine)) = self.here() else { return Vec::new() };
+        let own = [
+            ("sequencer", engine.state.order.is_locked()),
+            ("log", engine.writer().is_ok_and(|writer| writer.log.is_locked())),
+            ("versions", engine.state.versions.is_locked()),
+        ];
+        let all = own.into_iter().chain(engine.state.pool.locks());
+        all.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
+    }
+
     /// Ends this opening, whose handles then give errors. Unlike dropping them, this reports a failure. The holder's last
     /// one takes a checkpoint and unlocks the directory. Unless other processes are waiting, it first completes any change
     /// of index.

@@ -36,21 +36,26 @@ impl Described {
         Ok(Self(Generations::new((description, epoch.into()))))
     }
 
-    /// If the holder does not answer, this is the last that it gave. The call that needs it will then fail.
-    pub fn current(&self, db: &Database, rows: &Binding<StoredCollection>) -> &Description {
+    /// The last that the holder gave.
+    pub fn last(&self) -> &Description {
+        &self.0.current().0
+    }
+
+    pub fn current(
+        &self,
+        db: &Database,
+        rows: &Binding<StoredCollection>,
+        is_quiet: bool,
+    ) -> Result<&Description> {
         let (known, known_at) = self.0.current();
         if db.0.own_link().epoch() == Some(known_at.load(SeqCst)) {
-            return known;
+            return Ok(known);
         }
-        match fetch(db, rows, true) {
-            Ok((description, epoch)) if !description.is_same(known) => {
-                &self.0.replace((description, epoch.into())).0
-            }
-            Ok((_, epoch)) => {
-                known_at.store(epoch, SeqCst);
-                known
-            }
-            Err(_) => known,
+        let (description, epoch) = fetch(db, rows, is_quiet)?;
+        if !description.is_same(known) {
+            return Ok(&self.0.replace((description, epoch.into())).0);
         }
+        known_at.store(epoch, SeqCst);
+        Ok(known)
     }
 }

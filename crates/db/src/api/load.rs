@@ -68,7 +68,7 @@ impl Collection {
     }
 
     fn add_as_load(&self, rows: Rows<'_>, progress: Progress<'_>) -> Result<()> {
-        let schema = self.schema();
+        let (_, schema) = self.subject()?;
         let (bytes, counts) = (rows.check(schema)?, rows.counts(schema)?);
         if !self.scope.is_plain() {
             return self.add_checked(rows, 0, &[], None);
@@ -105,7 +105,7 @@ impl Collection {
         let (mut first, is_watched) = (0, rows.len() > FEW_ROWS);
         loop {
             let mut record = Record::default();
-            let end = record.push_rows(self.subject(), &rows, first, piece)?;
+            let end = record.push_rows(self.subject()?, &rows, first, piece)?;
             let counts = std::mem::take(&mut counts).into();
             let add = Add { rows: self.bound(), counts, threads: rows.threads, is_watched };
             match progress.as_mut() {

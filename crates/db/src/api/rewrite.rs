@@ -11,7 +11,7 @@ impl Collection {
     /// Deletes the rows with these ids in one batch, and returns how many there were.
     pub fn delete(&self, ids: &[Id]) -> Result<usize> {
         let mut record = Record::default();
-        record.push_removals(self.subject(), ids)?;
+        record.push_removals(self.subject()?, ids)?;
         self.scope.call_with(&Delete { rows: self.bound() }, record, None)
     }
 
@@ -42,7 +42,7 @@ impl Collection {
     /// Changes parts of rows, in one batch. If any of them is not there, nothing is changed.
     pub fn update(&self, update: Update<'_>) -> Result<()> {
         self.with_embedded(update.0, |rows| {
-            let (mut record, (key, schema)) = (Record::default(), self.subject());
+            let (mut record, (key, schema)) = (Record::default(), self.subject()?);
             let parts = Update(rows).parts(schema)?;
             record.push_rows((key, schema), &rows, 0, usize::MAX)?;
             self.scope

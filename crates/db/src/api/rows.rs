@@ -47,7 +47,9 @@ impl Collection {
             if let Some(Cursor::There(pages)) = &mut rows.cursor {
                 pages.count = limit.min(MAX_PART);
             }
-            rows.skip(select.offset).take(limit).collect()
+            // `skip` would pass over an error too.
+            let first = if limit > 0 { rows.nth(select.offset) } else { None };
+            first.into_iter().chain(rows).take(limit).collect()
         })
     }
 }

@@ -222,21 +222,39 @@ impl Scope {
         }
     }
 
-    /// Joins what `ask` gives for parts of the `items`, at one moment. A part has the given `size`, or in the holder all.
-    /// `ask` is told where its part starts.
+    /// Joins what `ask` gives for parts of the `items`, at one moment. A part has at `most` so many groups of `unit`
+    /// items, or in the holder all. `ask` is told where its part starts.
     pub fn in_parts<I, T>(
         &self,
         items: &[I],
-        size: usize,
+        (most, unit): (usize, usize),
         mut ask: impl FnMut(&Self, usize, &[I]) -> Result<Vec<T>>,
     ) -> Result<Vec<T>> {
-        if items.len() <= size || self.here()?.is_some() {
+        if self.here()?.is_some() {
             return ask(self, 0, items);
         }
+        // The holder refuses an answer that is too large, and then the parts are halved.
+        let is_too_large =
+            |error: &Error, len| error.kind() == ErrorKind::OutOfMemory && len > unit;
+        if items.len() <= most * unit {
+            match ask(self, 0, items) {
+                Err(error) if is_too_large(&error, items.len()) => {}
+                answer => return answer,
+            }
+        }
         self.at_one_moment(|scope| {
-            let mut all = Vec::new();
-            for (number, part) in items.chunks(size).enumerate() {
-                all.extend(ask(scope, number * size, part)?);
+            let (mut all, mut start, mut size) = (Vec::new(), 0, most * unit);
+            while start < items.len() {
+                let part = &items[start..items.len().min(start + size)];
+                match ask(scope, start, part) {
+                    Err(error) if is_too_large(&error, part.len()) => {
+                        size = (part.len() / unit).div_ceil(2) * unit
+                    }
+                    answer => {
+                        all.extend(answer?);
+                        start += part.len();
+                    }
+                }
             }
             Ok(all)
         })

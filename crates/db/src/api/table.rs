@@ -3,7 +3,7 @@
 use super::pages::{Next, Pages};
 use super::scope::{Scope, inherited};
 use crate::calls::{ClaimKey, FindTable, GetValues, MAX_PART, NextEntries, Set, Swap};
-use crate::local::{self, Binding, Scanning, fingerprint};
+use crate::local::{self, Binding, Room, Scanning, fingerprint};
 use crate::log::{Op, Record, Subject};
 use crate::remote::Lease;
 use crate::store::StoredTable;
@@ -89,9 +89,9 @@ impl Table {
     /// times faster than asking for each.
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>> {
         if let Some(table) = self.here()? {
-            return table.get_many(keys);
+            return table.get_many(keys, Room::ANY);
         }
-        self.scope.in_parts(keys, MAX_PART, |scope, _, keys| {
+        self.scope.in_parts(keys, (MAX_PART, 1), |scope, _, keys| {
             // A key that is too long to be there stays so when it is cut.
             let cut = |key: &K| {
                 ByteBuf::from(&key.as_ref()[..key.as_ref().len().min(crate::MAX_KEY + 1)])

@@ -1,7 +1,7 @@
 //! What all calls have in common.
 
 use super::leases::Leases;
-use crate::local::{Progress, Scope};
+use crate::local::{Progress, Room, Scope};
 use crate::log::Draft;
 use calico_request::{Error, Result};
 use serde::de::DeserializeOwned;
@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 /// parts.
 pub(crate) const MAX_PART: usize = 4096;
 pub(crate) const MAX_PART_HITS: usize = 1 << 18;
+
+/// The most bytes of values or rows that a client gets for several keys or ids.
+const MAX_PART_BYTES: usize = 16 << 20;
 
 pub(crate) struct Context<'a, 'p> {
     pub scope: Scope<'a>,
@@ -27,6 +30,11 @@ impl Context<'_, '_> {
             return Err(Error::invalid(format!("a client may ask for {limit} items at once")));
         }
         Ok(())
+    }
+
+    /// The bytes that the answer for so many `items` may take.
+    pub(super) fn room(&self, items: usize) -> Room {
+        Room(if self.is_client && items > 1 { MAX_PART_BYTES } else { usize::MAX })
     }
 }
 

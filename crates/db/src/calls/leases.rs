@@ -6,11 +6,12 @@ use crate::local::{Binding, Load, RowCursor, Scanning};
 use crate::store::{StoredCollection, StoredTable};
 use calico_request::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 
 const MAX_LEASES: usize = 16_384;
+const MAX_UNWANTED: usize = 256;
 
 pub(crate) enum Leased {
     Session(Session),
@@ -22,7 +23,14 @@ pub(crate) enum Leased {
 }
 
 #[derive(Default)]
-pub(crate) struct Leases(Mutex<HashMap<u64, Arc<Leased>>>);
+pub(crate) struct Leases(Mutex<Inner>);
+
+#[derive(Default)]
+struct Inner {
+    open: HashMap<u64, Arc<Leased>>,
+    /// The latest that were ended without being open. A call that its client has given up may yet come to open one.
+    unwanted: VecDeque<u64>,
+}
 
 /// The error for a lease that is gone. `writes` is for one of a transaction.
 pub(super) fn lost(writes: bool) -> Error {
@@ -40,26 +48,39 @@ pub(super) fn lost(writes: bool) -> Error {
 impl Leases {
     pub(super) fn add(&self, number: u64, leased: Leased) -> Result<Arc<Leased>> {
         let (leased, mut all) = (Arc::new(leased), self.0.lock());
-        if all.len() >= MAX_LEASES {
+        if all.unwanted.contains(&number) {
+            return Err(lost(false));
+        } else if all.open.len() >= MAX_LEASES {
             return Err(Error::new(
                 ErrorKind::Exhausted,
                 format!("a client may have {MAX_LEASES} snapshots, transactions and scans open"),
             ));
         }
-        all.insert(number, leased.clone());
+        all.open.insert(number, leased.clone());
         Ok(leased)
     }
 
     pub(super) fn get(&self, number: u64) -> Option<Arc<Leased>> {
-        self.0.lock().get(&number).cloned()
+        self.0.lock().open.get(&number).cloned()
     }
 
     pub fn remove(&self, number: u64) -> Option<Arc<Leased>> {
-        self.0.lock().remove(&number)
+        self.0.lock().open.remove(&number)
+    }
+
+    /// For a client's message, which may overtake the call that opens the lease.
+    pub fn end(&self, number: u64) {
+        let mut all = self.0.lock();
+        let ended = all.open.remove(&number);
+        if ended.is_none() {
+            all.unwanted.truncate(MAX_UNWANTED - 1);
+            all.unwanted.push_front(number);
+        }
+        drop(all);
     }
 
     pub fn clear(&self) {
-        let all = std::mem::take(&mut *self.0.lock());
+        let all = std::mem::take(&mut self.0.lock().open);
         drop(all);
     }
 

@@ -92,7 +92,7 @@ calls! {
             let table = cx.scope.table(&it.table)?;
             let values = match &it.keys[..] {
                 [key] => vec![table.get(key)?],
-                keys => table.get_many(keys)?,
+                keys => table.get_many(keys, cx.room(keys.len()))?,
             };
             Ok(values.into_iter().map(|value| value.map(ByteBuf::from)).collect())
         };
@@ -108,7 +108,7 @@ calls! {
             |it, cx| cx.scope.collection(&it.rows)?.get(&it.id);
         GetRows<'a> { rows: Rows<'a>, ids: Cow<'a, [Id]>, first: usize, vectors: bool } -> Vec<Option<Row>> = |it, cx| {
             cx.check_part(it.ids.len(), MAX_PART)?;
-            cx.scope.collection(&it.rows)?.get_many(&it.ids, it.first, it.vectors)
+            cx.scope.collection(&it.rows)?.get_many(&it.ids, it.first, it.vectors, cx.room(it.ids.len()))
         };
         /// The first of a scan has its collection, its filter and whether it wants vectors.
         NextRows { lease: u64, count: usize, skipped: usize, start: Option<(Binding<StoredCollection>, Option<Filter>, bool)> }

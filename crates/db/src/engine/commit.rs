@@ -41,8 +41,7 @@ impl Writer {
     /// Gives a commit its place, and waits until nothing else can change what it claims. Its caller may then
     /// read that, and decide what to write.
     pub fn claim(&self, claims: &[Claim]) -> Result<Ticket<'_>> {
-        let ticket = self.state.order.enter(claims);
-        ticket.await_turn();
+        let ticket = self.state.order.enter_in_turn(claims);
         self.check_writable().map(|()| ticket)
     }
 
@@ -74,11 +73,7 @@ impl Writer {
                 ticket.start(*weight);
                 ticket
             }
-            None if sync => {
-                let ticket = state.order.enter(claims);
-                ticket.await_logged();
-                ticket
-            }
+            None if sync => state.order.enter_after_logged(claims),
             None => state.order.enter_and_start(claims, *weight),
         };
         written().try_for_each(Identity::check_exists).and_then(|()| self.check_writable())?;
@@ -106,7 +101,7 @@ impl Writer {
             // If this fails, so will the change that it was for, and that knows which table it concerns.
             let undo = || Undo::read(ticket.number, commit.record, commit.tables).ok().flatten();
             let is_kept = ticket.keeps_for.is_none()
-                || *weight != Weight::Long && state.versions.keep_whole(state.order.floor(), undo);
+                || *weight != Weight::Long && state.versions.keep_whole(ticket.floor, undo);
             let keeper = ticket
                 .keeps_for
                 .as_ref()

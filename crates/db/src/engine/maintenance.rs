@@ -4,12 +4,11 @@ use super::checkpoint::Wait;
 use super::state::State;
 use super::writer::Writer;
 use crate::store::Target;
-use calico_pool::File;
-use calico_request::{ErrorKind, Result, unless_passing};
+use calico_request::{Error, ErrorKind, Result, unless_passing};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Checks one object at a time, and pauses only that one's commits.
-pub(super) fn check(State { catalog, order, .. }: &State, is_writer: bool) -> Result<()> {
+pub(super) fn check(State { catalog, order, closing, .. }: &State, is_writer: bool) -> Result<()> {
     for object in catalog.all()? {
         let identity = object.identity();
         let _commits = is_writer.then(|| order.pause(Some(identity.id)));
@@ -17,7 +16,12 @@ pub(super) fn check(State { catalog, order, .. }: &State, is_writer: bool) -> Re
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             found => found?,
         }
-        object.files().iter().try_for_each(File::verify)?;
+        for file in object.files() {
+            if closing.load(SeqCst) {
+                return Err(Error::interrupted());
+            }
+            file.verify()?;
+        }
         match &object {
             Target::Table(table) => _ = table.current().check()?,
             Target::Collection(collection) => collection.current().check(is_writer)?,

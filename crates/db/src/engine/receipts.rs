@@ -7,7 +7,7 @@
 //! 4. One that is dropped unasked raises `forgotten`. A write that was sent by then is not repeated on a guess.
 
 use crate::log::{Receipt, WriteId};
-use calico_request::{Error, ErrorKind, Result};
+use calico_request::{Error, ErrorKind, Result, expiry};
 use parking_lot::Mutex;
 use std::collections::HashMap;
 
@@ -69,7 +69,7 @@ impl Receipts {
     pub fn encode(&self) -> Vec<u8> {
         let inner = &mut *self.0.lock();
         let newest = inner.by_channel.values().map(|receipt| receipt.id.sent).max();
-        inner.forget_until(newest.unwrap_or(0).saturating_sub(LIFETIME));
+        inner.forget_until(newest.unwrap_or(0).min(1000 * expiry::now()).saturating_sub(LIFETIME));
         let mut bytes = inner.forgotten.to_le_bytes().to_vec();
         bytes.extend(inner.by_channel.values().flat_map(|receipt| receipt.to_bytes()));
         bytes

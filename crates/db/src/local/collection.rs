@@ -1,7 +1,7 @@
 //! Reading and searching a collection.
 
 use super::binding::Binding;
-use super::scope::{Progress, Scope};
+use super::scope::{Progress, Room, Scope};
 use crate::engine::At;
 use crate::store::StoredCollection;
 use crate::view::{CollectionView, Queries, Read};
@@ -69,7 +69,13 @@ impl Collection<'_> {
     }
 
     /// Errors number the ids on from `first`.
-    pub fn get_many(&self, ids: &[Id], first: usize, vectors: bool) -> Result<Vec<Option<Row>>> {
+    pub fn get_many(
+        &self,
+        ids: &[Id],
+        first: usize,
+        vectors: bool,
+        room: Room,
+    ) -> Result<Vec<Option<Row>>> {
         let id_type = self.schema().id_type;
         let key = |(at, id): (usize, &Id)| {
             id.check(id_type)
@@ -79,11 +85,14 @@ impl Collection<'_> {
         let keys = ids.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
         self.scope.note(&self.object, keys.iter().map(Vec::as_slice));
         self.read((At::Once, Read::Later), |view| {
-            let mut rows = Vec::with_capacity(keys.len());
+            let (mut rows, mut room) = (Vec::with_capacity(keys.len()), room);
             for some in keys.chunks(READ_AHEAD) {
                 view.contents.load(some, vectors)?;
                 for key in some {
-                    rows.push(view.rows().get(key, vectors)?);
+                    let row = rows.push_mut(view.rows().get(key, vectors)?);
+                    if room.0 < usize::MAX {
+                        room.take(postcard::experimental::serialized_size(row).unwrap_or(0))?;
+                    }
                 }
             }
             Ok(rows)

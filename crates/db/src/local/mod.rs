@@ -18,6 +18,6 @@ pub(crate) use load::{Load, WHOLE};
 pub(crate) use rewrite::check_not_blank;
 pub(crate) use rows::RowCursor;
 pub(crate) use scanning::Scanning;
-pub(crate) use scope::{Progress, Scope};
+pub(crate) use scope::{Progress, Room, Scope};
 pub use stats::Stats;
 pub(crate) use table::{Table, fingerprint};

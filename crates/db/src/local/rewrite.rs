@@ -1,7 +1,7 @@
 //! Deleting and updating rows.
 
 use super::collection::Collection;
-use super::scope::defer;
+use super::scope::{Room, defer};
 use crate::engine::{At, Watch};
 use crate::log::{Draft, ObjectKind, Op, Record};
 use crate::order::Claim;
@@ -30,12 +30,14 @@ impl Collection<'_> {
             return scope.writer()?.commit(None, &changes, threads, &Watch::default());
         }
         let keys = Op::decode(&record).filter_map(|op| op.ok()?.key());
-        let keys: BTreeSet<_> = keys.map(<[u8]>::to_vec).collect();
+        let named = Vec::from_iter(keys.map(<[u8]>::to_vec));
+        let keys = BTreeSet::from_iter(named.iter().map(Vec::as_slice));
         let count = |view: &CollectionView<'_>| {
             keys.iter().map(|key| view.has(key).map(usize::from)).sum::<Result<usize>>()
         };
-        scope.note(&self.object, keys.iter().map(Vec::as_slice));
-        let claimed = Vec::from_iter(keys.iter().map(Vec::as_slice));
+        scope.note(&self.object, keys.iter().copied());
+        // Repeats count towards a large deletion.
+        let claimed = Vec::from_iter(named.iter().map(Vec::as_slice));
         self.rewrite(Some(&claimed), || Ok((self.read((At::Now, Read::Later), count)?, record)))
     }
 
@@ -89,7 +91,7 @@ impl Collection<'_> {
             let mut record = Record::default();
             for ids in self.ids_where(filter)?.chunks(READ_AHEAD) {
                 let mut gathered = Gathered::default();
-                for mut row in self.get_many(ids, 0, true)?.into_iter().flatten() {
+                for mut row in self.get_many(ids, 0, true, Room::ANY)?.into_iter().flatten() {
                     Parts::default().apply(self.schema(), patch, &mut row);
                     gathered.push(row);
                 }
@@ -115,7 +117,9 @@ impl Collection<'_> {
         self.rewrite(Some(&keys), || {
             let ids = Vec::from_iter(keys.iter().map(|key| Id::from_key(key, schema.id_type)));
             let (mut rows, mut latest) = (Vec::<Row>::new(), HashMap::new());
-            for (at, (id, stored)) in ids.iter().zip(self.get_many(&ids, 0, true)?).enumerate() {
+            for (at, (id, stored)) in
+                ids.iter().zip(self.get_many(&ids, 0, true, Room::ANY)?).enumerate()
+            {
                 let earlier = latest.insert(id, at).map(|earlier| rows[earlier].clone());
                 let row = rows.push_mut(earlier.or(stored).ok_or_else(|| missing(at, id))?);
                 parts.apply(schema, &patches[at].to_row(schema)?, row);

@@ -55,6 +55,7 @@ impl Scanning {
         }
         while self.scan.is_dry() {
             self.begin(scope, object.identity())?;
+            let may_lend = filled.is_none() && self.range.is_none();
             let (scan, at) = (
                 &mut self.scan,
                 self.moment.as_ref().map_or(At::Now, |moment| At::Then(moment, None)),
@@ -62,6 +63,7 @@ impl Scanning {
             // A stretch that was read must not be read again, even if the content was replaced just afterwards.
             scope.read(object, (at, Read::Later), |content, overlay, moves| {
                 if scan.is_dry() {
+                    scan.may_lend = may_lend;
                     scan.fill(tree(content), &overlay, moves, filled.is_none())?;
                     filled.inspect(|filled| filled(content, scan));
                 }

@@ -5,11 +5,26 @@ use crate::log::{Receipt, WriteId};
 use crate::order::Ticket;
 use crate::store::Object;
 use crate::view::{Changes, Overlay, Read};
-use calico_request::{Error, Result};
+use calico_request::{Error, ErrorKind, Result};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
 pub(crate) type Progress<'a> = Option<&'a mut dyn FnMut(usize) -> ControlFlow<()>>;
+
+/// The bytes that an answer may still take.
+#[derive(Clone, Copy)]
+pub(crate) struct Room(pub usize);
+
+impl Room {
+    pub const ANY: Self = Self(usize::MAX);
+
+    #[inline]
+    pub(super) fn take(&mut self, bytes: usize) -> Result<()> {
+        let too_large =
+            || Error::new(ErrorKind::OutOfMemory, "the answer is too large: ask for fewer at once");
+        self.0.checked_sub(bytes).map(|left| self.0 = left).ok_or_else(too_large)
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a> {

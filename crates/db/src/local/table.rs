@@ -2,7 +2,7 @@
 
 use super::binding::Binding;
 use super::scanning::Scanning;
-use super::scope::{Scope, defer};
+use super::scope::{Room, Scope, defer};
 use crate::engine::At;
 use crate::log::{Draft, ObjectKind, Op};
 use crate::order::{Claim, Ticket};
@@ -45,14 +45,19 @@ impl<'a> Table<'a> {
         })
     }
 
-    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>> {
+    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K], room: Room) -> Result<Vec<Option<Vec<u8>>>> {
         let values = self.scope.read(&self.object, (At::Now, Read::Later), |tree, overlay, _| {
-            let mut values = vec![None; keys.len()];
-            tree.get_many(keys, |at, value| values[at] = Some(value.to_vec()))?;
-            for (key, value) in
-                keys.iter().zip(&mut values).take(if overlay.is_empty() { 0 } else { keys.len() })
-            {
-                overlay.get(key.as_ref())?.into_iter().for_each(|version| *value = version);
+            let (mut values, mut room, mut fits) = (vec![None; keys.len()], room, Ok(()));
+            tree.get_many(keys, |at, value| match room.take(value.len()) {
+                Ok(()) => values[at] = Some(value.to_vec()),
+                Err(error) => fits = Err(error),
+            })?;
+            fits?;
+            for (key, value) in keys.iter().zip(&mut values).filter(|_| !overlay.is_empty()) {
+                if let Some(version) = overlay.get(key.as_ref())? {
+                    room.take(version.as_ref().map_or(0, Vec::len))?;
+                    *value = version;
+                }
             }
             Ok(values)
         });

@@ -59,10 +59,14 @@ impl Draft {
         };
         let malformed = || Error::invalid("a client has sent changes that make no sense");
         check_size(bytes.len())?;
-        let (mut selected, mut changes) = (None, 0);
+        // A selection that no change follows would be applied without a claim.
+        let (mut selected, mut is_used, mut changes) = (None, true, 0);
         for op in Op::decode(&bytes) {
             let select = |kind, key| subject(kind, key).map(Some).ok_or_else(malformed);
             match (op.map_err(|_| malformed())?, selected) {
+                (Op::Table(_) | Op::Collection(_), _) if !std::mem::take(&mut is_used) => {
+                    return Err(malformed());
+                }
                 (Op::Table(key), _) => selected = select(ObjectKind::Table, key)?,
                 (Op::Collection(key), _) => selected = select(ObjectKind::Collection, key)?,
                 (_, None) => return Err(malformed()),
@@ -72,10 +76,11 @@ impl Draft {
                     }
                     check(op, selected)?;
                     changes += 1;
+                    is_used = true;
                 }
             }
         }
-        Ok(Record { bytes, changes, ..Record::default() })
+        is_used.then_some(Record { bytes, changes, ..Record::default() }).ok_or_else(malformed)
     }
 }
 
@@ -199,8 +204,8 @@ impl Record {
         self.receipt = None;
     }
 
-    pub fn reserve(&mut self, bytes: usize) {
-        self.bytes.reserve(bytes);
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
     }
 }
 

@@ -135,6 +135,10 @@ impl Log {
         self.tail.lock().position()
     }
 
+    pub fn is_locked(&self) -> bool {
+        self.tail.is_locked()
+    }
+
     pub fn syncs(&self) -> u64 {
         self.tail.lock().syncs
     }

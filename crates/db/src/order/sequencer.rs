@@ -84,14 +84,27 @@ impl Inner {
 
     fn sight(&self, only: Option<ObjectId>) -> Sight {
         let unfinished = self.flights.iter().filter(|flight| flight.bare.is_none());
-        let hidden =
-            unfinished.clone().filter(|flight| !flight.published).map(|flight| flight.number);
+        let hidden = unfinished.filter(|flight| !flight.published).map(|flight| flight.number);
         let hidden: SmallVec<_> = hidden.chain(self.failed.iter().copied()).collect();
+        Sight {
+            next: self.last + 1,
+            floor: self.next_floor(),
+            hidden,
+            only,
+            growth: self.growth.clone(),
+        }
+    }
+
+    /// That of a snapshot which opens now.
+    fn next_floor(&self) -> u64 {
         // A published commit may still be keeping versions, which must not be pruned under it.
-        let held =
-            unfinished.map(|flight| flight.number).take(1).chain(self.failed.iter().copied());
-        let next = self.last + 1;
-        Sight { next, floor: held.min().unwrap_or(next), hidden, only, growth: self.growth.clone() }
+        let unfinished =
+            self.flights.iter().find(|flight| flight.bare.is_none()).map(|it| it.number);
+        unfinished.iter().chain(&self.failed).copied().min().unwrap_or(self.last + 1)
+    }
+
+    fn floor(&self) -> u64 {
+        self.sights.iter().map(|sight| sight.floor).fold(self.next_floor(), u64::min)
     }
 
     fn grow(&mut self, object: ObjectId, rows: i64) {
@@ -138,12 +151,36 @@ impl Sequencer {
         inner.last += 1;
         let number = inner.last;
         inner.flights.push(Flight { number, logged: false, published: false, bare: None, claims });
-        (Ticket { order: self, number, keeps_for: None, growth: Vec::new(), failed: false }, inner)
+        (
+            Ticket {
+                order: self,
+                number,
+                keeps_for: None,
+                floor: 0,
+                growth: Vec::new(),
+                failed: false,
+            },
+            inner,
+        )
     }
 
     /// Gives a commit its number.
     pub fn enter(&self, claims: &[Claim]) -> Ticket<'_> {
         self.board(claims).0
+    }
+
+    /// The same, and waits until the earlier commits that meet this one are in the log.
+    pub fn enter_after_logged(&self, claims: &[Claim]) -> Ticket<'_> {
+        let (ticket, inner) = self.board(claims);
+        drop(self.wait_while(inner, |inner| inner.is_behind(ticket.number, |other| !other.logged)));
+        ticket
+    }
+
+    /// The same, but waits until those have ended. From then on, nothing else changes what this one has claimed.
+    pub fn enter_in_turn(&self, claims: &[Claim]) -> Ticket<'_> {
+        let (ticket, inner) = self.board(claims);
+        drop(self.wait_while(inner, |inner| inner.is_behind(ticket.number, |_| true)));
+        ticket
     }
 
     /// [`enter`](Self::enter) and [`start`](Ticket::start) in one step.
@@ -177,6 +214,11 @@ impl Sequencer {
         }
     }
 
+    #[cfg(not(shuttle))]
+    pub fn is_locked(&self) -> bool {
+        self.inner.is_locked()
+    }
+
     pub fn has_sights(&self) -> bool {
         !self.inner.lock().sights.is_empty()
     }
@@ -194,14 +236,13 @@ impl Sequencer {
 
     /// Every snapshot, open or to come, sees all commits below this.
     pub fn floor(&self) -> u64 {
-        let inner = self.inner.lock();
-        inner.sights.iter().map(|sight| sight.floor).fold(inner.sight(None).floor, u64::min)
+        self.inner.lock().floor()
     }
 
     /// The open snapshots, and a number below which every later one sees all commits.
     pub fn sights(&self) -> (Vec<Arc<Sight>>, u64) {
         let inner = self.inner.lock();
-        (inner.sights.clone(), inner.sight(None).floor)
+        (inner.sights.clone(), inner.next_floor())
     }
 
     /// Whether all commits below `number` have ended.
@@ -244,6 +285,8 @@ pub(crate) struct Ticket<'a> {
     /// If it keeps old values: the snapshots that were open when it started. Those that come later see all
     /// that it waited for.
     pub keeps_for: Option<Vec<Arc<Sight>>>,
+    /// If it keeps: the [floor](Sequencer::floor) when it started.
+    pub floor: u64,
     /// The rows that it adds to collections.
     pub growth: Vec<(ObjectId, i64)>,
     /// It was applied in part.
@@ -251,28 +294,12 @@ pub(crate) struct Ticket<'a> {
 }
 
 impl<'a> Ticket<'a> {
-    /// Waits until the earlier commits that meet this one are in the log.
-    pub fn await_logged(&self) {
-        drop(self.order.wait_while(self.order.inner.lock(), |inner| {
-            inner.is_behind(self.number, |other| !other.logged)
-        }));
-    }
-
     pub fn mark_logged(&self) {
         let mut inner = self.order.inner.lock();
         let at = inner.position(self.number);
         inner.flights[at].logged = true;
         drop(inner);
         self.order.changed.notify_all();
-    }
-
-    /// Waits until they have ended. From then on, nothing else changes what this one has claimed.
-    pub fn await_turn(&self) {
-        drop(
-            self.order.wait_while(self.order.inner.lock(), |inner| {
-                inner.is_behind(self.number, |_| true)
-            }),
-        );
     }
 
     /// Makes new snapshots see a commit that keeps, and the `rows` that it adds, before it is applied. Its caller must
@@ -301,6 +328,7 @@ impl<'a> Ticket<'a> {
             || inner.sights.iter().any(|sight| inner.flights[at].concerns(sight.only))
         {
             self.keeps_for = Some(inner.sights.clone());
+            self.floor = inner.floor();
         } else {
             inner.flights[at].bare = Some(weight);
         }

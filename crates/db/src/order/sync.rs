@@ -4,4 +4,4 @@ pub(super) use parking_lot::{Condvar, Mutex, MutexGuard};
 pub(super) use std::sync::atomic::AtomicU64;
 
 /// How often a thread looks again, about a microsecond apart, before it sleeps.
-pub(super) const SPINS: u32 = 30;
+pub(super) const SPINS: u32 = 100;

@@ -1,6 +1,6 @@
 //! A client's connections to one holder. Each call has one to itself, and then leaves it to the next.
 
-use super::site::{RELEASE, Site, Wait};
+use super::site::{RELEASE, RETRY, Site, Wait};
 use super::wire::{Broken, Header, Hello, Message, Wire, kind, malformed};
 use crate::engine::random;
 use crate::local::Progress;
@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-/// How often a client shows that it is alive, and closes one connection that it has not needed meanwhile.
+/// How often a client shows that it is alive.
 const HEARTBEAT: Duration = Duration::from_millis(250);
 /// How long an interrupted call waits for the holder to confirm that.
 const GRACE: Duration = Duration::from_millis(500);
@@ -156,7 +156,14 @@ impl Client {
         if let Some(connection) = self.idle.lock().pop() {
             return Ok(connection);
         }
-        let (wire, _) = connect(&self.site, &self.hello, wait)?;
+        let wire = loop {
+            match connect(&self.site, &self.hello, wait) {
+                // The holder is still there, and was only too busy to take it.
+                Err(Broken::Lost) if self.epoch().is_some() => wait.go_on()?,
+                connected => break connected?.0,
+            }
+            std::thread::sleep(RETRY);
+        };
         Ok(Connection {
             wire,
             write: WriteId { channel: random()?, sent: 0 },
@@ -185,6 +192,7 @@ impl Connection {
         progress: &mut Progress<'_>,
     ) -> Result<Vec<u8>, Broken> {
         message.send(&self.wire.stream, body, &mut |_| wait.go_on())?;
+        self.wire.linger()?;
         loop {
             let patience = &mut |_| wait.go_on();
             let Header { kind, head, .. } = match self.wire.header(TICK, patience) {

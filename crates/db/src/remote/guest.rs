@@ -28,6 +28,8 @@ use std::time::Duration;
 const IDLE_TICK: Duration = Duration::from_millis(250);
 /// How long a client may pause before its greeting, or within a large message. Others may be waiting for that memory.
 const STALL: Duration = Duration::from_secs(2);
+/// A write of more bytes is watched, so that closing can leave its rest to the next holder.
+const LONG: usize = 256 << 10;
 /// The most bytes in the head of a message that is no call.
 const SHORT: usize = 16;
 
@@ -46,7 +48,8 @@ pub(super) struct Service {
     pub engine: RwLock<Option<Arc<Engine>>>,
     pub closing: AtomicBool,
     guests: Mutex<HashMap<u64, Arc<Guest>>>,
-    admission: Admission,
+    /// For calls without changes, and with. The first do not wait for long writes.
+    admissions: [Admission; 2],
 }
 
 impl Service {
@@ -141,7 +144,7 @@ impl Service {
         }
         let head = wire.bytes(header.head, &mut self.patience(TICK, STALL))?;
         match header.kind {
-            kind::END => drop(guest.leases.remove(postcard::from_bytes(&head).map_err(malformed)?)),
+            kind::END => guest.leases.end(postcard::from_bytes(&head).map_err(malformed)?),
             kind::GO_ON | kind::STOP => {}
             _ => return Err(malformed("it is of no known kind").into()),
         }
@@ -172,12 +175,13 @@ impl Connection<'_> {
             }
             let answer = self.answer(&header)?;
             answer.send(&self.wire.stream, &[], &mut service.patience(TICK, self.hello.timeout))?;
+            self.wire.linger()?;
         }
     }
 
     fn answer(&mut self, header: &Header) -> Result<Message, Broken> {
         let service = self.service;
-        let permit = service.admission.admit(header);
+        let permit = service.admissions[usize::from(header.body > 0)].admit(header);
         let patience =
             &mut service.patience(TICK, permit.as_ref().map_or(Duration::MAX, |_| STALL));
         let (head, body) =
@@ -234,7 +238,7 @@ impl Received<'_, '_, '_> {
         }
         let mut report = |done: usize| {
             is_stopped = is_stopped || connection.is_stopped(&mut may_report);
-            if !is_stopped && std::mem::take(&mut may_report) {
+            if !is_stopped && envelope.wants_progress && std::mem::take(&mut may_report) {
                 let patience = &mut connection.service.patience(TICK, STALL);
                 let message = Message::new(kind::PROGRESS).with(&done);
                 is_stopped = !message
@@ -242,11 +246,12 @@ impl Received<'_, '_, '_> {
             }
             if is_stopped { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
+        let is_watched = envelope.wants_progress || body.len() > LONG;
         let answer = guest.leases.with_session(envelope.session, |session| {
             let context = Context {
                 scope: Scope { engine, session, write },
                 draft: Draft::Received(body),
-                progress: envelope.wants_progress.then_some(&mut report),
+                progress: is_watched.then_some(&mut report),
                 leases: &guest.leases,
                 is_client: true,
             };

@@ -3,10 +3,10 @@
 use super::guest::Service;
 use super::site::{KNOCK, Site, permissions};
 use crate::engine::Engine;
-use calico_os::{Folder, Listener, Stream, TICK};
+use calico_os::{Folder, Listener, TICK};
 use calico_request::Result;
 use parking_lot::Mutex;
-use std::io::ErrorKind::TimedOut;
+use std::io::{self, ErrorKind::TimedOut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{Builder, JoinHandle};
@@ -90,47 +90,58 @@ impl Drop for Host {
 
 impl Door {
     fn run(&self) {
-        let (mut is_wanted, mut has_failed) = (false, false);
+        let (mut is_wanted, mut failure) = (false, None);
         while !self.is_shut.load(SeqCst) {
-            // If it cannot listen, clients had better give up.
-            if !has_failed {
-                is_wanted |= self.folder.remove(KNOCK).is_ok();
+            // While it cannot take connections, clients had better give up.
+            let has_knocked = failure.is_none() && self.folder.remove(KNOCK).is_ok();
+            is_wanted |= has_knocked;
+            let engine = self.service.engine.try_read().and_then(|engine| engine.clone());
+            let is_closing = self.service.closing.load(SeqCst);
+            match engine {
+                // Somebody waits for the lock, so no index is built first.
+                Some(engine) if is_closing && has_knocked => {
+                    engine.state.closing.store(true, SeqCst)
+                }
+                Some(engine) if !is_closing && is_wanted => match self.accept() {
+                    Err(cause) if cause.kind() != TimedOut => {
+                        if failure.replace(cause.kind()).is_none() {
+                            engine.state.warn(format!(
+                                "other processes cannot reach this one to write: {cause}"
+                            ));
+                        }
+                    }
+                    _ => {
+                        failure = None;
+                        continue;
+                    }
+                },
+                _ => {}
             }
-            match (is_wanted && !self.service.closing.load(SeqCst))
-                .then(|| self.accept(&mut has_failed))
-            {
-                Some(Ok(stream)) => self.admit(stream),
-                Some(Err(true)) => {}
-                _ => std::thread::park_timeout(TICK),
-            }
+            std::thread::park_timeout(TICK);
         }
     }
 
-    /// Begins to listen if it is time. An error says whether it has waited.
-    fn accept(&self, has_failed: &mut bool) -> Result<Stream, bool> {
+    /// Takes a connection if one comes within a tick.
+    fn accept(&self) -> io::Result<()> {
         let mut listener = self.listener.lock();
-        if listener.is_none() && !self.service.closing.load(SeqCst) {
-            let engine = self.service.engine.read().clone().ok_or(false)?;
-            let begun = self.folder.listen(&self.site.path, permissions(&self.folder));
-            if let (Err(cause), false) = (&begun, *has_failed) {
-                engine.state.warn(format!(
-                    "other processes cannot write, since this one cannot listen for them: {cause}"
-                ));
+        let stream = match &mut *listener {
+            Some(listener) => listener.accept()?,
+            None if self.service.closing.load(SeqCst) => return Ok(()),
+            None => {
+                *listener = Some(self.folder.listen(&self.site.path, permissions(&self.folder))?);
+                return Ok(());
             }
-            *has_failed = begun.is_err();
-            *listener = begun.ok();
-        }
-        listener.as_mut().ok_or(false)?.accept().map_err(|error| error.kind() == TimedOut)
-    }
-
-    fn admit(&self, stream: Stream) {
+        };
+        drop(listener);
         if Arc::strong_count(&self.service) > MAX_CONNECTIONS {
             let refusal = format!("it has {MAX_CONNECTIONS} connections, which is the limit");
-            return drop(self.service.greet(&stream, None, Some(refusal)));
+            let _ = self.service.greet(&stream, None, Some(refusal));
+            return Ok(());
         }
         let service = self.service.clone();
-        // Without a thread the connection closes, and the client tries again.
-        let _ =
-            Builder::new().name("calico-guest".into()).spawn(move || drop(service.serve(stream)));
+        Builder::new()
+            .name("calico-guest".into())
+            .spawn(move || drop(service.serve(stream)))
+            .map(drop)
     }
 }

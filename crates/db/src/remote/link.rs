@@ -2,7 +2,7 @@
 
 use super::client::Client;
 use super::holding::Share;
-use super::site::{Site, Wait};
+use super::site::{RETRY, Site, Wait};
 use super::wire::{Answer, Broken, Envelope, MAX_HEAD, Message, malformed};
 use crate::calls::{self, Call, Context, Flush, Leases};
 use crate::engine::{Engine, closed};
@@ -17,10 +17,6 @@ use parking_lot::{Mutex, ReentrantMutex};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
-
-/// Between two attempts to take the lock or to connect.
-const RETRY: Duration = Duration::from_millis(2);
 
 pub(crate) struct Opening {
     /// A temporary database has none.
@@ -60,7 +56,7 @@ pub(crate) struct Link {
     /// Once this process has the pages, it keeps them until it closes.
     held: OnceLock<Share>,
     client: Mutex<Option<Arc<Client>>>,
-    /// Held to connect, to take the lock, and to close.
+    /// Held to take the lock, to adopt a client, and to close.
     reaching: Mutex<()>,
     /// Whether a holder has taken writes that it may not have made durable.
     has_unsynced: AtomicBool,
@@ -203,30 +199,33 @@ impl Opening {
 
     /// Gives the link its pages, or a client.
     fn reach(&self, link: &Link, (site, path): (&Site, &Path), wait: &mut Wait<'_>) -> Result<()> {
-        let _reaching = loop {
-            match link.reaching.try_lock_for(TICK) {
-                Some(reaching) => break reaching,
-                None => wait.go_on()?,
-            }
-        };
-        let mut is_first = true;
-        while self.link()?.engine().is_none() && link.client().is_none() {
-            if !std::mem::take(&mut is_first) {
+        // `wait` may call the user's hook, and so is never used under `reaching`.
+        loop {
+            let Some(reaching) = link.reaching.try_lock_for(TICK) else {
                 wait.go_on()?;
-                std::thread::sleep(RETRY);
+                continue;
+            };
+            if self.link()?.engine().is_some() || link.client().is_some() {
+                return Ok(());
             }
             drop(site.folder()?);
             if let Some(share) = Share::try_open(site, path, &self.options)? {
                 link.held.get_or_init(|| share);
-                break;
+                return Ok(());
             }
+            drop(reaching);
             match Client::connect(site, &self.options, wait) {
-                Ok(client) => *link.client.lock() = Some(client),
+                Ok(client) => {
+                    let _reaching = link.reaching.lock();
+                    self.link()?.client.lock().get_or_insert(client);
+                    return Ok(());
+                }
                 Err(Broken::Lost) => wait.knock()?,
                 Err(Broken::Failed(error)) => return Err(error),
             }
+            wait.go_on()?;
+            std::thread::sleep(RETRY);
         }
-        Ok(())
     }
 
     /// Makes a write in this process durable, if this opening asks for that and the one that took the lock did not.
@@ -338,10 +337,12 @@ fn exchange<C: Call>(
     }
     let message = Message::new(C::TAG).with(&sent)?.with(call)?;
     if message.head_len() > MAX_HEAD {
-        return Err(Broken::Failed(Error::invalid(format!(
+        let refusal = Error::invalid(format!(
             "while another process holds the database, a call's filters and vectors may take {MAX_HEAD} bytes, not {}",
             message.head_len()
-        ))));
+        ));
+        client.put_back(connection);
+        return Ok((Err(refusal), Vec::new()));
     }
     *envelope = sent;
     let answer = connection.call(message, request.draft.bytes(), wait, &mut request.progress)?;

@@ -14,7 +14,8 @@ mod client;
 mod link;
 mod numbering;
 
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests;
 
 pub(crate) use holding::Share;

@@ -9,10 +9,12 @@ use calico_os::{Folder, Mode, Permissions};
 use calico_request::{Error, ErrorKind, Result};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 pub(super) const KNOCK: &str = "calico.knock";
-const KNOCK_EVERY: Duration = Duration::from_millis(200);
+/// Between two attempts to take a lock or to connect.
+pub(super) const RETRY: Duration = Duration::from_millis(2);
+pub(super) const KNOCK_EVERY: Duration = Duration::from_millis(200);
 /// A longer pause between two looks was this process's own, and is not held against the holder.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 pub(super) const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -43,20 +45,45 @@ impl Site {
         Folder::open(&self.path).map_err(self.failed("open"))
     }
 
-    /// Says whether any earlier knock had been answered.
-    fn knock(&self) -> Result<bool> {
-        let (folder, mode) =
-            (self.folder()?, Mode { write: false, create: None, direct: false, sparse: false });
-        if self.path.join(KNOCK).exists() {
-            return Ok(false);
-        }
+    /// Makes the knock unless it is there, and gives the time when it was made.
+    fn knock(&self) -> Result<Option<SystemTime>> {
+        let folder = self.folder()?;
         match folder
-            .open_file(KNOCK, Mode { write: true, create: Some(permissions(&folder)), ..mode })
+            .open_file(KNOCK, creating(&folder))
+            .and_then(|file| file.metadata()?.modified())
         {
             // The holder has removed it already.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(true),
-            made => made.map(|_| true).map_err(self.failed("write to")),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            made => made.map(Some).map_err(self.failed("write to")),
         }
+    }
+}
+
+/// For an empty file through which processes meet.
+pub(super) fn creating(folder: &Folder) -> Mode {
+    Mode { write: true, create: Some(permissions(folder)), direct: false, sparse: false }
+}
+
+/// How long another process has given no sign of life. A sign is a file's new time.
+#[derive(Default)]
+pub(super) struct Silence {
+    looked: Option<Instant>,
+    sign: Option<SystemTime>,
+    length: Duration,
+}
+
+impl Silence {
+    pub fn note(&mut self, sign: SystemTime) {
+        if self.sign.replace(sign).is_some_and(|last| last != sign) {
+            self.length = Duration::ZERO;
+        }
+    }
+
+    /// To be asked often.
+    pub fn length(&mut self) -> Duration {
+        let now = Instant::now();
+        self.length += (now - self.looked.replace(now).unwrap_or(now)).min(LONGEST_PAUSE);
+        self.length
     }
 }
 
@@ -70,51 +97,42 @@ pub(super) struct Wait<'a> {
     site: &'a Site,
     /// None for a call that cannot fail: that is not interrupted, and gives up early.
     options: Option<&'a Options>,
-    /// The last look and the last knock, once there has been one.
-    times: Option<(Instant, Instant)>,
-    has_knocked: bool,
-    /// The time since the holder's last sign of life.
-    silence: Duration,
+    /// The last knock, or the first look.
+    knocked: Option<Instant>,
+    silence: Silence,
 }
 
 impl<'a> Wait<'a> {
     pub fn new(site: &'a Site, options: Option<&'a Options>) -> Self {
-        Self { site, options, times: None, has_knocked: false, silence: Duration::ZERO }
+        Self { site, options, knocked: None, silence: Silence::default() }
     }
 
-    /// Asks the holder to listen.
+    /// Asks the holder to listen. If the knock is another than the last time, the holder has answered that one.
     pub fn knock(&mut self) -> Result<()> {
-        // The first knock proves nothing by finding no earlier one.
-        if self.site.knock()? && self.has_knocked {
-            self.silence = Duration::ZERO;
-        }
-        self.has_knocked = true;
+        self.knocked = Some(Instant::now());
+        self.silence.note(self.site.knock()?.unwrap_or_else(SystemTime::now));
         Ok(())
     }
 
     /// To be called at least every [`TICK`](calico_os::TICK) or so. It fails once the wait should end.
     pub fn go_on(&mut self) -> Result<()> {
         self.options.map_or(Ok(()), Options::check_not_interrupted)?;
-        let now = Instant::now();
-        let (looked, mut knocked) = self.times.unwrap_or((now, now));
-        self.silence += (now - looked).min(LONGEST_PAUSE);
-        if now - knocked >= KNOCK_EVERY {
+        if self.knocked.get_or_insert_with(Instant::now).elapsed() >= KNOCK_EVERY {
             // A knock that fails is no sign of life, and the holder may yet answer.
             let _ = self.knock();
-            knocked = now;
         }
-        self.times = Some((now, knocked));
-        if self.silence < MIN_TIMEOUT {
+        let silence = self.silence.length();
+        if silence < MIN_TIMEOUT {
             return Ok(());
         }
         let (path, holder) = (self.site.path.display(), self.site.folder()?.claimant());
         let message = match holder {
-            _ if self.options.is_some_and(|it| self.silence < it.timeout) && holder.is_some() => {
+            _ if self.options.is_some_and(|it| silence < it.timeout) && holder.is_some() => {
                 return Ok(());
             }
             Some(process) => format!(
                 "process {process} holds {path}, and has given no sign of life for {} s: it may be stopped",
-                self.silence.as_secs()
+                silence.as_secs()
             ),
             None => format!(
                 "{path} is locked by a process that takes no other writers, as release 1.1.0 and earlier do. This is release {RELEASE}"

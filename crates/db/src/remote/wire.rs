@@ -13,10 +13,12 @@ use calico_request::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The most bytes of a call apart from its changes.
 pub(super) const MAX_HEAD: usize = 8 << 20;
+/// About twice what it takes to wake a thread on another core.
+const LINGER: Duration = Duration::from_micros(60);
 const HEADER: usize = 17;
 const BUFFER: usize = 16 << 10;
 /// Memory for a message is taken in steps of this size, as its bytes arrive.
@@ -210,6 +212,16 @@ impl Wire {
             }
         }
         Ok(!self.unread.is_empty())
+    }
+
+    /// Looks for a message for a moment before its thread sleeps, since waking takes longer than many calls do. Other
+    /// threads get the processor meanwhile.
+    pub fn linger(&mut self) -> Result<(), Broken> {
+        let begun = Instant::now();
+        while !self.has_message()? && begun.elapsed() < LINGER {
+            std::thread::yield_now();
+        }
+        Ok(())
     }
 
     pub fn header(&mut self, tick: Duration, patience: Patience<'_>) -> Result<Header, Broken> {

@@ -4,11 +4,12 @@ use super::generations::Generations;
 use super::identity::Identity;
 use super::names::Tree;
 use crate::log::{ObjectKind, Subject};
+use arc_swap::ArcSwap;
 use calico_collection::Contents;
 use calico_pool::File;
 use calico_request::Result;
 use calico_request::{EncodedRow, Schema, expiry_of};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -115,7 +116,8 @@ impl Object for StoredTable {
 
 pub(crate) struct StoredCollection {
     pub identity: Arc<Identity>,
-    contents: RwLock<Arc<Contents>>,
+    /// A read takes no lock for it, and changes no shared count.
+    contents: ArcSwap<Contents>,
     schemas: Generations<Schema>,
     /// Its rows before the commits that snapshots count.
     pub first_len: AtomicUsize,
@@ -139,7 +141,12 @@ fn describe(identity: &Identity, contents: &Contents) {
 
 impl StoredCollection {
     pub fn current(&self) -> Arc<Contents> {
-        self.contents.read().clone()
+        self.contents.load_full()
+    }
+
+    /// Whether these have not been replaced.
+    pub fn has_contents(&self, contents: &Contents) -> bool {
+        std::ptr::eq(contents, &**self.contents.load())
     }
 
     pub fn schema(&self) -> &Schema {
@@ -153,7 +160,7 @@ impl StoredCollection {
         describe(&self.identity, &contents);
         self.may_expire.fetch_or(contents.has_expiring(), SeqCst);
         let new = Arc::new(contents);
-        let old = std::mem::replace(&mut *self.contents.write(), new.clone());
+        let old = self.contents.swap(new.clone());
         old.retire(Some(&new));
     }
 
@@ -181,7 +188,7 @@ impl Object for StoredCollection {
             schemas: Generations::new(contents.schema.clone()),
             first_len: contents.len().into(),
             may_expire: contents.has_expiring().into(),
-            contents: RwLock::new(Arc::new(contents)),
+            contents: ArcSwap::from_pointee(contents),
             logged_next_id: 0.into(),
             rebuilding: Mutex::new(()),
             small: Mutex::new(()),
@@ -211,10 +218,10 @@ impl Object for StoredCollection {
     fn read<R>(&self, mut read: impl FnMut(&Contents) -> Result<R>) -> Result<R> {
         loop {
             self.identity.check_exists()?;
-            let contents = self.current();
+            let contents = self.contents.load();
             // Replaced contents share their rows with the new, and know nothing of later changes to them.
             match read(&contents) {
-                _ if !Arc::ptr_eq(&contents, &self.contents.read()) => {}
+                _ if !self.has_contents(&contents) => {}
                 Err(error) => return self.identity.check_exists().and(Err(error)),
                 result => return result,
             }

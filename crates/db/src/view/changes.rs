@@ -1,6 +1,6 @@
 //! The changes of one commit, as they will be logged, and what they touch.
 
-use crate::log::{Draft, ObjectKind, Op, Record};
+use crate::log::{Draft, Mark, ObjectKind, Op, Record};
 use crate::order::{Claim, Weight};
 use crate::store::{Object, StoredCollection, StoredTable, Target};
 use calico_request::{EncodedRow, Id, Result};
@@ -36,6 +36,15 @@ impl Changes {
     pub fn of(draft: Draft, targets: &[Target]) -> Result<Self> {
         let mut changes = Self::default();
         changes.append(draft, targets).map(|()| changes)
+    }
+
+    /// Keeps its buffers.
+    pub fn clear(&mut self) {
+        self.record.truncate(Mark::default());
+        self.targets.clear();
+        self.claims.clear();
+        self.grows = false;
+        self.selected = None;
     }
 
     /// The object's position among the targets.

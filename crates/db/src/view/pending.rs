@@ -8,12 +8,15 @@ use crate::store::{Identity, Object, Target, Versions};
 use calico_collection::View;
 use calico_request::{Error, ErrorKind, Filter, Keys, Result};
 use smallvec::SmallVec;
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 use std::sync::Arc;
 
 type Key = SmallVec<[u8; 24]>;
 
-const OBJECTS: usize = 7;
+/// A thread keeps a transaction's buffers up to this size.
+const KEPT_BYTES: usize = 64 << 10;
 /// A commit tests at most so many filters on so many changed rows, while the collection's writers wait.
 /// With more of either, any change is a conflict.
 const MAX_FILTERS: usize = 64;
@@ -49,25 +52,50 @@ struct Touched {
 
 pub(crate) struct Pending {
     pub changes: Changes,
-    /// In the order of the targets.
+    /// In the order of the targets. There may be more, which are empty.
     touched: Vec<Touched>,
 }
 
+/// Those of a thread's last transaction, emptied. The next would otherwise grow its own several times.
+#[derive(Default)]
+struct Buffers {
+    changes: Changes,
+    touched: Vec<Touched>,
+}
+
+thread_local! {
+    static SPARE: Cell<Buffers> = Cell::default();
+}
+
 impl Default for Pending {
-    /// With room for a usual transaction, which would otherwise grow these several times.
     fn default() -> Self {
-        let mut changes = Changes::default();
-        changes.record.reserve(1000);
-        changes.targets.reserve(OBJECTS);
-        changes.claims.reserve(OBJECTS);
-        Self { changes, touched: Vec::with_capacity(OBJECTS) }
+        let Buffers { changes, touched } = SPARE.try_with(Cell::take).unwrap_or_default();
+        Self { changes, touched }
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        let keys: usize = self.touched.iter().map(|touched| touched.keys.capacity()).sum();
+        if self.changes.record.capacity() + keys * size_of::<Key>() > KEPT_BYTES {
+            return;
+        }
+        let (mut changes, mut touched) = (take(&mut self.changes), take(&mut self.touched));
+        changes.clear();
+        for one in &mut touched {
+            one.keys.clear();
+            *one = Touched { keys: take(&mut one.keys), ..Touched::default() };
+        }
+        let _ = SPARE.try_with(|spare| spare.set(Buffers { changes, touched }));
     }
 }
 
 impl Pending {
     fn touch<T: Object>(&mut self, object: &Arc<T>) -> usize {
         let at = self.changes.target(object);
-        self.touched.resize_with(self.changes.targets.len(), Touched::default);
+        if at >= self.touched.len() {
+            self.touched.resize_with(at + 1, Touched::default);
+        }
         at
     }
 
@@ -81,7 +109,7 @@ impl Pending {
         write(&mut self.changes)?;
         for op in Op::decode(&self.changes.record[offset..]) {
             let op = op?;
-            op.key().map(|key| self.touched[at].written.insert(key.into(), offset));
+            op.key().map(|key| self.touched[at].written.insert(Key::from_slice(key), offset));
             offset += op.size();
         }
         Ok(())
@@ -93,7 +121,7 @@ impl Pending {
         match read {
             Read::Key(key) if !touched.written.contains_key(key) => {
                 claim.reads.add(key);
-                touched.keys.push(key.into());
+                touched.keys.push(Key::from_slice(key));
             }
             Read::Passing(filter) if touched.filters.contains(filter) => {}
             Read::Passing(filter) if touched.filters.len() < MAX_FILTERS => {

@@ -48,6 +48,10 @@ pub(crate) struct Scan {
     /// At the start of the rest, and what the caller said about the tree then.
     cursor: Option<(Cursor, u64)>,
     stretch: Stretch,
+    /// Whether the stretch is the cursor's own copy of a leaf. That needs an empty overlay, and a caller who does not look
+    /// [ahead](Self::ahead).
+    is_lent: bool,
+    pub may_lend: bool,
     next: usize,
     wanted: usize,
     read: usize,
@@ -60,6 +64,8 @@ impl Scan {
             reverse,
             cursor: None,
             stretch: Stretch::default(),
+            is_lent: false,
+            may_lend: false,
             next: 0,
             wanted: FIRST_ENTRIES,
             read: 0,
@@ -69,7 +75,10 @@ impl Scan {
     /// Whether [`fill`](Self::fill) must come before the next entry.
     #[inline]
     pub fn is_dry(&self) -> bool {
-        self.next >= self.stretch.entries.len() && self.rest.is_some()
+        match &self.cursor {
+            Some((cursor, _)) if self.is_lent => !cursor.has_copied(),
+            _ => self.next >= self.stretch.entries.len() && self.rest.is_some(),
+        }
     }
 
     #[inline]
@@ -83,6 +92,9 @@ impl Scan {
 
     #[inline]
     pub fn next(&mut self) -> Option<(&[u8], &[u8])> {
+        if self.is_lent {
+            return self.cursor.as_mut()?.0.next_copied();
+        }
         self.next += 1;
         self.stretch.get(self.next - 1)
     }
@@ -103,6 +115,7 @@ impl Scan {
 
     pub fn finish(&mut self) {
         (self.rest, self.stretch, self.cursor) = (None, Stretch::default(), None);
+        self.is_lent = false;
         self.next = 1;
     }
 
@@ -117,11 +130,23 @@ impl Scan {
         values: bool,
     ) -> Result<()> {
         let (Some(rest), reverse) = (&mut self.rest, self.reverse) else { return Ok(()) };
+        if let (true, Some((cursor, _))) = (std::mem::take(&mut self.is_lent), &self.cursor) {
+            rest.skip_past(cursor.last_key(), reverse);
+        }
         let mut cursor = self
             .cursor
             .take()
             .filter(|&(_, then)| then == moves)
             .map_or_else(|| rest.cursor(reverse), |(cursor, _)| cursor);
+        if self.may_lend
+            && cursor.advance(tree)?.is_some()
+            && cursor.has_copied()
+            && overlay.is_empty()
+        {
+            self.cursor = Some((cursor, moves));
+            self.is_lent = true;
+            return Ok(());
+        }
         let (mut stored, mut more) = (std::mem::take(&mut self.stretch), true);
         stored.bytes.clear();
         stored.entries.clear();

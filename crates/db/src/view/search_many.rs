@@ -80,7 +80,7 @@ impl<'a> Queries<'a> {
             ))?;
             for (&(_, at), prefetched) in groups[number].iter().zip(begun) {
                 let hits = searches.find(self.vectors[at], prefetched)?;
-                if !std::ptr::eq(view.contents, &*view.object.current()) {
+                if !view.object.has_contents(view.contents) {
                     return Ok(());
                 }
                 self.answers[at].get_or_init(|| hits);

@@ -34,7 +34,7 @@ fn a_backup_that_is_cut_short_is_whole_or_no_database() {
     table.put(b"logged meanwhile", b"2").unwrap();
     let whole = [Model::of(&db).unwrap()];
     let reader = super::follow(&source).unwrap();
-    let images = cuts_during(|disk| reader.backup_to(&disk).unwrap());
+    let images = cuts_during(|disk| reader.backup_to(disk).unwrap());
     let mut opened = 0;
     for image in images {
         // Until the log has its name, the directory may be empty, which opens as a new database.

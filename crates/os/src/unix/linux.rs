@@ -193,6 +193,13 @@ impl Mapped {
         assert!(at <= self.len && bytes.len() <= self.len - at);
         // SAFETY: the range lies in the mapping, to which no reference is ever made.
         unsafe { std::ptr::copy_nonoverlapping(bytes.as_ptr(), self.start.add(at), bytes.len()) };
+        // The next write mostly follows this one, and need not wait for memory then.
+        #[cfg(target_arch = "x86_64")]
+        for ahead in (at + bytes.len()..self.len).step_by(64).skip(2).take(4) {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: the byte lies in the mapping, and a prefetch changes nothing.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.start.add(ahead).cast()) };
+        }
     }
 }
 

@@ -67,6 +67,11 @@ impl Segments {
         }
     }
 
+    #[cfg(not(shuttle))]
+    pub fn is_locked(&self) -> bool {
+        self.open.is_locked()
+    }
+
     pub fn storage_of(&self, file: FileId) -> &dyn Storage {
         match &self.own {
             Some(own) if file >= FIRST_OWN_FILE => own,

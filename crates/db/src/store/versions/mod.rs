@@ -22,7 +22,9 @@ pub(crate) use undo::Undo;
 
 use super::identity::Identity;
 use super::names::{OWN, SCRATCH, Tree, VERSIONS};
+use crate::log::ObjectKind;
 use crate::order::Sight;
+use arc_swap::ArcSwap;
 use calico_btree::BTree;
 use calico_pool::{Pool, View};
 use calico_request::Keys;
@@ -56,14 +58,25 @@ pub(crate) struct Versions {
     /// If so: no commit before this one has any.
     first: AtomicU64,
     generations: Mutex<Generations>,
+    /// A copy of those that are looked in. Collections have no undos, so their readers take no lock.
+    published: ArcSwap<Vec<Arc<Generation>>>,
     /// Held to prune. It has the snapshots' floor at the last time.
     pruning: Mutex<u64>,
 }
 
 impl Versions {
     pub fn new(pool: &Pool, forward: bool) -> Self {
-        let (generations, pruning) = Default::default();
-        Self { pool: pool.clone(), forward, first: 1.into(), generations, pruning }
+        let (generations, published, pruning) = Default::default();
+        Self { pool: pool.clone(), forward, first: 1.into(), generations, published, pruning }
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.generations.is_locked()
+    }
+
+    /// After each change to `all`, before the lock ends.
+    fn publish(&self, generations: &Generations) {
+        self.published.store(generations.all.clone().into());
     }
 
     fn create_tree(&self, generations: &mut Generations) -> Result<Tree> {
@@ -86,7 +99,9 @@ impl Versions {
             Some(newest) if !newest.closed.load(SeqCst) && newest.file == file => newest.clone(),
             _ => {
                 let new = Generation::new(self.create_tree(generations)?, generations.begun, file);
-                generations.all.push_mut(Arc::new(new)).clone()
+                let new = generations.all.push_mut(Arc::new(new)).clone();
+                self.publish(generations);
+                new
             }
         };
         generation.last.fetch_max(commit, SeqCst);
@@ -133,10 +148,18 @@ impl Versions {
         if !self.may_cover(object, sight) {
             return SmallVec::new();
         }
-        let (first, generations) = (self.first_for(sight), self.generations.lock());
-        generations.undos.iter().filter(|undo| !sight.sees(undo.commit)).for_each(visit);
-        let mut some: SmallVec<_> =
-            generations.all.iter().filter(|one| one.last.load(SeqCst) >= first).cloned().collect();
+        let first = self.first_for(sight);
+        let needed = |all: &[Arc<Generation>]| -> SmallVec<_> {
+            all.iter().filter(|one| one.last.load(SeqCst) >= first).cloned().collect()
+        };
+        let mut some = match object.kind {
+            ObjectKind::Collection => needed(&self.published.load()),
+            ObjectKind::Table => {
+                let generations = self.generations.lock();
+                generations.undos.iter().filter(|undo| !sight.sees(undo.commit)).for_each(visit);
+                needed(&generations.all)
+            }
+        };
         if self.forward {
             some.reverse();
         }

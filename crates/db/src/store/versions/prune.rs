@@ -88,6 +88,7 @@ impl Versions {
         let unused: Vec<_> = {
             let generations = &mut *self.generations.lock();
             generations.retired.extend(generations.all.extract_if(.., |one| dead(one)));
+            self.publish(generations);
             generations.retired.extract_if(.., |one| Arc::strong_count(one) == 1).collect()
         };
         Ok(unused.iter().try_for_each(|one| self.pool.drop_file(&one.tree.pages().name()))?)
@@ -125,6 +126,7 @@ impl Versions {
                 true => generations.all.insert(0, Arc::new(merged)),
                 false => generations.retired.push(Arc::new(merged)),
             }
+            self.publish(generations);
         }
         drop(inputs);
         copied.and(self.drop_where(|_| false))
