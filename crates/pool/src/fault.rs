@@ -16,7 +16,7 @@ use crate::optimistic::Optimistic;
 use crate::pager::Pager;
 use crate::pages::{read_again, read_once};
 use crate::translation::FileState;
-use crate::view::View;
+use crate::view::{View, prefetch_line};
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -42,10 +42,10 @@ impl<'a> Path<'a> {
     #[inline]
     fn try_optimistic_now(self, page: u32) -> Option<Optimistic<'a>> {
         let (entry, home) = self.file.array.entry_and_home(page)?;
-        match home.and_then(|home| home.frame(page)) {
-            Some(frame) => Some(self.snapshot(entry)?.with_guess(frame)),
-            None => self.snapshot(entry),
+        if let Some(frame) = home.and_then(|home| home.frame(page)) {
+            prefetch_line(self.pager.cache.frames.address(frame));
         }
+        self.snapshot(entry)
     }
 
     #[inline]

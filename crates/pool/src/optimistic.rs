@@ -14,28 +14,13 @@ pub struct Optimistic<'a> {
     pager: &'a Pager,
     entry: &'a Entry,
     seen: Word,
-    /// The one that `seen` names.
-    frame: u32,
 }
 
 impl<'a> Optimistic<'a> {
     /// `seen` was loaded from `entry`, and is resident and not exclusive.
     #[inline]
     pub(crate) fn new(pager: &'a Pager, entry: &'a Entry, seen: Word) -> Self {
-        Self { pager, entry, seen, frame: seen.frame() }
-    }
-
-    /// The same read. If the page is in the frame that was `guessed`, its address comes from the guess. The processor
-    /// predicts that, and so reads the page while it still waits for the entry.
-    #[inline]
-    pub(crate) fn with_guess(self, guessed: u32) -> Self {
-        // Otherwise the compiler would take either of two equal numbers.
-        let opaque = std::hint::black_box(guessed);
-        if guessed == self.frame {
-            return Self { frame: opaque, ..self };
-        }
-        std::hint::cold_path();
-        self
+        Self { pager, entry, seen }
     }
 }
 
@@ -46,7 +31,7 @@ impl<'a> Snapshot<'a> for Optimistic<'a> {
     fn view(&self) -> View<'a> {
         let frames = &self.pager.cache.frames;
         // SAFETY: a resident word names a frame, and frames stay mapped while the pool is borrowed.
-        unsafe { View::from_raw_parts(frames.address(self.frame), frames.payload_size()) }
+        unsafe { View::from_raw_parts(frames.address(self.seen.frame()), frames.payload_size()) }
     }
 
     #[inline]

@@ -1,14 +1,14 @@
 //! Homes: consecutive frames set aside for consecutive pages. They are not in the paper.
 //!
 //! A read cannot reach its frame before it has its entry, so on a large file it waits for memory
-//! twice. Homes are few enough to stay in the processor's cache, and let it read the frame
-//! while the entry is on its way.
+//! twice. Homes are few enough to stay in the processor's cache, and let it prefetch the start of
+//! the frame while the entry is on its way.
 //!
 //! 1. A home is only a hint. The entry alone says where a page is.
 //! 2. A home's vacant frames go to any other page before anything is evicted.
 //! 3. The first page in a home touches a whole huge page. So a file gets homes only once a good
 //!    share of it is resident, and the pages that came before stay where they are.
-//! 4. In a full pool, a page that finds its frame taken ends the home, and the wrong guesses.
+//! 4. In a full pool, a page that finds its frame taken ends the home, and the useless prefetches.
 
 use crate::frames::{Frames, OwnedFrame};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
