@@ -71,6 +71,8 @@ impl Common {
 pub enum Command {
     /// Index and search vectors in temporary databases, with plenty of memory and with little
     Demo(Demo),
+    /// Serve a database over HTTP, through Qdrant's API, with a console for the browser
+    Serve(Serve),
     /// Add the rows of files, or of folders of them, to a collection, creating the database and the collection if need be
     Import(Import),
     /// Find the nearest rows to each vector of a file, or the best for some words
@@ -210,6 +212,35 @@ pub struct Demo {
     pub rows: usize,
     #[command(flatten)]
     pub reading: Reading,
+    /// Open the console on the rows, in place of measuring
+    #[arg(long)]
+    pub serve: bool,
+    #[command(flatten)]
+    pub listening: Listening,
+}
+
+#[derive(Args)]
+pub struct Listening {
+    /// The address to listen on. Any but loopback needs an API key
+    #[arg(long, default_value = "127.0.0.1")]
+    pub host: String,
+    /// The port to listen on, or 0 for any that is free
+    #[arg(long, default_value_t = 6333)]
+    pub port: u16,
+    /// The key that each request must have
+    #[arg(long, value_name = "KEY", env = "CALICO_API_KEY", hide_env_values = true)]
+    pub api_key: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The database's directory, which is created if need be
+    pub db: PathBuf,
+    #[command(flatten)]
+    pub listening: Listening,
+    /// Refuse all writes
+    #[arg(long)]
+    pub read_only: bool,
 }
 
 /// A kind of index, or none to leave it to the database.

@@ -1,12 +1,12 @@
 //! `calico demo`: the main job from start to end, in a temporary database.
 
 use crate::args::{Common, Demo};
-use crate::progress;
+use crate::{progress, serve};
 use anyhow::{Result, ensure};
 use calico_ingest::files::{Input, Reader};
-use calicodb::{Collection, Database, Id, Options, Rows, Schema, Search};
+use calicodb::{Collection, Database, Id, Options, Rows, Schema, Search, Value, json};
 use indicatif::{HumanBytes, HumanCount};
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::ops::ControlFlow::{Break, Continue};
 use std::time::Instant;
 
@@ -30,6 +30,21 @@ fn generate() -> impl Iterator<Item = Vec<f32>> {
     })
 }
 
+/// A row's metadata and its text.
+type Content = (Value, Option<String>);
+
+/// Something to filter and to search for in a generated row. The rows around one centre are alike in it too.
+fn content(row: usize) -> Content {
+    const COATS: [&str; 5] = ["calico", "tabby", "ginger", "black", "tortoiseshell"];
+    const DEEDS: [&str; 5] = ["sleeps", "hunts", "purrs", "hides", "stretches"];
+    const PLACES: [&str; 4] = ["in the garden", "on the roof", "under the stairs", "by the fire"];
+    const TIMES: [&str; 4] = ["at dawn", "all afternoon", "after supper", "at midnight"];
+    let (centre, mut rng) = (row % 100, fastrand::Rng::with_seed(row as u64));
+    let (coat, deed, place) = (COATS[centre % 5], DEEDS[centre / 5 % 5], PLACES[centre / 25]);
+    let text = format!("A {coat} cat {deed} {place} {}.", TIMES[rng.usize(..4)]);
+    (json!({"coat": coat, "year": rng.u16(2000..2027)}), Some(text))
+}
+
 /// The demo's rows and queries, which are read as often as needed.
 struct Data<'a> {
     args: &'a Demo,
@@ -48,7 +63,7 @@ impl<'a> Data<'a> {
         let (mut rows, mut dim) = (0, 0);
         data.read(
             |vector| queries.extend(vector),
-            |_, vector| {
+            |_, vector, _| {
                 (rows, dim) = (rows + 1, vector.len());
                 Ok(())
             },
@@ -62,14 +77,14 @@ impl<'a> Data<'a> {
     fn read(
         &self,
         mut query: impl FnMut(Vec<f32>),
-        mut row: impl FnMut(Id, Vec<f32>) -> Result<()>,
+        mut row: impl FnMut(Id, Vec<f32>, &dyn Fn() -> Content) -> Result<()>,
     ) -> Result<()> {
         let (mut position, mut left) = (0, self.rows);
-        let mut take = |vector| {
+        let mut take = |vector, content: &dyn Fn() -> Content| {
             if position % 10 == 1 && position < 10 * QUERIES as u64 {
                 query(vector);
             } else {
-                row(Id::Int(position), vector)?;
+                row(Id::Int(position), vector, content)?;
                 left -= 1;
             }
             position += 1;
@@ -81,39 +96,61 @@ impl<'a> Data<'a> {
                 true => Err(place
                     .error("the demo needs a vector in every row: give --vector-columns")
                     .into()),
-                false => take(row.vector.clone()),
+                false => take(row.vector.clone(), &|| (row.metadata.clone(), row.text.clone())),
             });
         }
-        for vector in generate() {
-            if take(vector)?.is_break() {
+        for (row, vector) in generate().enumerate() {
+            if take(vector, &|| content(row))?.is_break() {
                 break;
             }
         }
         Ok(())
     }
 
-    /// Loads a new database as `calico import` would.
+    /// Loads a new database as `calico import` would. Rows that are only measured have just their vectors.
     fn load(&self, db: &Database, schema: Schema) -> Result<Collection> {
         let (collection, bar) =
             (db.create_collection("demo", schema)?, progress::rows("adding", self.rows as u64));
-        let (load, mut ids, mut vectors) = (collection.load(self.rows)?, Vec::new(), Vec::new());
-        self.read(drop, |id, vector| {
-            ids.push(id);
-            vectors.extend(vector);
-            if vectors.len() >= 1 << 19 {
-                bar.inc(ids.len() as u64);
-                load.add(Rows::new(&std::mem::take(&mut ids), &std::mem::take(&mut vectors)))?;
+        let (load, mut lot) = (collection.load(self.rows)?, Vec::new());
+        let add = |lot: Vec<(Id, Vec<f32>, Value, Option<String>)>| {
+            let (ids, vectors, metadata, texts): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+                lot.into_iter().collect();
+            let texts = Vec::from_iter(texts.iter().map(Option::as_deref));
+            bar.inc(ids.len() as u64);
+            load.add(Rows::new(&ids, &vectors.concat()).metadata(&metadata).texts(&texts))
+        };
+        self.read(drop, |id, vector, content| {
+            let (metadata, text) = if self.args.serve { content() } else { Content::default() };
+            lot.push((id, vector, metadata, text));
+            if lot.len() * self.dim >= 1 << 19 {
+                add(std::mem::take(&mut lot))?;
             }
             Ok(())
         })?;
-        load.add(Rows::new(&ids, &vectors))?;
+        add(lot)?;
         bar.finish_and_clear();
         load.finish_with_progress(progress::shares("indexing"))?;
         Ok(collection)
     }
 }
 
+fn show(common: &Common, args: &Demo) -> Result<()> {
+    let (server, data, directory) =
+        (serve::bind(&args.listening)?, Data::new(args)?, tempfile::tempdir()?);
+    let db = Database::open(directory.path(), common.options().sync(false))?;
+    data.load(&db, Schema::new(data.dim))?;
+    serve::serve(server, &db, |address| {
+        // The address has been printed, for where there is no browser.
+        if std::io::stdout().is_terminal() {
+            let _ = open::that_detached(address);
+        }
+    })
+}
+
 pub fn run(common: &Common, args: &Demo) -> Result<()> {
+    if args.serve {
+        return show(common, args);
+    }
     let (data, directory, mut out) =
         (Data::new(args)?, tempfile::tempdir()?, std::io::stdout().lock());
     let open = |name: &str, options: Options| {

@@ -12,6 +12,7 @@ mod progress;
 mod queries;
 mod rows;
 mod search;
+mod serve;
 mod settings;
 mod words;
 
@@ -37,6 +38,7 @@ fn warn(db: &calicodb::Database) {
 fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(&common, &args),
+        Command::Serve(args) => serve::run(&common, &args),
         Command::Import(args) => import::run(&common, &args),
         Command::Search(args) => search::run(&common, &args),
         Command::Explain(args) => queries::explain(&common, &args),

@@ -19,7 +19,7 @@ fn ids(collection: &Collection, given: &[String]) -> Result<Vec<Id>> {
         IdType::Int => text.parse().map(Id::Int).with_context(|| {
             format!("the ids of {:?} are integers, and {text:?} is none", collection.name())
         }),
-        _ => Ok(Id::from(text.as_str())),
+        other => Ok(Id::from_text(text.clone(), other)),
     };
     given.iter().map(id).collect()
 }

@@ -77,7 +77,10 @@ impl Contents {
     /// The same rows under another revision of the schema. With `parts`, that is stored and new vectors get their
     /// indexes. Without, nothing is written, and they have none.
     pub fn with_schema(&self, schema: &Schema, parts: Option<Parts<'_>>) -> Result<Self> {
-        let mut indexed = self.indexed.clone();
+        // The partitions are a matter of these files, and a logged schema may be of others.
+        let mut schema = schema.clone();
+        schema.partition_by.clone_from(&self.schema.partition_by);
+        let (schema, mut indexed) = (&schema, self.indexed.clone());
         if let Some(indexed) = &mut indexed {
             indexed.vectors.retain(|dense| schema.numbered(dense.settings.number()).is_some());
             indexed.trees.retain(|tree| schema.numbered(tree.settings.number()).is_some());

@@ -12,7 +12,7 @@ use crate::scalar::Terms;
 use crate::text::NewText;
 use crate::vector_tree::VectorTree;
 use calico_pool::Pages;
-use calico_request::{EncodedRow, Result, RowBuffer, VectorSchema};
+use calico_request::{EncodedRow, Result, RowBuffer, Schema, VectorSchema};
 
 /// An `add` that is too large for one batch commits in pieces of this size, and a copy takes the same.
 pub const PIECE: usize = 4 << 20;
@@ -95,18 +95,23 @@ impl Contents {
     }
 
     /// An empty successor's head and, if it is to be `indexed`, all its other parts but the vectors.
-    fn begin_copy(&self, staging: &dyn Staging, indexed: bool) -> Result<(Head, Option<Indexed>)> {
+    fn begin_copy(
+        &self,
+        schema: &Schema,
+        staging: &dyn Staging,
+        indexed: bool,
+    ) -> Result<(Head, Option<Indexed>)> {
         let head = Head::create(staging.part(HEAD)?)?;
-        head.set_settings(&self.schema, indexed)?;
+        head.set_settings(schema, indexed)?;
         head.raise_next_id(self.next_id()?)?;
-        let open = || Indexed::open(&self.host, &head, &self.schema, &|part| staging.part(part));
+        let open = || Indexed::open(&self.host, &head, schema, &|part| staging.part(part));
         let parts = indexed.then(open).transpose()?;
         Ok((head, parts))
     }
 
     /// The rows of a small collection, in one that has indexes.
     pub fn with_indexes(&self, staging: &dyn Staging) -> Result<Self> {
-        let (head, indexed) = self.begin_copy(staging, true)?;
+        let (head, indexed) = self.begin_copy(&self.schema, staging, true)?;
         let empty = Self::new(&self.host, head, &self.schema, indexed);
         let new = empty.with_schema(&self.schema, Some(&|part| staging.part(part)))?;
         self.copy_small_rows(&new).map(|()| new)
@@ -130,10 +135,16 @@ impl Contents {
     }
 
     /// The same rows under new numbers, indexed afresh. It holds nothing of what was deleted or overwritten.
-    pub fn copy(&self, staging: &dyn Staging, workers: &mut Workers<'_>) -> Result<Self> {
-        let (head, new) = self.begin_copy(staging, !self.is_small())?;
+    /// `schema` may have other partitions.
+    pub fn copy(
+        &self,
+        schema: &Schema,
+        staging: &dyn Staging,
+        workers: &mut Workers<'_>,
+    ) -> Result<Self> {
+        let (head, new) = self.begin_copy(schema, staging, !self.is_small())?;
         let Some((old, mut new)) = self.indexed.as_ref().zip(new) else {
-            let new = Self::new(&self.host, head, &self.schema, None);
+            let new = Self::new(&self.host, head, schema, None);
             return self.copy_small_rows(&new).map(|()| new);
         };
         let (rows, scratch) = (old.rows.all()?, self.host.cache_file()?);
@@ -157,6 +168,7 @@ impl Contents {
             workers.within(start(at)..start(at + 1));
             let copy = dense.copy(
                 &dense.settings,
+                schema.partition_by.is_some(),
                 &rows,
                 &|row| Ok(numbers.get(row)?),
                 staging,
@@ -165,7 +177,7 @@ impl Contents {
             new.vectors.push(copy.into());
             staging.drop_scratch()?;
         }
-        Ok(Self::new(&self.host, head, &self.schema, Some(new)))
+        Ok(Self::new(&self.host, head, schema, Some(new)))
     }
 
     /// One vector in new parts, indexed afresh with these `settings`.
@@ -177,6 +189,6 @@ impl Contents {
         workers: &mut Workers<'_>,
     ) -> Result<Dense> {
         let rows = self.indexed.as_ref().map_or(Ok(Default::default()), |it| it.rows.all())?;
-        dense.copy(settings, &rows, &Ok, staging, workers)
+        dense.copy(settings, dense.codes.is_some(), &rows, &Ok, staging, workers)
     }
 }

@@ -107,7 +107,8 @@ impl Host {
             + rows.sure.serialized_size()
             + rows.unsure.serialized_size();
         let mut room = (self.memory() / FILTER_SHARE).min(MAX_FILTER_BYTES);
-        if bytes > room {
+        // The version says nothing of vectors that were added or dropped.
+        if bytes > room || !filter.condition().vectors().is_empty() {
             return;
         }
         let mut filters = self.filters.lock();

@@ -91,6 +91,15 @@ impl Indexed {
         self.vectors.iter().find(|dense| dense.settings.number() == number)
     }
 
+    /// Whether the row with that number and id has the vector with that number.
+    pub fn has_vector(&self, row: u32, id: &[u8], vector: u32) -> Result<bool> {
+        match (self.dense(vector), self.tree(vector)) {
+            (Some(dense), _) => Ok(dense.get(row, id, self.id_type)?.is_some()),
+            (_, Some(tree)) => Ok(tree.get(row)?.is_some()),
+            _ => Ok(false),
+        }
+    }
+
     pub fn partition<'t>(&self, terms: &'t Terms) -> Option<&'t [u8]> {
         terms::first_of(terms, self.partition_by.as_ref()?)
     }

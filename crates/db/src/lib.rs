@@ -60,7 +60,7 @@ pub use api::{
 };
 #[cfg(feature = "arrow")]
 pub use api::{Batches, Columns};
-pub use local::Stats;
+pub use local::{Stats, Usage};
 /// The Arrow crates, at the version that this was built with.
 #[cfg(feature = "arrow")]
 pub mod arrow {

@@ -51,6 +51,11 @@ impl File {
         self.state.high_priority.store(priority == Priority::High, Relaxed);
     }
 
+    /// How many of its pages are in memory.
+    pub fn resident_page_count(&self) -> u64 {
+        self.state.resident.load(Relaxed)
+    }
+
     /// How many pages are waiting to be allocated again.
     pub fn free_page_count(&self) -> u64 {
         self.state.free.lock().len()

@@ -321,6 +321,12 @@ impl Pool {
         self.parts.stats()
     }
 
+    /// Just [`Stats::reads`], which costs one load.
+    #[inline]
+    pub fn reads(&self) -> u64 {
+        self.parts.pager.cache.counters.reads.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// For benchmarks: each lock that all threads need, and whether it is held just now.
     #[doc(hidden)]
     #[cfg(not(shuttle))]

@@ -62,6 +62,11 @@ pub fn ids(value: &Bound<'_, PyAny>, id_type: IdType, ordered: bool) -> PyResult
             helper(value.py(), "string_ids")?.call1((value, ordered))?.extract()?;
         return Ok(strings.into_iter().map(Id::Str).collect());
     }
+    if id_type == IdType::Mixed {
+        let texts: Vec<String> =
+            helper(value.py(), "mixed_ids")?.call1((value, ordered))?.extract()?;
+        return Ok(texts.into_iter().map(|text| Id::from_text(text, id_type)).collect());
+    }
     let integers: PyReadonlyArray1<'_, u64> =
         helper(value.py(), "integer_ids")?.call1((value, ordered))?.extract()?;
     Ok(integers.as_array().iter().map(|&id| Id::Int(id)).collect())

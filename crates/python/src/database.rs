@@ -97,7 +97,7 @@ impl Database {
     /// lists as it grows. `m` and `ef_construction` shape an HNSW graph. These describe the unnamed
     /// vector, and `vectors` has a dict of them for each name.
     ///
-    /// `id_type` is "int" or "str". `language`, such as "english", chooses stemming and stop words for
+    /// `id_type` is "int", "str", or "mixed" for integers and UUIDs. `language`, such as "english", chooses stemming and stop words for
     /// the texts. `partition_by` names a field of the metadata, such as a tenant, whose rows are kept
     /// together. With `exist_ok`, a collection of that name is returned if its settings agree.
     ///

@@ -7,7 +7,7 @@ use calicodb::{Id, IdType, Match, RowIter, Schema, SparseVector, Value};
 use numpy::{IntoPyArray, PyArrayDyn, PyArrayMethods};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::types::{IntoPyDict, PyDict, PyString, PyTuple, PyType};
+use pyo3::types::{IntoPyDict, PyDict, PyTuple, PyType};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::UNIX_EPOCH;
@@ -273,8 +273,8 @@ impl<'py> Answers<'py> {
                 .iter_mut()
                 .zip(ids)
             {
-                if let Some(Id::Str(id)) = id {
-                    *cell = PyString::new(self.ids.py(), id).into_any().unbind();
+                if let Some(id) = id {
+                    *cell = crate::convert::id_to_python(self.ids.py(), id.clone()).unbind();
                 }
             }
         }

@@ -1,5 +1,7 @@
 import ast
 import contextlib
+import http.client
+import json
 import os
 import subprocess
 import sys
@@ -63,6 +65,47 @@ class Other:
         self.kill()
         self.process.stdin.close()
         self.process.stdout.close()
+
+
+class Served:
+    """The `calico` command as a server. Calling it gives a request's status and answer."""
+
+    def __init__(self, *arguments, env=()):
+        command = [sys.executable, "-m", "calicodb", *arguments, "--port", "0"]
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | dict(env)
+        )
+        self.url = self.process.stdout.readline().split()[-1]
+        self.port = int(self.url.rpartition(":")[2])
+
+    def connect(self):
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+
+    def __call__(self, method, path, body=None, headers=()):
+        with contextlib.closing(self.connect()) as connection:
+            data = body if body is None or isinstance(body, bytes) else json.dumps(body)
+            connection.request(method, path, data, dict(headers))
+            response = connection.getresponse()
+            is_json = response.headers["content-type"] == "application/json"
+            return response.status, json.load(response) if is_json else response.read().decode()
+
+    def result(self, method, path, body=None):
+        status, answer = self(method, path, body)
+        assert status == 200, answer
+        return answer["result"]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate()
+
+
+@pytest.fixture
+def served(tmp_path):
+    with Served("serve", tmp_path / "db") as server:
+        yield server
 
 
 @pytest.fixture(params=["holder", "client"])

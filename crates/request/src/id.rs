@@ -14,11 +14,17 @@ pub enum IdType {
     Int,
     /// Strings of up to 1,024 bytes.
     Str,
+    /// Integers from 0 to 2^64 - 1, and after them UUIDs, in lower case and with hyphens.
+    Mixed,
 }
 
 impl std::fmt::Display for IdType {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(if *self == Self::Int { "int" } else { "str" })
+        f.pad(match self {
+            Self::Int => "int",
+            Self::Str => "str",
+            Self::Mixed => "mixed",
+        })
     }
 }
 
@@ -29,7 +35,8 @@ impl std::str::FromStr for IdType {
         match name {
             "int" => Ok(Self::Int),
             "str" => Ok(Self::Str),
-            _ => Err(ParseError::new("id type", &["int", "str"], name)),
+            "mixed" => Ok(Self::Mixed),
+            _ => Err(ParseError::new("id type", &["int", "str", "mixed"], name)),
         }
     }
 }
@@ -38,9 +45,9 @@ impl std::str::FromStr for IdType {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Id {
-    /// For a collection of [`IdType::Int`].
+    /// For a collection of [`IdType::Int`] or [`IdType::Mixed`].
     Int(u64),
-    /// For a collection of [`IdType::Str`].
+    /// For a collection of [`IdType::Str`], or a UUID for one of [`IdType::Mixed`].
     Str(String),
 }
 
@@ -129,6 +136,11 @@ impl Id {
             (Self::Str(id), IdType::Str) => {
                 Err(format!("has an id of {} bytes, and the limit is {MAX_KEY}", id.len()))
             }
+            (Self::Int(_), IdType::Mixed) => Ok(9),
+            (Self::Str(id), IdType::Mixed) if is_uuid(id) => Ok(id.len()),
+            (Self::Str(id), IdType::Mixed) => Err(format!(
+                "has the id \"{id:.50}\", and the collection's ids are integers, or UUIDs in lower case and with hyphens"
+            )),
             (Self::Int(_), _) => {
                 Err("has an integer id, and the collection's ids are strings, since its id_type is \"str\"".into())
             }
@@ -138,20 +150,41 @@ impl Id {
         }
     }
 
-    /// Keys order like their ids.
-    pub fn to_key(&self) -> Vec<u8> {
+    /// Keys order like their ids. Among mixed ids, a zero byte puts the integers first.
+    pub fn to_key(&self, id_type: IdType) -> Vec<u8> {
         match self {
+            Self::Int(id) if id_type == IdType::Mixed => [&[0], &id.to_be_bytes()[..]].concat(),
             Self::Int(id) => id.to_be_bytes().to_vec(),
             Self::Str(id) => id.as_bytes().to_vec(),
         }
     }
 
     pub fn from_key(key: &[u8], id_type: IdType) -> Self {
-        match (id_type, key.try_into()) {
-            (IdType::Int, Ok(bytes)) => Self::Int(u64::from_be_bytes(bytes)),
+        let digits = match id_type {
+            IdType::Int => Some(key),
+            IdType::Mixed => key.strip_prefix(&[0]),
+            IdType::Str => None,
+        };
+        match digits.map(TryInto::try_into) {
+            Some(Ok(bytes)) => Self::Int(u64::from_be_bytes(bytes)),
             _ => Self::Str(String::from_utf8_lossy(key).into_owned()),
         }
     }
+
+    /// The id that is written so where all ids are text. It may be none that the collection takes.
+    pub fn from_text(text: String, id_type: IdType) -> Self {
+        match text.parse() {
+            Ok(number) if id_type == IdType::Mixed => Self::Int(number),
+            _ if id_type == IdType::Mixed => Self::Str(text.to_ascii_lowercase()),
+            _ => Self::Str(text),
+        }
+    }
+}
+
+fn is_uuid(text: &str) -> bool {
+    let is_digit = |byte: u8| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || is_digit(byte))
 }
 
 /// The integer id that has this key.

@@ -71,7 +71,7 @@ impl Asked<'_> {
 /// What `Collection::query` is to find: the rows that are nearest to some vectors, those that best match a text,
 /// or those that do best on all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 #[must_use]
 pub struct Query<'a> {
     vector: Option<Cow<'a, [f32]>>,

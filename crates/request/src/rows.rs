@@ -211,7 +211,7 @@ impl Rows<'_> {
                 buffer.push(one.schema.number, &stored);
             }
             let metadata = encode_metadata(self.metadata_of(at), expires.or(self.expiry_of(at)));
-            let id = self.ids[at].to_key();
+            let id = self.ids[at].to_key(schema.id_type);
             if !visit(buffer.row(&id, &metadata, self.text_of(at)))? {
                 break;
             }

@@ -270,13 +270,12 @@ impl Schema {
             && (self.revision != other.revision || self.has_rows_like(other))
     }
 
-    /// Whether all but the settings of the indexes are the same.
+    /// Whether all but the partitions and the settings of the indexes are the same.
     pub fn has_rows_like(&self, other: &Self) -> bool {
         let is_alike = |(name, vector): (&str, &VectorSchema)| {
             other.vector(name).is_some_and(|other| other.has_values_like(vector))
         };
         (self.id_type, self.language) == (other.id_type, other.language)
-            && self.partition_by == other.partition_by
             && self.vectors().count() == other.vectors().count()
             && self.vectors().all(is_alike)
     }

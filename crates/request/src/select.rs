@@ -14,7 +14,7 @@ const MAX_ORDERED_OFFSET: usize = 100_000;
 
 /// What `Collection::select` is to list.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 #[must_use]
 pub struct Select {
     #[doc(hidden)]

@@ -81,6 +81,7 @@ impl Dense {
     pub(crate) fn copy(
         &self,
         settings: &VectorSchema,
+        is_partitioned: bool,
         rows: &RoaringBitmap,
         renumber: &(dyn Fn(u32) -> Result<u32> + Sync),
         staging: &dyn Staging,
@@ -99,7 +100,7 @@ impl Dense {
             false => Index::create(config, parts),
         };
         let parts: Parts<'_> = &|part| staging.part(part);
-        let new = Self::assemble(self.share.clone(), number, self.codes.is_some(), parts, create)?;
+        let new = Self::assemble(self.share.clone(), number, is_partitioned, parts, create)?;
         let (mut rest, storing) = (rows.iter(), if bulk { STORING } else { 1.0 });
         let share = |left: usize| (1.0 - left as f32 / rows.len() as f32) * storing;
         while rest.len() > 0 {

@@ -1,34 +1,37 @@
 //! Testing a filter on one row.
 
+use crate::indexed::Indexed;
 use crate::rows::{Extent, Record};
 use crate::text::Matcher;
 use calico_request::filter::{Subject, WantedText};
-use calico_request::{EncodedRow, Filter, Id, IdType, Language, Result, Row, parse_metadata};
+use calico_request::{EncodedRow, Filter, Id, Result, Row, Schema, parse_metadata};
 use serde_json::Value;
 use std::cell::{OnceCell, RefCell};
 
 pub(super) struct Judge<'a> {
     pub filter: Option<&'a Filter>,
-    id_type: IdType,
-    language: Option<Language>,
+    schema: &'a Schema,
     /// Each test of the text that has been needed.
     matchers: RefCell<Vec<(WantedText, Matcher)>>,
     extent: OnceCell<Extent>,
+    /// The names of those that it asks about.
+    pub vectors: Vec<&'a str>,
 }
 
 /// Its parts are decoded only if a test needs them.
-struct Tested<'a> {
-    judge: &'a Judge<'a>,
+struct Tested<'a, 'j> {
+    judge: &'a Judge<'j>,
     key: &'a [u8],
     id: OnceCell<Id>,
     json: &'a [u8],
     metadata: OnceCell<Value>,
     text: Option<&'a str>,
+    has_vector: &'a dyn Fn(&str) -> bool,
 }
 
-impl Subject for Tested<'_> {
+impl Subject for Tested<'_, '_> {
     fn id(&self) -> Option<&Id> {
-        Some(self.id.get_or_init(|| Id::from_key(self.key, self.judge.id_type)))
+        Some(self.id.get_or_init(|| Id::from_key(self.key, self.judge.schema.id_type)))
     }
 
     fn metadata(&self) -> &Value {
@@ -38,16 +41,21 @@ impl Subject for Tested<'_> {
     fn has_text(&self, wanted: &WantedText) -> bool {
         let mut matchers = self.judge.matchers.borrow_mut();
         let at = matchers.iter().position(|(known, _)| known == wanted).unwrap_or_else(|| {
-            matchers.push((wanted.clone(), Matcher::new(wanted, self.judge.language)));
+            matchers.push((wanted.clone(), Matcher::new(wanted, self.judge.schema.language)));
             matchers.len() - 1
         });
         self.text.is_some_and(|text| matchers[at].1.matches(text))
     }
+
+    fn has_vector(&self, name: &str) -> bool {
+        (self.has_vector)(name)
+    }
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(filter: Option<&'a Filter>, id_type: IdType, language: Option<Language>) -> Self {
-        Self { filter, id_type, language, matchers: RefCell::default(), extent: OnceCell::new() }
+    pub fn new(filter: Option<&'a Filter>, schema: &'a Schema) -> Self {
+        let vectors = filter.map_or(Vec::new(), |it| it.condition().vectors());
+        Self { filter, schema, matchers: RefCell::default(), extent: OnceCell::new(), vectors }
     }
 
     /// How much of a record it needs.
@@ -67,21 +75,41 @@ impl<'a> Judge<'a> {
         json: &[u8],
         metadata: OnceCell<Value>,
         text: Option<&str>,
+        has_vector: &dyn Fn(&str) -> bool,
     ) -> bool {
-        let row = Tested { judge: self, key, id: OnceCell::new(), json, metadata, text };
+        let row =
+            Tested { judge: self, key, id: OnceCell::new(), json, metadata, text, has_vector };
         self.filter.is_none_or(|filter| filter.condition().holds(&row))
     }
 
     pub fn passes(&self, row: EncodedRow<'_>) -> bool {
-        self.holds(row.id, row.metadata, OnceCell::new(), row.text)
+        let has = |name: &str| {
+            self.schema.vector(name).is_some_and(|it| row.vector(it.number()).is_some())
+        };
+        self.holds(row.id, row.metadata, OnceCell::new(), row.text, &has)
     }
 
-    pub fn passes_record(&self, record: &Record) -> Result<bool> {
-        Ok(self.holds(record.id(), record.json(), OnceCell::new(), record.text_in(self.extent())?))
+    /// For the stored row with that number.
+    pub fn passes_record(&self, indexed: &Indexed, row: u32, record: &Record) -> Result<bool> {
+        let mut present = Vec::new();
+        for &name in &self.vectors {
+            if let Some(vector) = self.schema.vector(name)
+                && indexed.has_vector(row, record.id(), vector.number())?
+            {
+                present.push(name);
+            }
+        }
+        let text = record.text_in(self.extent())?;
+        Ok(self.holds(record.id(), record.json(), OnceCell::new(), text, &|name| {
+            present.contains(&name)
+        }))
     }
 
+    /// The row must have been read with its vectors, if [any](Self::vectors) is asked about.
     pub fn passes_row(&self, row: &Row) -> bool {
+        let (key, has) =
+            (|| row.id.to_key(self.schema.id_type), |name: &str| row.value(name).is_some());
         self.filter.is_none()
-            || self.holds(&row.id.to_key(), &[], row.metadata.clone().into(), row.text.as_deref())
+            || self.holds(&key(), &[], row.metadata.clone().into(), row.text.as_deref(), &has)
     }
 }

@@ -65,8 +65,8 @@ impl First<'_> {
                 some.iter().zip(indexed.rows.records(&some, self.run.judge.extent())?)
             {
                 let Some(record) = record else { continue };
-                let passes =
-                    self.verdict(row) == Verdict::Yes || self.run.judge.passes_record(&record)?;
+                let passes = self.verdict(row) == Verdict::Yes
+                    || self.run.judge.passes_record(indexed, row, &record)?;
                 if passes && !(self.run.merging && self.run.view.covers(record.id())?) {
                     self.push(record.id(), record.json(), Some(row));
                 }

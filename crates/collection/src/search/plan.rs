@@ -17,7 +17,7 @@ use crate::scalar::spend;
 use crate::text::Matcher;
 use calico_btree::Cursor;
 use calico_request::filter::{Condition, Wanted, WantedIds};
-use calico_request::{Filter, FilterStep, Id, Result};
+use calico_request::{Filter, FilterStep, Id, Result, Schema};
 use calico_vector::Search;
 use roaring::RoaringBitmap;
 use serde_json::Value;
@@ -58,6 +58,7 @@ pub(super) enum Method {
 
 pub(super) struct Planner<'a> {
     pub host: &'a Host,
+    pub schema: &'a Schema,
     pub indexed: &'a Indexed,
 }
 
@@ -152,14 +153,16 @@ impl Planner<'_> {
 
     /// Those of `rows` whose records pass.
     fn sift(&self, rows: &RoaringBitmap, filter: &Filter) -> Result<RoaringBitmap> {
-        let judge = Judge::new(Some(filter), self.indexed.id_type, self.indexed.text.language);
+        let judge = Judge::new(Some(filter), self.schema);
         let takes_free = filter.condition().holds(&(None, &Value::Null));
         let (mut rest, mut passing) = (rows.iter(), RoaringBitmap::new());
         while rest.len() > 0 {
             let some = Vec::from_iter(rest.by_ref().take(TOGETHER));
             for (&row, record) in some.iter().zip(self.indexed.rows.records(&some, judge.extent())?)
             {
-                if record.map_or(Ok(takes_free), |record| judge.passes_record(&record))? {
+                if record.map_or(Ok(takes_free), |record| {
+                    judge.passes_record(self.indexed, row, &record)
+                })? {
                     passing.insert(row);
                 }
             }
@@ -210,6 +213,9 @@ impl Attempt<'_> {
             Condition::Not(condition) => return Ok(Test::Not(self.test(condition)?.into())),
             Condition::Has(wanted) => (&*wanted.field, self.field(wanted)?),
             Condition::Id(wanted) => ("$id", self.ids(wanted)?.map_or(Test::Unknown, Test::Rows)),
+            Condition::Path(..) => ("$path", Test::Unknown),
+            Condition::Vector(_) => ("$vector", Test::Unknown),
+            Condition::AtLeast(..) => ("$at_least", Test::Unknown),
             Condition::Text(wanted) => {
                 let (text, mut left) = (&self.planner.indexed.text, self.allowance);
                 let found = text.look_up(&Matcher::new(wanted, text.language), &mut left)?;
@@ -227,7 +233,7 @@ impl Attempt<'_> {
     }
 
     fn field(&self, wanted: &Wanted) -> Result<Test> {
-        let Planner { host, indexed: Indexed { scalars, rows, .. } } = self.planner;
+        let Planner { host, indexed: Indexed { scalars, rows, .. }, .. } = self.planner;
         let (plain, mut fallback) = (wanted.plain_ranges(), Test::Unknown);
         if let Some((stem, ranges)) = plain
             && let Some(column) = scalars.column(stem)
@@ -260,7 +266,9 @@ impl Attempt<'_> {
             WantedIds::Listed(ids) => {
                 for some in ids.chunks(super::READ_AHEAD) {
                     let possible = some.iter().filter(|id| id.check(*id_type).is_ok());
-                    rows.extend(store.find_many(&Vec::from_iter(possible.map(Id::to_key)))?);
+                    rows.extend(
+                        store.find_many(&Vec::from_iter(possible.map(|id| id.to_key(*id_type))))?,
+                    );
                 }
             }
             WantedIds::Within { keys, .. } => {

@@ -226,12 +226,12 @@ impl Sources for Sharded<'_> {
             return Ok(known);
         }
         let rows = overlaid(self.shards.ask(Message::Rows(keys.into(), detail))?);
-        let Schema { id_type, language, .. } = *self.shards.schema;
-        let judge = Judge::new(
-            self.query.filter.as_ref().filter(|_| detail >= Detail::Text),
-            id_type,
-            language,
-        );
+        let can_be_tested = |filter: &&Filter| {
+            detail == Detail::Vectors
+                || detail >= Detail::Text && filter.condition().vectors().is_empty()
+        };
+        let judge =
+            Judge::new(self.query.filter.as_ref().filter(can_be_tested), self.shards.schema);
         Ok(rows.into_iter().map(|row| row.filter(|row| judge.passes_row(row))).collect())
     }
 }

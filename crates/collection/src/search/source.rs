@@ -58,7 +58,11 @@ pub(super) struct Run<'a> {
 
 impl<'a> View<'a> {
     pub(super) fn planner(&self) -> Option<Planner<'a>> {
-        Some(Planner { host: &self.contents.host, indexed: self.contents.indexed.as_ref()? })
+        Some(Planner {
+            host: &self.contents.host,
+            schema: &self.contents.schema,
+            indexed: self.contents.indexed.as_ref()?,
+        })
     }
 
     /// The stored rows that so many `searches` look among at first. It is `None` for all.
@@ -193,14 +197,14 @@ impl Run<'_> {
                         one.label.is_none_or(|label| label.may_belong_to(record.id(), id_type))
                     });
                     let Some(record) = record else { continue };
-                    if is_doubtful(one) && !self.judge.passes_record(&record)? {
+                    if is_doubtful(one) && !self.judge.passes_record(indexed, one.row, &record)? {
                         failed.insert(one.row);
                         continue;
                     }
                     id = Some(self.view.id(record.id()));
                 }
                 let key = match id.filter(|_| self.by_id) {
-                    Some(id) if self.merging && self.view.covers(&id.to_key())? => continue,
+                    Some(id) if self.merging && self.view.covers(&self.view.key(&id))? => continue,
                     Some(id) => Key::Id(id),
                     None => Key::Row(one.row),
                 };
@@ -264,7 +268,7 @@ impl Run<'_> {
                 match key {
                     Key::Row(row) => rows.push((*row, at)),
                     Key::Id(id) => {
-                        rows.extend(indexed.rows.find(&id.to_key())?.map(|row| (row, at)))
+                        rows.extend(indexed.rows.find(&self.view.key(id))?.map(|row| (row, at)))
                     }
                 }
             }
@@ -274,8 +278,9 @@ impl Run<'_> {
         }
         for (key, cost) in keys.iter().zip(&mut costs).filter(|_| self.merging) {
             let Key::Id(id) = key else { continue };
-            let small = contents.is_small().then(|| contents.encoded(&id.to_key())).transpose()?;
-            if let Some(row) = self.view.overlay.get(&id.to_key())?.or(small) {
+            let small =
+                contents.is_small().then(|| contents.encoded(&self.view.key(id))).transpose()?;
+            if let Some(row) = self.view.overlay.get(&self.view.key(id))?.or(small) {
                 *cost = row
                     .as_deref()
                     .map(EncodedRow::decode)
@@ -307,7 +312,8 @@ impl Run<'_> {
         self.note(|trace| trace.plan.records += keys.len());
         for some in keys.chunks(TOGETHER) {
             let Some(indexed) = contents.indexed.as_ref().filter(|_| !self.by_id) else {
-                let ids = Vec::from_iter(some.iter().filter_map(Key::id).map(Id::to_key));
+                let ids =
+                    Vec::from_iter(some.iter().filter_map(Key::id).map(|id| self.view.key(id)));
                 contents.load(&ids, with_vectors)?;
                 ids.iter()
                     .try_for_each(|id| self.view.get(id, with_vectors).map(|it| rows.push(it)))?;

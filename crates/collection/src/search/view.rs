@@ -148,13 +148,26 @@ impl View<'_> {
         Id::from_key(key, self.contents.schema.id_type)
     }
 
-    pub(super) fn judge<'f>(&self, filter: Option<&'f Filter>) -> Judge<'f> {
-        Judge::new(filter, self.contents.schema.id_type, self.contents.schema.language)
+    pub(super) fn key(&self, id: &Id) -> Vec<u8> {
+        id.to_key(self.contents.schema.id_type)
     }
 
-    /// Whether a row that was read passes a filter.
-    pub fn passes(&self, row: &Row, filter: Option<&Filter>) -> bool {
-        self.judge(filter).passes_row(row)
+    pub(super) fn judge<'f>(&'f self, filter: Option<&'f Filter>) -> Judge<'f> {
+        Judge::new(filter, &self.contents.schema)
+    }
+
+    /// As [`get`](Self::get), if the row passes a filter.
+    pub fn get_if(
+        &self,
+        id: &[u8],
+        with_vectors: bool,
+        filter: Option<&Filter>,
+    ) -> Result<Option<Row>> {
+        let judge = self.judge(filter);
+        let row = self.get(id, with_vectors || !judge.vectors.is_empty())?;
+        let mut row = row.filter(|row| judge.passes_row(row));
+        row.iter_mut().filter(|_| !with_vectors).for_each(Row::clear_vectors);
+        Ok(row)
     }
 
     /// Whether any of the rows with these ids passes any of the filters.
@@ -164,8 +177,12 @@ impl View<'_> {
         filters: &[Filter],
     ) -> Result<bool> {
         let judges = Vec::from_iter(filters.iter().map(|filter| self.judge(Some(filter))));
+        let with_vectors = judges.iter().any(|judge| !judge.vectors.is_empty());
         for id in ids {
-            if self.get(id, false)?.is_some_and(|row| judges.iter().any(|it| it.passes_row(&row))) {
+            if self
+                .get(id, with_vectors)?
+                .is_some_and(|row| judges.iter().any(|it| it.passes_row(&row)))
+            {
                 return Ok(true);
             }
         }

@@ -1,7 +1,7 @@
 //! Changing a collection's vectors and their indexes.
 
 use super::collection::Collection;
-use crate::calls::{AddVector, DropVector, Reindex};
+use crate::calls::{AddVector, DropVector, Partition, Reindex};
 use crate::local::WHOLE;
 use calico_request::{Error, Json, Result, Schema, VectorSchema};
 use std::ops::ControlFlow;
@@ -27,6 +27,12 @@ impl Collection {
         self.scope.call(&DropVector { rows: self.bound(), name }).map(drop)
     }
 
+    /// Keeps the rows with one value of `field` together from now on, as [`Schema::partition_by`] does. It copies the
+    /// collection and builds its indexes anew. Reads go on meanwhile, and writes wait.
+    pub fn partition_by(&self, field: &str) -> Result<()> {
+        self.scope.call(&Partition { rows: self.bound(), field })
+    }
+
     /// Builds each vector's index anew, with the `index`, `m` and `ef_construction` that `schema` has for it. Its other
     /// settings must be the collection's. Reads go on meanwhile, and so do its writes if the new index is
     /// [`Ivf`](crate::IndexKind::Ivf). After a crash or an error, each has the old index or the new one.
@@ -41,7 +47,8 @@ impl Collection {
         schema: Schema,
         progress: impl FnMut(f32) -> ControlFlow<()>,
     ) -> Result<()> {
-        if !schema.has_rows_like(self.schema()) {
+        if !schema.has_rows_like(self.schema()) || schema.partition_by != self.schema().partition_by
+        {
             return Err(Error::invalid(format!(
                 "reindexing can change only index, m and ef_construction of {}",
                 self.schema().to_json()

@@ -244,7 +244,7 @@ impl Collection {
         let hits = queries.saturating_mul(k);
         let hits = if hits < 1 << 20 { 0 } else { queries.saturating_mul(k.min(self.len()?)) };
         // A string id takes about as much again.
-        let each = if self.schema().id_type == calico_request::IdType::Str { 2 } else { 1 };
+        let each = if self.schema().id_type == calico_request::IdType::Int { 1 } else { 2 };
         let mut room = Vec::<Hit>::new();
         let reserved = room.try_reserve_exact(hits.saturating_mul(each));
         drop(std::hint::black_box(room));

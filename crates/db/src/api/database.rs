@@ -6,11 +6,11 @@ use super::scope::Database;
 use super::snapshot::{Snapshot, Transaction};
 use super::table::Table;
 use crate::calls::{
-    Check, Checkpoint, Compact, CreateCollection, DropObject, GetStats, Names, PrepareBackup,
-    Rename,
+    Check, Checkpoint, Compact, CreateCollection, DropObject, GetStats, GetUsage, Names,
+    PrepareBackup, Rename,
 };
 use crate::engine::backup;
-use crate::local::Stats;
+use crate::local::{Stats, Usage};
 use crate::log::ObjectKind;
 use crate::options::Options;
 use crate::remote::{Opening, Share};
@@ -217,7 +217,12 @@ impl Database {
         self.try_stats().unwrap_or_default()
     }
 
-    /// The same, or why the holder did not give them.
+    /// The figures of each table and collection, in the order of their names.
+    pub fn usage(&self) -> Result<Vec<Usage>> {
+        self.call(&GetUsage {})
+    }
+
+    /// As [`stats`](Self::stats), or why the holder did not give them.
     pub fn try_stats(&self) -> Result<Stats> {
         match self.0.own_link().engine() {
             Some(engine) => Ok(Stats::of(engine)),

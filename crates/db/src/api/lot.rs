@@ -22,9 +22,9 @@ fn footprint(value: &Value) -> usize {
 /// The id that a row of a file or a frame gets. A collection of string ids takes an integer as its digits.
 pub fn id_of(id: RowId, id_type: IdType) -> Id {
     match id {
-        RowId::Number(id) if id_type == IdType::Int => Id::Int(id),
+        RowId::Number(id) if id_type != IdType::Str => Id::Int(id),
         RowId::Number(id) => Id::Str(id.to_string()),
-        RowId::Text(id) => Id::Str(id),
+        RowId::Text(id) => Id::from_text(id, id_type),
     }
 }
 
@@ -77,7 +77,7 @@ impl Lot {
     pub fn exported(schema: &Schema, mut row: Row) -> calico_ingest::Row {
         extras::put(schema, &mut row);
         let id = match row.id {
-            Id::Int(id) => RowId::Number(id),
+            Id::Int(id) if schema.id_type == IdType::Int => RowId::Number(id),
             other => RowId::Text(other.to_string()),
         };
         let Row { vector, vectors, metadata, text, .. } = row;
@@ -95,6 +95,11 @@ impl Lot {
 
     /// Takes the content out of `row`.
     pub fn push(&mut self, row: &mut calico_ingest::Row) -> Result<(), Error> {
+        if row.id.is_none() && self.schema.id_type == IdType::Mixed {
+            return Err(Error::invalid(
+                "the rows have no ids, and a collection of mixed ids does not number them",
+            ));
+        }
         let id = row.id.take().map_or(Id::Int(self.next_id), |id| id_of(id, self.schema.id_type));
         let row = Self::stored(&self.schema, id, row)?;
         let components = row.vector.len()

@@ -17,6 +17,7 @@ mod pages;
 mod recall;
 mod rewrite;
 mod rows;
+mod sample;
 mod scope;
 mod snapshot;
 mod table;

@@ -3,7 +3,7 @@
 use super::collection::Collection;
 use crate::calls::{self, Delete, DeleteWhere, UpdateWhere};
 use crate::log::Record;
-use calico_request::{Filter, Id, Result, Row, Update, expiry};
+use calico_request::{Filter, Id, IdType, Result, Row, Update, expiry};
 use serde_json::Value;
 use std::time::Duration;
 
@@ -30,7 +30,8 @@ impl Collection {
         ttl: Option<Duration>,
     ) -> Result<usize> {
         let schema = self.schema();
-        let mut patch = Row::new(Id::from_key(&[0; 8], schema.id_type));
+        let mut patch =
+            Row::new(if schema.id_type == IdType::Str { Id::from("") } else { Id::Int(0) });
         Update::new(std::slice::from_ref(&patch.id))
             .metadata(std::slice::from_ref(metadata))
             .parts(schema)?;

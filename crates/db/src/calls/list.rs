@@ -3,7 +3,7 @@
 use super::call::{Call, Context, MAX_PART, MAX_PART_HITS, Visitor, calls};
 use super::cursors::Page;
 use super::leases::{Leased, lost};
-use crate::local::{Binding, Bound, Description, Filtered, Stats};
+use crate::local::{Binding, Bound, Description, Filtered, Stats, Usage};
 use crate::log::ObjectKind;
 use crate::store::{StoredCollection, StoredTable};
 use calico_request::{
@@ -86,6 +86,7 @@ calls! {
         Check {} -> () = |_, cx| cx.scope.engine.check();
         Compact {} -> () = |_, cx| cx.scope.writer()?.compact();
         GetStats {} -> Stats = |_, cx| Ok(Stats::of(cx.scope.engine));
+        GetUsage {} -> Vec<Usage> = |_, cx| Ok(Usage::of(cx.scope.engine));
 
         GetValues<'a> { table: Table<'a>, keys: Vec<ByteBuf> } -> Vec<Option<ByteBuf>> = |it, cx| {
             cx.check_part(it.keys.len(), MAX_PART)?;
@@ -148,6 +149,8 @@ calls! {
             Some(Leased::Load(load)) => load.finish(cx.progress),
             _ => Ok(()),
         };
+        Partition<'a> { rows: Rows<'a>, field: &'a str } -> () =
+            |it, cx| cx.scope.collection(&it.rows)?.partition_by(it.field);
         /// `settings` has just the vectors that are meant.
         Reindex<'a> { rows: Rows<'a>, settings: Json<Schema> } -> () =
             |it, cx| cx.scope.collection(&it.rows)?.reindex(&Vec::from_iter(it.settings.0.vectors()), cx.progress);

@@ -24,7 +24,7 @@ impl Writer {
                 Target::Table(table) => self.compact_table(table, &mut retired),
                 Target::Collection(collection) => {
                     self.delete_expired(collection)?;
-                    self.compact_collection(collection, &mut retired)
+                    self.compact_collection(collection, None, &mut retired)
                 }
             });
             let is_dropped = object
@@ -69,7 +69,20 @@ impl Writer {
         self.retire(pages, retired)
     }
 
-    fn compact_collection(&self, object: &StoredCollection, retired: &mut u64) -> Result<()> {
+    /// Copies a collection so that the rows with one value of `field` lie together.
+    pub fn partition(&self, object: &StoredCollection, field: &str) -> Result<()> {
+        object.schema().clone().with_partition_by(field).validate()?;
+        contain(|| self.compact_collection(object, Some(field), &mut 0))?;
+        // The log does not tell of a swap.
+        self.checkpoint(Wait::ForBrief)
+    }
+
+    fn compact_collection(
+        &self,
+        object: &StoredCollection,
+        partition_by: Option<&str>,
+        retired: &mut u64,
+    ) -> Result<()> {
         let _rebuilding = object.rebuilding.lock();
         let (state, identity) = (&self.state, &object.identity);
         let workers = || {
@@ -79,9 +92,15 @@ impl Writer {
         };
         // The pause comes first, so that a delete that is under way counts.
         let (pause, old) = (self.pause(identity)?, object.current());
-        if identity.has_remnants() || old.has_slack() || identity.lacks_index.load(SeqCst) {
+        let mut schema = old.schema.clone();
+        schema.partition_by = partition_by.map(str::to_owned).or(schema.partition_by.take());
+        if schema != old.schema
+            || identity.has_remnants()
+            || old.has_slack()
+            || identity.lacks_index.load(SeqCst)
+        {
             let staged = StagedFiles::new(&state.pool, identity);
-            let copy = old.copy(&staged, &mut workers())?;
+            let copy = old.copy(&schema, &staged, &mut workers())?;
             self.retire(self.swap_collection(object, copy, staged, &pause)?, retired)?;
         }
         let old = object.current();

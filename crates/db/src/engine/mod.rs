@@ -23,6 +23,7 @@ mod role;
 mod session;
 mod state;
 mod swap;
+mod tally;
 mod turnstile;
 mod upgrade;
 mod writer;

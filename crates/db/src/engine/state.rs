@@ -2,6 +2,7 @@
 
 use super::quarantine::Quarantine;
 use super::receipts::Receipts;
+use super::tally::Tally;
 use crate::options::Options;
 use crate::order::Sequencer;
 use crate::store::{Catalog, Versions};
@@ -62,6 +63,7 @@ pub(crate) struct State {
     /// Whether the log may hold something that was deleted or overwritten, as far as no object's remnants say so.
     pub log_has_remnants: AtomicBool,
     pub receipts: Receipts,
+    pub tally: Tally,
     /// Tells this opening from all others, in any process.
     pub nonce: u64,
     /// Changes with each change to a collection's name or settings. It starts at the nonce.
@@ -98,6 +100,7 @@ impl State {
             quarantine,
             log_has_remnants: false.into(),
             receipts: Receipts::default(),
+            tally: Tally::default(),
             nonce,
             epoch: nonce.into(),
             on_epoch: OnceLock::new(),

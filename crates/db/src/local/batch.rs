@@ -71,7 +71,7 @@ impl Collection<'_> {
     fn doomed(&self, changes: &Changes, deletion: &Filtered) -> Result<Vec<Id>> {
         let Filtered { filter, offset, .. } = deletion;
         let (last, mut ids) = (changes.last_changes(&self.object), self.ids_where(filter)?);
-        ids.retain(|id| !last.contains_key(&id.to_key()[..]));
+        ids.retain(|id| !last.contains_key(&id.to_key(self.schema().id_type)[..]));
         let earlier =
             Vec::from_iter(last.values().filter(|(at, _)| at < offset).filter_map(|&(_, row)| row));
         let passing = self.read((At::Once, Read::Later), |view| {

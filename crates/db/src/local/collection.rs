@@ -41,7 +41,9 @@ impl Collection<'_> {
         how: (At<'_>, Read<'_>),
         mut read: impl FnMut(&CollectionView<'_>) -> Result<R>,
     ) -> Result<R> {
-        contain(|| {
+        let state = &self.scope.engine.state;
+        let reads = state.pool.reads();
+        let outcome = contain(|| {
             self.scope.read(&self.object, how, |contents, overlay, _| {
                 read(&CollectionView {
                     object: &self.object,
@@ -50,7 +52,9 @@ impl Collection<'_> {
                     now: expiry::now(),
                 })
             })
-        })
+        });
+        state.tally.note(state.pool.reads() != reads);
+        outcome
     }
 
     pub fn len(&self) -> Result<usize> {
@@ -64,7 +68,7 @@ impl Collection<'_> {
     pub fn get(&self, id: &Id) -> Result<Option<Row>> {
         id.check(self.schema().id_type)
             .map_err(|problem| Error::invalid(format!("the row to get {problem}")))?;
-        let key = id.to_key();
+        let key = id.to_key(self.schema().id_type);
         self.read((At::Once, Read::Key(&key)), |view| view.rows().get(&key, true))
     }
 
@@ -79,7 +83,7 @@ impl Collection<'_> {
         let id_type = self.schema().id_type;
         let key = |(at, id): (usize, &Id)| {
             id.check(id_type)
-                .map(|_| id.to_key())
+                .map(|_| id.to_key(id_type))
                 .map_err(|problem| Error::invalid(format!("row {} {problem}", first + at)))
         };
         let keys = ids.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
@@ -125,11 +129,11 @@ impl Collection<'_> {
     pub fn explain(&self, query: &Query<'_>) -> Result<Explanation> {
         query.validate(self.schema())?;
         let pool = &self.scope.engine.state.pool;
-        let (reads, begun) = (pool.stats().reads, Instant::now());
+        let (reads, begun) = (pool.reads(), Instant::now());
         let mut explanation =
             self.read((At::Once, query.filter.as_ref().into()), |view| view.rows().explain(query))?;
         explanation.seconds = begun.elapsed().as_secs_f64();
-        explanation.pages = pool.stats().reads - reads;
+        explanation.pages = pool.reads() - reads;
         Ok(explanation)
     }
 

@@ -107,6 +107,10 @@ impl Collection<'_> {
         self.writer_for(what)?.alter(&self.object, self.scope.receipt(0), change)
     }
 
+    pub fn partition_by(&self, field: &str) -> Result<()> {
+        self.writer_for("partitioning")?.partition(&self.object, field)
+    }
+
     pub fn reindex(&self, vectors: &[(&str, &VectorSchema)], progress: Progress<'_>) -> Result<()> {
         let (writer, object) = (self.writer_for("reindexing")?, &**self.object);
         vectors.iter().try_for_each(|(_, settings)| settings.validate())?;

@@ -19,5 +19,5 @@ pub(crate) use rewrite::check_not_blank;
 pub(crate) use rows::RowCursor;
 pub(crate) use scanning::Scanning;
 pub(crate) use scope::{Progress, Room, Scope};
-pub use stats::Stats;
+pub use stats::{Stats, Usage};
 pub(crate) use table::{Table, fingerprint};

@@ -82,11 +82,12 @@ impl RowCursor {
         while let Some(id) = self.next_id(collection, true)? {
             let filter = self.filtered.as_ref().and_then(|(listing, _)| listing.filter.as_ref());
             let row = collection.read((self.scanning.at(), Read::Later), |view| {
-                let (rows, is_changed) = (view.rows(), view.overlay.own.is_some());
                 // A transaction may have deleted or changed it meanwhile.
-                Ok(rows
-                    .get(&id, self.with_vectors)?
-                    .filter(|row| !is_changed || rows.passes(row, filter)))
+                view.rows().get_if(
+                    &id,
+                    self.with_vectors,
+                    filter.filter(|_| view.overlay.own.is_some()),
+                )
             })?;
             match row {
                 Some(_) if skipped > 0 => skipped -= 1,

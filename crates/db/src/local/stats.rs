@@ -1,9 +1,11 @@
 //! A database's figures.
 
 use crate::engine::Engine;
-use crate::store::is_transient;
+use crate::log::ObjectKind;
+use crate::store::{is_transient, owner_of};
 use calico_pool::Pages;
 use calico_vector::RecallEstimate;
+use std::collections::HashMap;
 use std::time::Duration;
 
 /// The sizes of a database, and counts since its holder opened it.
@@ -27,6 +29,10 @@ pub struct Stats {
     pub huge_page_bytes: u64,
     /// The memory of the translation arrays.
     pub translation_bytes: u64,
+    /// The reads of collections during which no page came from disk.
+    pub hits: u64,
+    /// The others.
+    pub misses: u64,
     /// Pages read.
     pub reads: u64,
     /// Of those, the ones that a thread had to stop and read by themselves.
@@ -74,7 +80,10 @@ impl Stats {
             .flat_map(|it| it.vectors())
             .map(|dense| dense.index.recall_estimate())
             .sum();
+        let [hits, misses] = engine.state.tally.totals();
         Self {
+            hits,
+            misses,
             recall: (audits > 0.0).then(|| recalls / audits),
             recall_samples: audits.round() as u64,
             stored_bytes: stored * pool.page_size as u64,
@@ -110,6 +119,8 @@ impl Stats {
             "resident_bytes": self.resident_bytes,
             "huge_page_bytes": self.huge_page_bytes,
             "translation_bytes": self.translation_bytes,
+            "hits": self.hits,
+            "misses": self.misses,
             "reads": self.reads,
             "faults": self.faults,
             "writes": self.writes,
@@ -124,5 +135,53 @@ impl Stats {
             "threads": self.threads,
             "process": self.process,
         })
+    }
+}
+
+/// The figures of one table or collection.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Its name.
+    pub name: String,
+    /// Whether it is a table, and no collection.
+    pub is_table: bool,
+    /// The bytes of its pages.
+    pub stored_bytes: u64,
+    /// Those of them that are in memory.
+    pub resident_bytes: u64,
+    /// As [`Stats::recall`].
+    pub recall: Option<f32>,
+}
+
+impl Usage {
+    pub(crate) fn of(engine: &Engine) -> Vec<Self> {
+        let (pool, catalog) = (&engine.state.pool, &engine.state.catalog);
+        let (mut all, page_size) = (HashMap::new(), pool.stats().page_size as u64);
+        for file in pool.files() {
+            let name = file.name();
+            let Some((kind, key)) = owner_of(&name) else { continue };
+            let Some(identity) = catalog.identity(kind, key) else { continue };
+            let is_table = kind == ObjectKind::Table;
+            let usage = all.entry((is_table, key.to_owned())).or_insert_with(|| Self {
+                name: identity.name().to_owned(),
+                is_table,
+                stored_bytes: 0,
+                resident_bytes: 0,
+                recall: None,
+            });
+            usage.stored_bytes += file.page_count() * page_size;
+            usage.resident_bytes += file.resident_page_count() * page_size;
+        }
+        for object in catalog.collections.open_ones() {
+            let RecallEstimate { audits, recalls } =
+                object.current().vectors().iter().map(|dense| dense.index.recall_estimate()).sum();
+            if let Some(usage) = all.get_mut(&(false, object.identity.key.to_string())) {
+                usage.recall = (audits > 0.0).then(|| recalls / audits);
+            }
+        }
+        let mut all = Vec::from_iter(all.into_values());
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        all
     }
 }

@@ -159,7 +159,10 @@ impl Record {
         let pushed = ids.iter().try_for_each(|id| {
             id.check(schema.id_type)
                 .map_err(|problem| Error::invalid(format!("the row to delete {problem}")))?;
-            self.push(Subject::Collection(key, schema), Op::Remove { id: &id.to_key() })
+            self.push(
+                Subject::Collection(key, schema),
+                Op::Remove { id: &id.to_key(schema.id_type) },
+            )
         });
         pushed.inspect_err(|_| self.truncate(before))
     }

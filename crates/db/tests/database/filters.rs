@@ -313,7 +313,7 @@ fn assert_everywhere(id_type: IdType, ids: &[Id], metadata: &[Value], cases: &[(
     check(&own);
     transaction.commit().unwrap();
 
-    let gone = [if id_type == IdType::Int { Id::Int(77) } else { "gone".into() }];
+    let gone = [if id_type != IdType::Str { Id::Int(77) } else { "gone".into() }];
     collection.add(Rows::new(&gone, &[0.0])).unwrap();
     collection.delete(&gone).unwrap();
     check(&collection);
@@ -386,6 +386,54 @@ fn string_ids_take_the_tests_of_a_field() {
         (json!({"$id": {"$empty": true}}), &[0]),
     ];
     assert_everywhere(IdType::Str, &ids, &vec![Value::Null; 6], &cases);
+}
+
+#[test]
+fn mixed_ids_have_their_integers_first() {
+    let [low, high] =
+        ["0", "f"].map(|digit| format!("{}-0000-0000-0000-000000000000", digit.repeat(8)));
+    let ids = [Id::Int(0), Id::Int(1 << 63), Id::Int(u64::MAX), Id::from(&*low), Id::from(&*high)];
+    let cases: [(Value, &[usize]); 7] = [
+        (json!({"$id": {"$in": [u64::MAX, low, "0"]}}), &[2, 3]),
+        (json!({"$id": {"$gt": 0}}), &[1, 2]),
+        (json!({"$id": {"$gte": 1e30}}), &[]),
+        (json!({"$id": {"$lt": 1e30}}), &[0, 1, 2]),
+        (json!({"$id": {"$not": {"$lt": u64::MAX}}}), &[2, 3, 4]),
+        (json!({"$id": {"$gte": ""}}), &[3, 4]),
+        (json!({"$id": {"$lt": high}}), &[3]),
+    ];
+    assert_everywhere(IdType::Mixed, &ids, &vec![Value::Null; 5], &cases);
+}
+
+#[test]
+fn a_path_is_exact_and_a_vector_or_a_count_of_conditions_can_be_asked_for() {
+    let metadata = json!([
+        null, {"a": 1}, {"a": 1.0}, {"a": [1, null]}, {"a": []}, {"a": "Quick-brown fox"},
+        {"a": [{"b": 1, "c": 2}, {"b": 2, "c": 1}]}, {"a": {"b": 1, "c": 1}}, {"a.b": 1},
+    ]);
+    let at =
+        |path: Value, test: &str, operand: Value| json!({"$path": {"at": path, test: operand}});
+    let a = |test: &str, operand: Value| at(json!(["a"]), test, operand);
+    let cases: [(Value, &[usize]); 17] = [
+        (a("$is", json!([1])), &[1, 3]),
+        (a("$is_not", json!([1])), &[2, 5, 6, 7]),
+        (a("$passes", json!({"$gte": 1})), &[1, 2, 3]),
+        (a("$count", json!({"$lt": 1})), &[0, 4, 8]),
+        (a("$blank", json!(true)), &[0, 4, 8]),
+        (a("$null", json!(true)), &[3]),
+        (a("$float", json!(true)), &[2]),
+        (a("$all", json!("FOX quick")), &[5]),
+        (a("$phrase", json!("quick fox")), &[]),
+        (a("$item", json!({"b": 1, "c": 1})), &[]),
+        (a("$item", json!({"b": 1, "c": 2})), &[6]),
+        (at(json!(["a", "b"]), "$is", json!([1])), &[7]),
+        (at(json!(["a", null, "b"]), "$is", json!([1])), &[6]),
+        (at(json!(["a", 1, "b"]), "$is", json!([1])), &[]),
+        (json!({"$at_least": {"count": 2, "of": [{"a.b": 1}, {"a.c": 2}, {"$id": 8}]}}), &[6, 8]),
+        (json!({"$vector": "", "a": 1}), &[1, 2, 3]),
+        (json!({"$not": {"$vector": ""}}), &[]),
+    ];
+    assert_everywhere(IdType::Int, &ids(0..9), metadata.as_array().unwrap(), &cases);
 }
 
 /// In a collection of this size, a broad filter is tested on the hits and a narrow one is looked up.

@@ -6,6 +6,7 @@ mod damage;
 mod full_disk;
 mod histories;
 mod lists;
+mod partitions;
 mod readers;
 mod released;
 mod workload;

@@ -185,7 +185,11 @@ fn vectors<'a>(
 impl Encoder {
     /// For the rows of a survey, from a collection with these `settings`. `dim` is that of the unnamed vector, or 0.
     pub fn new(survey: &Survey, dim: usize, settings: &Value) -> Self {
-        let id_type = if settings["id_type"] == "str" { DataType::Utf8 } else { DataType::Int64 };
+        let id_type = if matches!(settings["id_type"].as_str(), Some("str" | "mixed")) {
+            DataType::Utf8
+        } else {
+            DataType::Int64
+        };
         let mut fields = vec![Field::new(ID, id_type, false)];
         if dim > 0 {
             fields.push(vector_field(VECTOR, dim, survey.lacks_vectors));

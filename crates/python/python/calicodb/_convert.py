@@ -281,6 +281,18 @@ def string_ids(value: Any, ordered: bool) -> list[str]:
     return [item if isinstance(item, str) else _string_id(row, item) for row, item in ids]
 
 
+def _mixed_id(row: int, value: Any) -> str:
+    if isinstance(value, bool) or not (
+        isinstance(value, str | uuid.UUID) or hasattr(value, "__index__")
+    ):
+        raise TypeError(f"row {row}'s id must be an integer or a UUID, not {type(value).__name__}")
+    return str(value)
+
+
+def mixed_ids(value: Any, ordered: bool) -> list[str]:
+    return [_mixed_id(*item) for item in enumerate(per_row(value, "id", ordered))]
+
+
 def _exact(value: decimal.Decimal) -> int | float:
     """Rounding would make different decimals equal."""
     if value.is_finite() and value == value.to_integral() and -(2**63) <= value < 2**64:

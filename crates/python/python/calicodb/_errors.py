@@ -14,7 +14,7 @@ class ExistsError(Error):
 
 
 class LockedError(Error):
-    """Another process has the database open for writing."""
+    """The process that holds the database does not answer, or is of another release."""
 
 
 class ReadOnlyError(Error):
@@ -22,7 +22,7 @@ class ReadOnlyError(Error):
 
 
 class ClosedError(Error):
-    """The database, snapshot or transaction has ended, or was inherited through a fork."""
+    """The database, snapshot or transaction has ended, or cannot be used after a fork."""
 
 
 class ConflictError(Error):
@@ -30,7 +30,7 @@ class ConflictError(Error):
 
 
 class ExpiredError(Error):
-    """A read-only process fell so far behind the writer that its snapshot or scan had to end."""
+    """A snapshot or a scan had to end: its holder left, or its process fell too far behind."""
 
 
 class DamagedError(Error):

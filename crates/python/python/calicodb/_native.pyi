@@ -74,7 +74,7 @@ class Database:
         index: _Index | None = None,
         m: int | None = None,
         ef_construction: int | None = None,
-        id_type: Literal["int", "str"] = "int",
+        id_type: Literal["int", "str", "mixed"] = "int",
         dtype: DTypeLike | None = None,
         language: str | None = None,
         vectors: Mapping[str, Mapping[str, Any]] | None = None,

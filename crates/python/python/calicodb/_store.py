@@ -36,8 +36,8 @@ def with_ids(collection: Collection, ids: Sequence[str] | None) -> Where | None:
     """The filter for these ids, as the adapters give them out: integers too are strings."""
     if ids is None:
         return None
-    if collection.settings["id_type"] == "int":
-        return {"$id": {"$in": [int(one) for one in listed(ids)]}}
+    if collection.settings["id_type"] != "str":
+        return {"$id": {"$in": [int(one) if str(one).isdecimal() else one for one in listed(ids)]}}
     return {"$id": {"$in": listed(ids)}}
 
 

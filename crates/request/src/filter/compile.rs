@@ -1,14 +1,17 @@
 //! Compiling a filter to ranges of terms and keys.
 
 use super::condition::{Condition, TextTest, Wanted, WantedIds, WantedText, typed_key};
+use super::path::{self, Path, PathTest};
 use super::terms::{self, MAX_FIELD, NUMBER, SPELLING, STRING};
 use super::{ID, time};
 use crate::id::Id;
+use serde::Deserialize;
 use serde_json::Value;
 use std::ops::Range;
 
 const MAX_DEPTH: usize = 16;
 const MAX_OPERANDS: usize = 10_000;
+const MAX_STEPS: usize = 64;
 const MAX_STRING: usize = 65_536;
 /// Stands for the row's text where a field's name would.
 const TEXT: &str = "$text";
@@ -126,21 +129,21 @@ fn bounded(field: &str, bounds: &[(&str, &Value)]) -> Condition {
     by_type(field, vec![numbers, strings(STRING), times], |wanted| wanted)
 }
 
-/// The least integer id that is not below `number`, and whether it equals it. Past the last id it is 2^63.
-fn id_from(number: &Value) -> (u64, bool) {
+/// The least integer that is not below `number` or 0, and whether it equals it. It is `None` past the last id.
+fn id_from(number: &Value) -> Option<(u64, bool)> {
     let float = number.as_f64().unwrap_or_default();
-    let (least, equal) = match number.as_u64() {
-        Some(integer) => (integer, true),
-        None => (float.ceil() as u64, float >= 0.0 && float.fract() == 0.0),
-    };
-    (least.min(1 << 63), equal && least < 1 << 63)
+    match number.as_u64() {
+        Some(integer) => Some((integer, true)),
+        None if float >= u64::MAX as f64 => None,
+        None => Some((float.ceil() as u64, float >= 0.0 && float.fract() == 0.0)),
+    }
 }
 
 /// The id that equals `operand`, if there can be one.
 fn id_equal_to(operand: &Value) -> Option<Id> {
     match operand {
         Value::String(text) => Some(Id::from(text.as_str())),
-        Value::Number(_) if let (id, true) = id_from(operand) => Some(Id::Int(id)),
+        Value::Number(_) if let Some((id, true)) = id_from(operand) => Some(Id::Int(id)),
         _ => None,
     }
 }
@@ -148,7 +151,10 @@ fn id_equal_to(operand: &Value) -> Option<Id> {
 /// The typed keys of the ids that equal a number or a string. If none does, it is empty where they would be.
 fn keys_equal_to(operand: &Value) -> Range<Vec<u8>> {
     let equal = id_equal_to(operand);
-    let start = typed_key(&equal.clone().unwrap_or_else(|| Id::Int(id_from(operand).0)));
+    let start = match equal.clone().or_else(|| Some(Id::Int(id_from(operand)?.0))) {
+        Some(id) => typed_key(&id),
+        None => after(&typed_key(&Id::Int(u64::MAX))),
+    };
     let end = if equal.is_some() { [&start[..], &[0]].concat() } else { start.clone() };
     start..end
 }
@@ -202,12 +208,28 @@ impl Compiler {
                     }
                 }
                 "$not" => conditions.push(Condition::Not(self.condition(value, depth + 1)?.into())),
+                "$path" => conditions.push(self.path(value, depth)?),
+                "$vector" => {
+                    self.operand(name, value)?;
+                    let vector = value.as_str().ok_or("$vector takes the name of a vector")?;
+                    conditions.push(Condition::Vector(vector.into()));
+                }
+                "$at_least" => {
+                    let given = value["count"].as_u64().zip(value["of"].as_array());
+                    let (count, list) =
+                        given.ok_or("$at_least takes a count, and a list of conditions as of")?;
+                    let list = list.iter().map(|item| self.condition(item, depth + 1));
+                    conditions
+                        .push(Condition::AtLeast(count as usize, list.collect::<Result<_, _>>()?));
+                }
                 TEXT => conditions.extend(self.text_tests(value, depth)?),
                 _ if name.len() > MAX_FIELD => {
                     return Err(format!("a field's name is over the limit of {MAX_FIELD} bytes"));
                 }
                 _ if name.starts_with('$') && name != ID => {
-                    return Err(format!("{name} is not $and, $or, $not, $id, $text or a field"));
+                    return Err(format!(
+                        "{name} is not $and, $or, $not, $id, $text, $path, $vector, $at_least or a field"
+                    ));
                 }
                 field => match value.as_object().filter(|tests| !tests.is_empty()) {
                     Some(tests) => conditions.extend(self.tests(field, tests, depth)?),
@@ -322,6 +344,55 @@ impl Compiler {
             conditions.push(Condition::Text(WantedText { test, text }));
         }
         Ok(conditions)
+    }
+
+    fn path(&mut self, given: &Value, depth: usize) -> Result<Condition, String> {
+        let path = Path::deserialize(&given["at"]).ok().filter(|path| path.0.len() <= MAX_STEPS);
+        let path = path.ok_or_else(|| {
+            format!("$path takes up to {MAX_STEPS} steps as at, such as [\"a\", 0]")
+        })?;
+        let mut tests = given.as_object().into_iter().flatten().filter(|(name, _)| *name != "at");
+        let (Some((operator, operand)), None) = (tests.next(), tests.next()) else {
+            return Err("$path takes one test".into());
+        };
+        let takes = |what: &str| format!("{operator} for $path takes {what}");
+        let words = || {
+            let text = operand.as_str().filter(|text| text.len() <= MAX_WORDS);
+            text.map(path::words)
+                .ok_or_else(|| takes(&format!("a string of up to {MAX_WORDS} bytes")))
+        };
+        self.enter(depth + 1)?;
+        let test = match operator.as_str() {
+            "$is" | "$is_not" => {
+                let listed = operand.as_array().ok_or_else(|| takes("a list of values"))?;
+                listed.iter().try_for_each(|value| self.operand(operator, value))?;
+                if operator == "$is" {
+                    PathTest::Is(listed.clone())
+                } else {
+                    PathTest::IsNot(listed.clone())
+                }
+            }
+            "$passes" | "$count" => {
+                let tests =
+                    operand.as_object().ok_or_else(|| takes("tests, such as {\"$gt\": 1}"))?;
+                let test = all(self.tests(path::VALUE, tests, depth + 1)?).into();
+                if operator == "$count" { PathTest::Count(test) } else { PathTest::Passes(test) }
+            }
+            "$item" => PathTest::Item(self.condition(operand, depth + 1)?.into()),
+            "$all" => PathTest::All(words()?),
+            "$any" => PathTest::Any(words()?),
+            "$phrase" => PathTest::Phrase(words()?),
+            "$blank" | "$null" | "$float" if *operand != true => return Err(takes("true")),
+            "$blank" => PathTest::Blank,
+            "$null" => PathTest::Null,
+            "$float" => PathTest::Float,
+            _ => {
+                return Err(format!(
+                    "{operator} is not one of $is, $is_not, $passes, $count, $item, $all, $any, $phrase, $blank, $null and $float, which $path takes"
+                ));
+            }
+        };
+        Ok(Condition::Path(path, test))
     }
 
     fn operand(&mut self, field: &str, operand: &Value) -> Result<(), String> {

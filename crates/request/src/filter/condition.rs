@@ -1,6 +1,7 @@
 //! A compiled filter, which is tested on a row or on the terms of the index.
 #![allow(missing_docs, reason = "the names say it")]
 
+use super::path::{Path, PathTest};
 use super::terms::{self, CUT};
 use crate::id::{Id, IdType};
 use serde_json::{Map, Value};
@@ -13,6 +14,10 @@ pub enum Condition {
     Has(Wanted),
     Id(WantedIds),
     Text(WantedText),
+    Path(Path, PathTest),
+    /// The row has the vector of that name.
+    Vector(String),
+    AtLeast(usize, Vec<Condition>),
     Not(Box<Condition>),
     All(Vec<Condition>),
     Any(Vec<Condition>),
@@ -62,9 +67,10 @@ pub trait Subject {
     fn id(&self) -> Option<&Id>;
     fn metadata(&self) -> &Value;
     fn has_text(&self, wanted: &WantedText) -> bool;
+    fn has_vector(&self, name: &str) -> bool;
 }
 
-/// A row without a text.
+/// A row without a text or vectors.
 impl Subject for (Option<&Id>, &Value) {
     fn id(&self) -> Option<&Id> {
         self.0
@@ -77,11 +83,15 @@ impl Subject for (Option<&Id>, &Value) {
     fn has_text(&self, _: &WantedText) -> bool {
         false
     }
+
+    fn has_vector(&self, _: &str) -> bool {
+        false
+    }
 }
 
 /// An id's key behind a byte for its type, so that ids of the other type are outside a range.
 pub(super) fn typed_key(id: &Id) -> Vec<u8> {
-    [&[u8::from(matches!(id, Id::Str(_)))], &id.to_key()[..]].concat()
+    [&[u8::from(matches!(id, Id::Str(_)))], &id.to_key(IdType::Int)[..]].concat()
 }
 
 impl Condition {
@@ -90,6 +100,9 @@ impl Condition {
             Self::Has(wanted) => wanted.is_in(row.metadata()),
             Self::Id(wanted) => row.id().is_some_and(|id| wanted.takes(id)),
             Self::Text(wanted) => row.has_text(wanted),
+            Self::Path(path, test) => test.holds(path, row.metadata()),
+            Self::Vector(name) => row.has_vector(name),
+            Self::AtLeast(count, of) => of.iter().filter(|it| it.holds(row)).count() >= *count,
             Self::Not(condition) => !condition.holds(row),
             Self::All(conditions) => conditions.iter().all(|condition| condition.holds(row)),
             Self::Any(conditions) => conditions.iter().any(|condition| condition.holds(row)),
@@ -103,11 +116,23 @@ impl Condition {
         visit: &mut impl FnMut(&'c WantedText, bool),
     ) {
         match self {
-            Self::Has(_) | Self::Id(_) => {}
+            Self::Has(_) | Self::Id(_) | Self::Path(..) | Self::Vector(_) => {}
             Self::Text(wanted) => visit(wanted, negated),
             Self::Not(condition) => condition.for_each_text(!negated, visit),
-            Self::All(conditions) | Self::Any(conditions) => {
+            Self::All(conditions) | Self::Any(conditions) | Self::AtLeast(_, conditions) => {
                 conditions.iter().for_each(|condition| condition.for_each_text(negated, visit))
+            }
+        }
+    }
+
+    /// The names of the vectors that it asks about.
+    pub fn vectors(&self) -> Vec<&str> {
+        match self {
+            Self::Has(_) | Self::Id(_) | Self::Text(_) | Self::Path(..) => Vec::new(),
+            Self::Vector(name) => vec![name],
+            Self::Not(condition) => condition.vectors(),
+            Self::All(conditions) | Self::Any(conditions) | Self::AtLeast(_, conditions) => {
+                conditions.iter().flat_map(Self::vectors).collect()
             }
         }
     }
@@ -125,12 +150,14 @@ impl Condition {
         }
     }
 
-    /// Whether it names no field, nor the id or the text.
+    /// Whether it names no field, nor the id, the text or a vector.
     pub fn is_blank(&self) -> bool {
         match self {
-            Self::Has(_) | Self::Id(_) | Self::Text(_) => false,
+            Self::Has(_) | Self::Id(_) | Self::Text(_) | Self::Path(..) | Self::Vector(_) => false,
             Self::Not(condition) => condition.is_blank(),
-            Self::All(conditions) | Self::Any(conditions) => conditions.iter().all(Self::is_blank),
+            Self::All(conditions) | Self::Any(conditions) | Self::AtLeast(_, conditions) => {
+                conditions.iter().all(Self::is_blank)
+            }
         }
     }
 
@@ -143,12 +170,14 @@ impl Condition {
                 wanted.ranges.iter().map(|range| PART + 3 * (range.end.len() + part)).sum()
             }
             Self::Id(WantedIds::Listed(ids)) => {
-                ids.iter().map(|id| PART + 2 * id.to_key().len()).sum()
+                ids.iter().map(|id| PART + 2 * typed_key(id).len()).sum()
             }
             Self::Id(WantedIds::Within { keys, part }) => 3 * (keys.end.len() + part.len()),
             Self::Text(wanted) => 2 * wanted.text.len(),
+            Self::Path(path, test) => PART * path.0.len() + test.footprint(PART),
+            Self::Vector(name) => 2 * name.len(),
             Self::Not(condition) => condition.footprint(),
-            Self::All(conditions) | Self::Any(conditions) => {
+            Self::All(conditions) | Self::Any(conditions) | Self::AtLeast(_, conditions) => {
                 conditions.iter().map(Self::footprint).sum()
             }
         }
@@ -158,9 +187,9 @@ impl Condition {
     pub fn fixes(&self, field: &str) -> bool {
         match self {
             Self::Has(wanted) => wanted.field == field && wanted.is_listed,
-            Self::Id(_) | Self::Text(_) | Self::Not(_) => false,
             Self::All(conditions) => conditions.iter().any(|condition| condition.fixes(field)),
             Self::Any(conditions) => conditions.iter().all(|condition| condition.fixes(field)),
+            _ => false,
         }
     }
 }
@@ -178,9 +207,11 @@ impl WantedIds {
 
     /// The keys that a range of typed keys spans in a collection with such ids.
     pub fn keys_of_type(typed: &TermRange, id_type: IdType) -> Range<&[u8]> {
-        let tag = u8::from(id_type == IdType::Str);
+        let tag = u8::from(id_type != IdType::Int);
         // No key starts with 0xff, which is neither in UTF-8 nor the top of an integer id.
         let [start, end] = [&typed.start, &typed.end].map(|bound| match bound.split_first() {
+            Some((0, _)) if id_type == IdType::Mixed => bound,
+            Some((1, key)) if id_type == IdType::Mixed => key.max(&[1]),
             Some((&first, key)) if first == tag => key,
             Some((&first, _)) if first > tag => &[0xff][..],
             _ => &[][..],

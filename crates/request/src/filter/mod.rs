@@ -2,10 +2,13 @@
 
 mod compile;
 mod condition;
+mod path;
 pub mod terms;
 mod time;
 
 pub use condition::{Condition, Subject, TextTest, Wanted, WantedIds, WantedText};
+pub use path::{Path, PathTest, Step};
+pub use time::{instant_of, time_at};
 
 use crate::binary::Json;
 use crate::error::{Error, Result};
@@ -25,6 +28,9 @@ pub(crate) const ID: &str = "$id";
 ///
 /// `{"$text": {"$phrase": "no such file"}}` tests the row's text. `$phrase` wants those words in that order, `$all`
 /// and `$any` want them anywhere, and `$contains` wants that very substring. Each takes up to 4,096 bytes.
+///
+/// `{"$vector": "image"}` wants the row to have that vector, and `{"$at_least": {"count": 2, "of": [...]}}` wants so many
+/// conditions to hold. `$path` tests the values at an exact path, as the manual's page on queries says.
 ///
 /// `a.b` names the field `b` inside `a`, unless the row has a field of that very name. Values of different types are
 /// never equal or ordered. Strings that spell a time in ISO 8601 compare as instants, and a date as a bound is its

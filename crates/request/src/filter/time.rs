@@ -23,3 +23,15 @@ pub(super) fn parse(text: &str) -> Option<Span> {
     let length = if pieces.time().is_some() { 1 } else { NANOSECONDS_PER_DAY };
     Some(Span { first, last: first + length - 1 })
 }
+
+/// The first nanosecond since 1970 of the time that a string spells.
+pub fn instant_of(text: &str) -> Option<i128> {
+    parse(text).map(|span| span.first)
+}
+
+/// The spelling of a microsecond since 1970, or of the nearest that has one.
+pub fn time_at(microseconds: i64) -> String {
+    const YEAR_0: i64 = -62_167_219_200_000_000;
+    let time = jiff::Timestamp::from_microsecond(microseconds.max(YEAR_0));
+    time.unwrap_or(jiff::Timestamp::MAX).to_string()
+}

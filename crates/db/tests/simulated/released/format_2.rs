@@ -22,7 +22,7 @@ fn schemas() -> [(&'static str, Schema); 5] {
     ]
 }
 
-fn history(both: &mut Both) {
+pub fn history(both: &mut Both) {
     let [graph, lists, halves, flat, late] = &schemas();
     both.add(graph, 0..300, 0);
     both.add(lists, 0..400, 0);
@@ -61,7 +61,7 @@ fn write_format_2() {
     store(&killed, FOLDER);
 }
 
-fn check_all(db: &Database, both: &Both) {
+pub fn check_all(db: &Database, both: &Both) {
     let schemas = schemas();
     check_answers(db, &both.model, &schemas);
     let lists = db.collection("lists").unwrap();

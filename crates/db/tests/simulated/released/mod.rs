@@ -4,5 +4,6 @@
 
 mod format_1;
 mod format_2;
+mod format_3;
 mod refused;
 mod script;

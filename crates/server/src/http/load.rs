@@ -1,0 +1,96 @@
+//! How much is under way at once. A request waits briefly for its turn, and is otherwise refused.
+
+use crate::failure::{Failure, Result};
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::{Body, Incoming};
+use std::time::Duration;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
+
+const MAX_BODY: usize = 32 << 20;
+/// For all bodies as they arrive, and for those that have been parsed.
+const BODIES: usize = 64 << 20;
+const PARSED: usize = 256 << 20;
+/// What a parsed value takes at most, and an object besides.
+const VALUE: usize = 64;
+const OBJECT: usize = 640;
+const BODY_TIME: Duration = Duration::from_secs(30);
+const QUEUE_TIME: Duration = Duration::from_secs(2);
+
+pub(super) struct Load {
+    bodies: Semaphore,
+    parsed: Semaphore,
+    workers: Semaphore,
+}
+
+fn too_large(what: &str) -> Failure {
+    Failure::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The body has {what}: send it in parts"))
+}
+
+fn busy() -> Failure {
+    Failure::new(
+        StatusCode::TOO_MANY_REQUESTS,
+        "Too many requests: nothing was changed, so try again",
+    )
+}
+
+async fn acquire(semaphore: &Semaphore, count: usize) -> Result<SemaphorePermit<'_>> {
+    timeout(QUEUE_TIME, semaphore.acquire_many(count as u32))
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(busy)
+}
+
+impl Load {
+    pub fn new(workers: usize) -> Self {
+        Self {
+            bodies: Semaphore::new(BODIES),
+            parsed: Semaphore::new(PARSED),
+            workers: Semaphore::new(workers),
+        }
+    }
+
+    /// Reads a body, whose memory counts while the permit lasts. One of unknown length counts as the largest.
+    pub async fn read(&self, mut body: Incoming) -> Result<(Vec<u8>, SemaphorePermit<'_>)> {
+        let too_long = || too_large(&format!("more than the limit of {MAX_BODY} bytes"));
+        let known = body.size_hint().exact().map(|len| usize::try_from(len).unwrap_or(usize::MAX));
+        let len =
+            Some(known.unwrap_or(MAX_BODY)).filter(|&len| len <= MAX_BODY).ok_or_else(too_long)?;
+        let mut permit = acquire(&self.bodies, len).await?;
+        let mut bytes = Vec::with_capacity(known.unwrap_or(0));
+        let read = async {
+            while let Some(frame) = body.frame().await {
+                let frame = frame.map_err(|error| {
+                    Failure::wrong(format_args!("the body cannot be read: {error}"))
+                })?;
+                let data = frame.into_data().unwrap_or_default();
+                if bytes.len() + data.len() > len {
+                    return Err(too_long());
+                }
+                bytes.extend_from_slice(&data);
+            }
+            Ok(())
+        };
+        let late = |_| {
+            Failure::new(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("The body took more than {BODY_TIME:?}"),
+            )
+        };
+        timeout(BODY_TIME, read).await.map_err(late)??;
+        drop(permit.split(len.saturating_sub(bytes.capacity())));
+        Ok((bytes, permit))
+    }
+
+    /// Waits until a body may be parsed and answered.
+    pub async fn turn(&self, body: &[u8]) -> Result<[SemaphorePermit<'_>; 2]> {
+        let count = |wanted: u8| body.iter().filter(|&&byte| byte == wanted).count();
+        let parsed = body.len() + VALUE * (count(b',') + 2 * count(b'[')) + OBJECT * count(b'{');
+        if parsed > PARSED {
+            return Err(too_large("too many values"));
+        }
+        Ok([acquire(&self.parsed, parsed).await?, acquire(&self.workers, 1).await?])
+    }
+}

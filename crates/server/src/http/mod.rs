@@ -1,0 +1,8 @@
+//! Connections and requests: who may ask, and how much at once.
+
+mod access;
+mod load;
+mod server;
+mod service;
+
+pub use server::{Server, Settings};
