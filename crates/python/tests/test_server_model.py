@@ -64,7 +64,7 @@ class World(random.Random):
             "flag": self.random() < 0.5,
             "tags": self.sample(COLOURS, self.randrange(3)),
             "title": " ".join(self.some(WORDS, 3)),
-            "day": self.day(),
+            "day": self.day().replace("Z", self.choice(["Z", "", "+09:00", " -0600"])),
             "inner": item(),
             "items": [item() for _ in range(self.randrange(3))],
         }
@@ -156,7 +156,7 @@ class World(random.Random):
         params = models.SearchParams(exact=True)
         prefetch = [
             models.Prefetch(query=self.dense(), using=one, limit=20, params=params)
-            for one in ("cosine", "dot")
+            for one in DENSE
         ]
         examples = {"positive": [self.dense(), self.dense()], "negative": [self.dense()]}
         strategy = self.choice(["average_vector", "sum_scores"])
@@ -287,6 +287,25 @@ def test_langchains_store_for_qdrant_works(client):
     assert len(store.max_marginal_relevance_search("note 7", k=3)) == 3
     store.delete(ids[:19])
     assert [note.page_content for note in store.get_by_ids(ids)] == ["note 19"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "text", "ids"),
+    [
+        ({}, "ROBOT", [0, 1]),
+        ({"lowercase": False}, "Robot", [0]),
+        ({"tokenizer": "whitespace"}, "robot", [0]),
+        ({"tokenizer": "prefix", "max_token_len": 5}, "robotic", [0, 1, 2]),
+        ({"min_token_len": 2}, "x robots", [2]),
+    ],
+)
+def test_an_index_for_text_says_what_a_word_is(client, settings, text, ids):
+    client.create_collection("c", {})
+    titles = enumerate(["I, Robot", "robot-arm", "Robots"])
+    client.upsert("c", [models.PointStruct(id=n, vector={}, payload={"t": title}) for n, title in titles])
+    client.create_payload_index("c", "t", models.TextIndexParams(type="text", **settings))
+    found, _ = client.scroll("c", models.Filter(must=[{"key": "t", "match": {"text": text}}]))
+    assert [point.id for point in found] == ids
 
 
 def test_an_alias_moves_between_collections_and_ends_with_its_own(client):

@@ -119,14 +119,34 @@ def test_connections_past_the_limit_are_refused_and_idle_ones_are_closed(served)
 def test_overload_gives_429_and_changes_nothing(served):
     create(served)
     with contextlib.ExitStack() as stack:
-        # Two bodies that never come take all the room for bodies.
+        # Two bodies that never end take all the room for large ones.
         for _ in range(2):
             slow = stack.enter_context(socket.create_connection(("127.0.0.1", served.port), 120))
-            head = f"Host: localhost\r\nContent-Length: {32 << 20}\r\nExpect: 100-continue"
-            slow.sendall(f"PUT {POINTS} HTTP/1.1\r\n{head}\r\n\r\n".encode())
-            assert slow.recv(100).startswith(b"HTTP/1.1 100")
-        assert served("POST", f"{POINTS}/delete", {"points": [1]})[0] == 429
-    assert served.result("POST", f"{POINTS}/count", {}) == {"count": 5}
+            head = f"Host: localhost\r\nContent-Length: {32 << 20}"
+            slow.sendall(f"PUT {POINTS} HTTP/1.1\r\n{head}\r\n\r\n".encode() + bytes(24 << 20))
+        assert served("POST", f"{POINTS}/delete", b'{"points": [1]}'.ljust(66_000))[0] == 429
+        assert served.result("POST", f"{POINTS}/count", {}) == {"count": 5}
+
+
+def test_a_small_request_cannot_ask_for_many_copies_of_a_large_point(served):
+    create(served)
+    large = {"id": 9, "vector": [1, 1], "payload": {"a": list(range(100_000))}}
+    served.result("PUT", POINTS, {"points": [large]})
+    assert len(served.result("POST", f"{POINTS}/scroll", {"order_by": "a", "limit": 2})["points"]) == 2
+    for path, body in [
+        ("scroll", {"order_by": "a", "limit": 60_000}),
+        ("query/groups", {"group_by": "a", "limit": 4000}),
+        ("query", {"query": {"recommend": {"positive": [9] * 1000}}}),
+        ("payload", {"points": [9], "key": "a[]", "payload": {"b": [0] * 10_000}}),
+    ]:
+        assert served("POST", f"{POINTS}/{path}", body)[0] == 400, path
+
+
+def test_the_json_library_gives_no_key_a_meaning(served):
+    create(served)
+    payload = {"$serde_json::private::RawValue": "[1]"}
+    served.result("PUT", f"{POINTS}/payload", {"points": [1], "payload": payload})
+    assert served.result("GET", f"{POINTS}/1")["payload"] == payload
 
 
 @pytest.mark.parametrize(

@@ -106,3 +106,17 @@ pub(crate) fn check_stored_metadata(bytes: &[u8]) -> Result<(), String> {
     }
     check_metadata(&parse_metadata(bytes).ok_or("has metadata that is not JSON")?).map(drop)
 }
+
+/// About the memory that a parsed value takes.
+pub fn footprint(value: &Value) -> usize {
+    size_of::<Value>()
+        + match value {
+            Value::String(text) => text.len(),
+            Value::Array(items) => items.iter().map(footprint).sum(),
+            Value::Object(fields) => fields
+                .iter()
+                .map(|(name, field)| size_of::<String>() + name.len() + footprint(field))
+                .sum::<usize>(),
+            _ => 0,
+        }
+}

@@ -64,6 +64,16 @@ impl Row {
 
 #[doc(hidden)]
 impl Row {
+    /// About the memory that it takes.
+    pub fn footprint(&self) -> usize {
+        let components = self.vector.len()
+            + self.vectors.values().map(Vec::len).sum::<usize>()
+            + self.sparse.values().map(|vector| 2 * vector.len()).sum::<usize>();
+        128 + 4 * components
+            + crate::footprint(&self.metadata)
+            + self.text.as_ref().map_or(0, String::len)
+    }
+
     pub fn value(&self, name: &str) -> Option<VectorRef<'_>> {
         let sparse = || self.sparse.get(name).map(VectorRef::Sparse);
         self.get_vector(name).map(VectorRef::Floats).or_else(sparse)

@@ -1,4 +1,4 @@
-//! Why a request is refused.
+//! Why a request is refused. A message starts as Qdrant's would, since programs look for those words.
 
 use calicodb::ErrorKind;
 use hyper::StatusCode;

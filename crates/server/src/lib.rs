@@ -5,6 +5,8 @@
 
 // Each of these uses only those that come before it.
 mod failure;
+
+mod encoded;
 mod field;
 
 mod console;

@@ -1,13 +1,12 @@
 //! `POST /calico`: the database's own requests, for all that Qdrant's API cannot say.
 
+use crate::encoded::{Encoded, encoded};
 use crate::failure::Result;
 use crate::field::Field;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use calico_request::MAX_MATCHES;
 use calicodb::{Collection, Database, ErrorKind, Filter, Id, Query, Select, Table};
-use serde::Serialize;
-use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -15,12 +14,7 @@ const DEFAULT_LIMIT: usize = 100;
 /// A range ends early once it has so many bytes.
 const RANGE_BYTES: usize = 16 << 20;
 
-/// It has 32-bit floats with no more digits than they have.
-fn encoded(value: impl Serialize) -> Result<Box<RawValue>> {
-    to_raw_value(&value).map_err(crate::failure::Failure::wrong)
-}
-
-pub(crate) fn answer(db: &Database, request: &Field<'_>) -> Result<Box<RawValue>> {
+pub(crate) fn answer(db: &Database, request: &Field<'_>) -> Result<Encoded> {
     let Some(kind) = ["collection", "table"].into_iter().find(|kind| request.has(kind)) else {
         request.only("pool")?;
         if request.has("pool") {
@@ -58,7 +52,7 @@ fn overview(db: &Database) -> Result<Value> {
     Ok(json!({"collections": collections, "tables": tables}))
 }
 
-fn on_collection(rows: &Collection, call: &str, it: &Field<'_>) -> Result<Box<RawValue>> {
+fn on_collection(rows: &Collection, call: &str, it: &Field<'_>) -> Result<Encoded> {
     let filter = || it.at("filter").maybe(Field::decoded::<Filter>);
     let blame = |error| it.blame(error);
     let limit = || match it.at("limit").count_or(0, DEFAULT_LIMIT)? {

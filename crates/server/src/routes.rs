@@ -1,5 +1,6 @@
 //! What each address means.
 
+use crate::encoded::{Encoded, encoded};
 use crate::failure::{Failure, Result};
 use crate::field::Field;
 use crate::metrics::{self, Counts};
@@ -55,17 +56,24 @@ pub(crate) fn refusal(failure: &Failure, begun: Instant) -> Content {
     )
 }
 
-#[derive(Serialize)]
-struct Answer<T> {
-    result: T,
-    status: &'static str,
-    time: f64,
+/// Whether a request may have to wait for other writers.
+pub(crate) fn is_write(method: &str, path: &[&str]) -> bool {
+    match (method, path) {
+        ("POST", [.., "points", "batch"] | [.., "delete" | "payload" | "clear" | "aliases"]) => {
+            true
+        }
+        _ => ["PUT", "PATCH", "DELETE"].contains(&method),
+    }
 }
 
 impl Request<'_> {
     fn answer(&self, result: impl Serialize) -> Result<Content> {
-        let answer = Answer { result, status: "ok", time: self.begun.elapsed().as_secs_f64() };
-        Ok((JSON, serde_json::to_vec(&answer).map_err(Failure::wrong)?))
+        encoded(result).map(|result| self.wrapped(result))
+    }
+
+    fn wrapped(&self, Encoded(result): Encoded) -> Content {
+        let end = format!(r#","status":"ok","time":{}}}"#, self.begun.elapsed().as_secs_f64());
+        (JSON, [br#"{"result":"#, &result[..], end.as_bytes()].concat())
     }
 
     /// What a write says of itself. It is complete either way.
@@ -89,7 +97,7 @@ impl Request<'_> {
             })?;
         let body = &Field::root(&body);
         match (self.method, self.path) {
-            ("POST", ["calico"]) => self.answer(native::answer(db, body)?),
+            ("POST", ["calico"]) => Ok(self.wrapped(native::answer(db, body)?)),
             ("GET", ["metrics"]) => Ok((
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics::report(db, counts)?.into(),
@@ -155,12 +163,12 @@ impl Request<'_> {
 
             ("POST", ["points", "query"]) => self.answer(searches::query(space, body)?),
             ("POST", ["points", "query", "batch"]) => {
-                self.answer(searches::batch(space, body, searches::query)?)
+                Ok(self.wrapped(searches::batch(space, body, searches::query)?))
             }
             ("POST", ["points", "query", "groups"]) => self.answer(searches::groups(space, body)?),
             ("POST", ["points", "search"]) => self.answer(searches::search(space, body)?),
             ("POST", ["points", "search", "batch"]) => {
-                self.answer(searches::batch(space, body, searches::search)?)
+                Ok(self.wrapped(searches::batch(space, body, searches::search)?))
             }
             ("POST", ["points", "search", "matrix", "pairs"]) => {
                 self.answer(searches::matrix_pairs(space, body)?)

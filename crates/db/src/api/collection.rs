@@ -132,7 +132,7 @@ impl Collection {
     }
 
     /// One more than the highest integer id that was ever added, or 0. It also counts rows that a snapshot
-    /// does not see.
+    /// does not see. It fails if the ids are [mixed](crate::IdType::Mixed).
     pub fn next_id(&self) -> Result<u64> {
         self.scope.call(&NextId { rows: self.bound() })
     }

@@ -3,21 +3,6 @@
 use super::extras;
 use calico_ingest::RowId;
 use calico_request::{Error, Gathered, Id, IdType, Row, Rows, Schema, UNNAMED};
-use serde_json::Value;
-
-/// About the memory that a parsed value takes.
-fn footprint(value: &Value) -> usize {
-    size_of::<Value>()
-        + match value {
-            Value::String(text) => text.len(),
-            Value::Array(items) => items.iter().map(footprint).sum(),
-            Value::Object(fields) => fields
-                .iter()
-                .map(|(name, field)| size_of::<String>() + name.len() + footprint(field))
-                .sum::<usize>(),
-            _ => 0,
-        }
-}
 
 /// The id that a row of a file or a frame gets. A collection of string ids takes an integer as its digits.
 pub fn id_of(id: RowId, id_type: IdType) -> Id {
@@ -95,18 +80,9 @@ impl Lot {
 
     /// Takes the content out of `row`.
     pub fn push(&mut self, row: &mut calico_ingest::Row) -> Result<(), Error> {
-        if row.id.is_none() && self.schema.id_type == IdType::Mixed {
-            return Err(Error::invalid(
-                "the rows have no ids, and a collection of mixed ids does not number them",
-            ));
-        }
         let id = row.id.take().map_or(Id::Int(self.next_id), |id| id_of(id, self.schema.id_type));
         let row = Self::stored(&self.schema, id, row)?;
-        let components = row.vector.len()
-            + row.vectors.values().map(Vec::len).sum::<usize>()
-            + row.sparse.values().map(|vector| 2 * vector.len()).sum::<usize>();
-        self.bytes += 128 + 4 * components + footprint(&row.metadata);
-        self.bytes += row.text.as_ref().map_or(0, String::len);
+        self.bytes += row.footprint();
         self.gathered.push(row);
         self.next_id += 1;
         self.next += 1;

@@ -73,8 +73,8 @@ impl Writer {
     pub fn partition(&self, object: &StoredCollection, field: &str) -> Result<()> {
         object.schema().clone().with_partition_by(field).validate()?;
         contain(|| self.compact_collection(object, Some(field), &mut 0))?;
-        // The log does not tell of a swap.
-        self.checkpoint(Wait::ForBrief)
+        // The new setting is not in the log, so no earlier creation of the collection may be replayed.
+        self.checkpoint(Wait::ForAll)
     }
 
     fn compact_collection(

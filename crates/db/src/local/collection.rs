@@ -62,6 +62,11 @@ impl Collection<'_> {
     }
 
     pub fn next_id(&self) -> Result<u64> {
+        if self.schema().id_type == calico_request::IdType::Mixed {
+            return Err(Error::invalid(
+                "a collection of mixed ids does not number its rows: give each one an id",
+            ));
+        }
         self.read((At::Now, Read::All), |view| view.next_id())
     }
 

@@ -3,6 +3,7 @@
 use super::condition::{Condition, TextTest, Wanted, WantedIds, WantedText, typed_key};
 use super::path::{self, Path, PathTest};
 use super::terms::{self, MAX_FIELD, NUMBER, SPELLING, STRING};
+use super::tokenizer::{Tokenizer, Words};
 use super::{ID, time};
 use crate::id::Id;
 use serde::Deserialize;
@@ -351,14 +352,20 @@ impl Compiler {
         let path = path.ok_or_else(|| {
             format!("$path takes up to {MAX_STEPS} steps as at, such as [\"a\", 0]")
         })?;
-        let mut tests = given.as_object().into_iter().flatten().filter(|(name, _)| *name != "at");
+        let mut tests = given
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| !["at", "words"].contains(&name.as_str()));
         let (Some((operator, operand)), None) = (tests.next(), tests.next()) else {
             return Err("$path takes one test".into());
         };
         let takes = |what: &str| format!("{operator} for $path takes {what}");
         let words = || {
             let text = operand.as_str().filter(|text| text.len() <= MAX_WORDS);
-            text.map(path::words)
+            let tokenizer = Option::<Tokenizer>::deserialize(&given["words"]);
+            let tokenizer = tokenizer.map_err(|error| format!("the words of $path: {error}"))?;
+            text.map(|text| Words::new(tokenizer.unwrap_or_default(), text))
                 .ok_or_else(|| takes(&format!("a string of up to {MAX_WORDS} bytes")))
         };
         self.enter(depth + 1)?;

@@ -5,6 +5,7 @@ mod condition;
 mod path;
 pub mod terms;
 mod time;
+mod tokenizer;
 
 pub use condition::{Condition, Subject, TextTest, Wanted, WantedIds, WantedText};
 pub use path::{Path, PathTest, Step};

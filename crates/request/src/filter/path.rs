@@ -1,6 +1,7 @@
 //! Tests of the values at an exact path in the metadata. No index decides them, so they read the row's record.
 
 use super::condition::Condition;
+use super::tokenizer::Words;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -57,19 +58,13 @@ pub enum PathTest {
     /// An object in an array passes, as if it were a row's metadata.
     Item(Box<Condition>),
     /// A string has all of these words.
-    All(Vec<String>),
-    Any(Vec<String>),
-    Phrase(Vec<String>),
+    All(Words),
+    Any(Words),
+    Phrase(Words),
     /// Every value is null or `[]`.
     Blank,
     Null,
     Float,
-}
-
-/// Runs of letters and digits, in lower case.
-pub(super) fn words(text: &str) -> Vec<String> {
-    let runs = text.split(|it: char| !it.is_alphanumeric());
-    runs.filter(|run| !run.is_empty()).map(str::to_lowercase).collect()
 }
 
 impl PathTest {
@@ -77,7 +72,7 @@ impl PathTest {
         let values = path.values(metadata);
         let mut items = values.iter().copied().flat_map(items_of);
         let takes = |condition: &Condition, fields: &Value| condition.holds(&(None, fields));
-        let mut texts = items.clone().filter_map(Value::as_str).map(words);
+        let mut texts = items.clone().filter_map(Value::as_str);
         match self {
             Self::Is(listed) => items.any(|item| listed.contains(item)),
             Self::IsNot(listed) => items.any(|item| !item.is_null() && !listed.contains(item)),
@@ -93,12 +88,10 @@ impl PathTest {
                 let mut inside = values.iter().filter_map(|value| value.as_array()).flatten();
                 inside.any(|item| item.is_object() && takes(test, item))
             }
-            Self::All(wanted) | Self::Phrase(wanted) if wanted.is_empty() => false,
-            Self::All(wanted) => texts.any(|has| wanted.iter().all(|word| has.contains(word))),
-            Self::Any(wanted) => texts.any(|has| wanted.iter().any(|word| has.contains(word))),
-            Self::Phrase(wanted) => {
-                texts.any(|has| has.windows(wanted.len()).any(|it| it == wanted))
-            }
+            Self::All(words) | Self::Phrase(words) if words.wanted.is_empty() => false,
+            Self::All(words) => texts.any(|text| words.count_in(text) == words.wanted.len()),
+            Self::Any(words) => texts.any(|text| words.count_in(text) > 0),
+            Self::Phrase(words) => texts.any(|text| words.is_phrase_in(text)),
             Self::Blank => values.iter().all(|value| value.is_null() || items_of(value).is_empty()),
             Self::Null => items.any(Value::is_null),
             Self::Float => items.any(Value::is_f64),
@@ -113,7 +106,7 @@ impl PathTest {
             }
             Self::Passes(test) | Self::Count(test) | Self::Item(test) => test.footprint(),
             Self::All(words) | Self::Any(words) | Self::Phrase(words) => {
-                words.iter().map(|word| part + 2 * word.len()).sum()
+                words.wanted.iter().map(|word| part + 2 * word.len()).sum()
             }
             Self::Blank | Self::Null | Self::Float => 0,
         }

@@ -12,10 +12,15 @@ pub(super) struct Span {
     pub last: i128,
 }
 
-/// Takes `YYYY-MM-DD`, perhaps with a time after `T` or a space, and perhaps with an offset. Without one it is UTC.
+/// Takes `YYYY-MM-DD`, perhaps with a time after `T` or a space, and perhaps with an offset, which may follow a space.
+/// Without one it is UTC.
 pub(super) fn parse(text: &str) -> Option<Span> {
     let [_, _, _, _, b'-', _, _, b'-', _, _, ..] = text.as_bytes() else { return None };
-    let pieces = Pieces::parse(text).ok().filter(|it| it.time_zone_annotation().is_none())?;
+    let joined = match text.rsplit_once(' ') {
+        Some((time, offset)) if offset.starts_with(['+', '-']) => &[time, offset].concat(),
+        _ => text,
+    };
+    let pieces = Pieces::parse(joined).ok().filter(|it| it.time_zone_annotation().is_none())?;
     let local = pieces.date().to_datetime(pieces.time().unwrap_or_default());
     let offset = pieces.to_numeric_offset().unwrap_or(jiff::tz::Offset::UTC);
     let since_1970 = local.duration_since(civil::date(1970, 1, 1).into());

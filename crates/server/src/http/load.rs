@@ -9,7 +9,9 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 const MAX_BODY: usize = 32 << 20;
-/// For all bodies as they arrive, and for those that have been parsed.
+/// So much of a body belongs to its connection. Large uploads thus never hold up a search.
+const SMALL_BODY: usize = 64 << 10;
+/// For all larger bodies as they arrive, and for those that have been parsed.
 const BODIES: usize = 64 << 20;
 const PARSED: usize = 256 << 20;
 /// What a parsed value takes at most, and an object besides.
@@ -21,7 +23,8 @@ const QUEUE_TIME: Duration = Duration::from_secs(2);
 pub(super) struct Load {
     bodies: Semaphore,
     parsed: Semaphore,
-    workers: Semaphore,
+    /// For reads, and for writes. Writers may wait long for each other.
+    workers: [Semaphore; 2],
 }
 
 fn too_large(what: &str) -> Failure {
@@ -48,18 +51,18 @@ impl Load {
         Self {
             bodies: Semaphore::new(BODIES),
             parsed: Semaphore::new(PARSED),
-            workers: Semaphore::new(workers),
+            workers: [workers; 2].map(Semaphore::new),
         }
     }
 
-    /// Reads a body, whose memory counts while the permit lasts. One of unknown length counts as the largest.
-    pub async fn read(&self, mut body: Incoming) -> Result<(Vec<u8>, SemaphorePermit<'_>)> {
+    /// Reads a body, whose memory counts while the permit lasts. A large one of unknown length counts as the largest.
+    pub async fn read(&self, mut body: Incoming) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>)> {
         let too_long = || too_large(&format!("more than the limit of {MAX_BODY} bytes"));
         let known = body.size_hint().exact().map(|len| usize::try_from(len).unwrap_or(usize::MAX));
         let len =
             Some(known.unwrap_or(MAX_BODY)).filter(|&len| len <= MAX_BODY).ok_or_else(too_long)?;
-        let mut permit = acquire(&self.bodies, len).await?;
-        let mut bytes = Vec::with_capacity(known.unwrap_or(0));
+        let (mut bytes, mut permit) =
+            (Vec::with_capacity(known.unwrap_or(0).min(SMALL_BODY)), None);
         let read = async {
             while let Some(frame) = body.frame().await {
                 let frame = frame.map_err(|error| {
@@ -68,6 +71,9 @@ impl Load {
                 let data = frame.into_data().unwrap_or_default();
                 if bytes.len() + data.len() > len {
                     return Err(too_long());
+                } else if bytes.len() + data.len() > SMALL_BODY && permit.is_none() {
+                    permit = Some(acquire(&self.bodies, len).await?);
+                    bytes.reserve_exact(len - bytes.len());
                 }
                 bytes.extend_from_slice(&data);
             }
@@ -80,17 +86,19 @@ impl Load {
             )
         };
         timeout(BODY_TIME, read).await.map_err(late)??;
-        drop(permit.split(len.saturating_sub(bytes.capacity())));
         Ok((bytes, permit))
     }
 
     /// Waits until a body may be parsed and answered.
-    pub async fn turn(&self, body: &[u8]) -> Result<[SemaphorePermit<'_>; 2]> {
+    pub async fn turn(&self, body: &[u8], is_write: bool) -> Result<[SemaphorePermit<'_>; 2]> {
         let count = |wanted: u8| body.iter().filter(|&&byte| byte == wanted).count();
         let parsed = body.len() + VALUE * (count(b',') + 2 * count(b'[')) + OBJECT * count(b'{');
         if parsed > PARSED {
             return Err(too_large("too many values"));
         }
-        Ok([acquire(&self.parsed, parsed).await?, acquire(&self.workers, 1).await?])
+        Ok([
+            acquire(&self.workers[usize::from(is_write)], 1).await?,
+            acquire(&self.parsed, parsed).await?,
+        ])
     }
 }

@@ -14,10 +14,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
+use tokio_io_timeout::TimeoutStream;
 
 const MAX_CONNECTIONS: usize = 2048;
-/// For a request's headers, and for a connection to be idle before them.
-const HEADER_TIME: Duration = Duration::from_secs(30);
+/// For a request's headers, for a connection to be idle before them, and for a client to take more of an answer.
+const PATIENCE: Duration = Duration::from_secs(30);
 const HEADER_BYTES: usize = 32 << 10;
 /// How long the requests under way may take once the server is to end.
 const ENDING_TIME: Duration = Duration::from_secs(60);
@@ -86,7 +87,7 @@ impl Server {
         let load = Load::new((WORKERS_PER_CORE * cores).max(LEAST_WORKERS));
         let service = Arc::new(Service { db: db.clone(), key, load, counts: Default::default() });
         let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIME).max_buf_size(HEADER_BYTES);
+        http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(HEADER_BYTES);
         let (graceful, open) = (GracefulShutdown::new(), Arc::new(()));
         runtime.block_on(async {
             loop {
@@ -106,13 +107,15 @@ impl Server {
                     continue;
                 }
                 let _ = stream.set_nodelay(true);
+                let mut stream = TimeoutStream::new(stream);
+                stream.set_write_timeout(Some(PATIENCE));
                 let (service, counted) = (service.clone(), open.clone());
                 let respond = service_fn(move |request| {
                     let service = service.clone();
                     async move { Ok::<_, Infallible>(service.respond(request).await) }
                 });
                 let connection =
-                    graceful.watch(http.serve_connection(TokioIo::new(stream), respond));
+                    graceful.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), respond));
                 tokio::spawn(async move { drop((connection.await, counted)) });
             }
             drop(listener);

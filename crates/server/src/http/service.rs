@@ -64,7 +64,7 @@ impl Service {
         }
         self.key.as_ref().map_or(Ok(()), |key| check_key(&head.headers, key))?;
         let (body, _memory) = self.load.read(body).await?;
-        let _turn = self.load.turn(&body).await?;
+        let _turn = self.load.turn(&body, routes::is_write(method, path)).await?;
         let request = routes::Request {
             method,
             path,

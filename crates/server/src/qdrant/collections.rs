@@ -22,10 +22,13 @@ fn merge(settings: &mut Value, changes: &Value) {
     match (settings, changes) {
         (Value::Object(own), Value::Object(changes)) => {
             for (name, change) in changes.iter().filter(|(_, change)| !change.is_null()) {
-                merge(own.entry(name).or_insert(Value::Null), change);
+                if name == "quantization_config" && change == "Disabled" {
+                    own.insert(name.clone(), Value::Null);
+                } else {
+                    merge(own.entry(name).or_insert(Value::Null), change);
+                }
             }
         }
-        (settings, Value::String(text)) if text == "Disabled" => *settings = Value::Null,
         (settings, Value::Object(_)) => {
             *settings = Map::new().into();
             merge(settings, changes);
@@ -104,9 +107,12 @@ fn tuning(request: &Field<'_>) -> Result<Value> {
 }
 
 pub(crate) fn create(db: &Database, name: &str, request: &Field<'_>) -> Result<()> {
-    request.only(&format!(
-        "vectors sparse_vectors sharding_method strict_mode_config {TUNING} {PARAMS}"
-    ))?;
+    // As Qdrant does, this passes over settings that it does not know. Most of those are for storage.
+    request.object()?;
+    request.at("init_from").maybe(|it| Err::<(), _>(it.not_served()))?;
+    for name in ["shard_number", "replication_factor", "write_consistency_factor"] {
+        request.at(name).maybe(|it| it.count(1))?;
+    }
     if request.at("sharding_method").maybe(Field::text)?.is_some_and(|method| method != "auto") {
         return Err(request.at("sharding_method").not_served());
     }
@@ -129,15 +135,13 @@ pub(crate) fn create(db: &Database, name: &str, request: &Field<'_>) -> Result<(
     for ((name, it), is_dense) in all {
         let settings = if is_dense { dense(&it) } else { sparse(&it) }?;
         if !kept["vectors"][name].is_null() {
-            return Err(it.wrong("Dense and sparse vector names must be unique"));
+            return Err(it.wrong("a dense vector has that name"));
         }
         kept["vectors"][name] = it.value.clone();
         schema = schema.with_vector(stored_name(name, &settings), settings);
     }
     if registry::aliased(db, name)?.is_some() {
-        return Err(Failure::wrong(format_args!(
-            "Can't create collection with name {name}. Alias with the same name already exists"
-        )));
+        return Err(Failure::wrong(format_args!("an alias `{name}` already exists")));
     }
     let created = db.create_collection(name, schema).map_err(|error| match error.kind() {
         ErrorKind::Exists => Failure::new(
@@ -172,10 +176,13 @@ pub(crate) fn update(space: &Space, request: &Field<'_>) -> Result<()> {
 
 /// Says whether it was there.
 pub(crate) fn delete(db: &Database, name: &str) -> Result<bool> {
-    match db.collection(name).and_then(|it| db.drop_collection(name).map(|()| it)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-        dropped => registry::forget(&dropped?).map(|()| true),
+    // One that is damaged cannot be opened, and can be dropped.
+    let opened = db.collection(name);
+    match db.drop_collection(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+        dropped => dropped?,
     }
+    opened.map_or(Ok(()), |collection| registry::forget(&collection)).map(|()| true)
 }
 
 pub(crate) fn exists(db: &Database, name: &str) -> Result<Value> {

@@ -37,8 +37,7 @@ impl Stage {
         let found = |source: &Stage, extent| source.run(space, &condition, source.limit, extent);
         if let Ranking::Fusion(fusion, weights) = &self.ranking {
             let sources = self.sources.iter().zip(weights);
-            let sources =
-                sources.map(|(it, &weight)| Ok((found(it, extent)?, it.is_distance(), weight)));
+            let sources = sources.map(|(it, &weight)| Ok((found(it, extent)?, weight)));
             let mut fused = fusion.fuse(sources.collect::<Result<_>>()?);
             fused.retain(|one| self.threshold.is_none_or(|threshold| one.score >= threshold));
             fused.truncate(limit);

@@ -3,9 +3,9 @@
 //! An ordinary test uses the index, but follows a dotted name into arrays, and takes 1 for 1.0 and a time for its other
 //! spellings. Where that could pass more than Qdrant does, a `$path` beside it decides.
 
-use super::path;
 use super::space::Space;
-use crate::failure::Result;
+use super::{path, tokenizer};
+use crate::failure::{Failure, Result};
 use crate::field::Field;
 use calico_request::filter::{Path, Step, instant_of};
 use calicodb::{Filter, Id};
@@ -148,7 +148,7 @@ impl Reader<'_> {
     fn field(&self, it: &Field<'_>) -> Result<Value> {
         it.only("key match range values_count is_empty is_null")?;
         let (path, mut tests) = (path::read(&it.at("key"))?, Vec::new());
-        tests.extend(it.at("match").maybe(|it| matching(&path, it))?);
+        tests.extend(it.at("match").maybe(|it| matching(self.space, &path, it))?);
         tests.extend(it.at("range").maybe(|it| Ok(passes(&path, bounds(it, true)?)))?);
         tests.extend(
             it.at("values_count")
@@ -168,7 +168,7 @@ impl Reader<'_> {
     }
 }
 
-fn matching(path: &Path, it: &Field<'_>) -> Result<Value> {
+fn matching(space: &Space, path: &Path, it: &Field<'_>) -> Result<Value> {
     let exact = |it: &Field<'_>| match it.value {
         Value::Bool(_) | Value::String(_) => Ok(it.value.clone()),
         Value::Number(number) if !number.is_f64() => Ok(it.value.clone()),
@@ -180,13 +180,19 @@ fn matching(path: &Path, it: &Field<'_>) -> Result<Value> {
             "an object with one of: value any except text text_any phrase prefix substring",
         ));
     };
+    let words = |test: &str| {
+        Ok::<_, Failure>(at(
+            path,
+            json!({test: operand.text()?, "words": tokenizer::of(space, path)?}),
+        ))
+    };
     Ok(match operator {
         "value" => one_of(path, vec![exact(&operand)?]),
         "any" => one_of(path, operand.list(exact)?),
         "except" => other_than(path, operand.list(exact)?),
-        "text" => at(path, json!({"$all": operand.text()?})),
-        "text_any" => at(path, json!({"$any": operand.text()?})),
-        "phrase" => at(path, json!({"$phrase": operand.text()?})),
+        "text" => words("$all")?,
+        "text_any" => words("$any")?,
+        "phrase" => words("$phrase")?,
         "prefix" => passes(path, json!({"$prefix": operand.text()?})),
         "substring" => passes(path, json!({"$contains": operand.text()?})),
         _ => return Err(operand.not_served()),

@@ -2,7 +2,7 @@
 
 use super::execute::bounded;
 use super::filter;
-use super::output::{Extent, Found};
+use super::output::{Copies, Extent, Found};
 use super::space::Space;
 use super::stage::{Ranking, Stage};
 use crate::failure::Result;
@@ -35,7 +35,7 @@ impl Grouping {
         let wanted = bounded(space, self.count.saturating_mul(self.size))?;
         let mut limit = if is_narrowed { (2 * wanted).min(MAX_MATCHES) } else { MAX_MATCHES };
         let (mut groups, mut places, mut seen) = (Vec::<Group>::new(), HashMap::new(), Vec::new());
-        let mut narrowing = Value::Null;
+        let (mut narrowing, mut copies) = (Value::Null, Copies::default());
         loop {
             let found = stage.run(
                 space,
@@ -48,7 +48,8 @@ impl Grouping {
                 let is_id = |value: &&Value| value.is_string() || value.is_i64() || value.is_u64();
                 let values = self.path.items(&one.row.metadata);
                 // One value of another type leaves the point out.
-                for &id in values.iter().filter(|_| values.iter().all(is_id)) {
+                let (has_groups, mut is_placed) = (values.iter().all(is_id), false);
+                for &id in values.iter().filter(|_| has_groups) {
                     if groups.len() < self.count && !places.contains_key(id) {
                         places.insert(id.clone(), groups.len());
                         groups.push(Group { id: id.clone(), hits: Vec::new() });
@@ -57,6 +58,9 @@ impl Grouping {
                         continue;
                     };
                     if hits.len() < self.size && hits.iter().all(|hit| hit.row.id != one.row.id) {
+                        if std::mem::replace(&mut is_placed, true) {
+                            copies.count(&one.row)?;
+                        }
                         hits.push(one.clone());
                     }
                 }

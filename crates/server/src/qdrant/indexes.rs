@@ -1,7 +1,7 @@
 //! Payload indexes. Every field has one already, so a request for one is only noted.
 
 use super::space::Space;
-use super::{filter, listing, path, registry};
+use super::{filter, listing, path, registry, tokenizer};
 use crate::failure::Result;
 use crate::field::Field;
 use calico_request::filter::time_at;
@@ -19,14 +19,8 @@ pub(crate) fn create(space: &Space, request: &Field<'_>) -> Result<()> {
     let path = path::read(&name)?;
     if schema.value.is_object() {
         schema.at("type").word(TYPES)?;
-        // Words are split and folded as Qdrant does by default.
-        let usual = json!({"tokenizer": "word", "lowercase": true, "ascii_folding": false});
-        let is_unusual = |(key, it): &(&str, Field<'_>)| {
-            !TUNING.split(' ').any(|known| known == *key)
-                && it.is_given()
-                && *it.value != usual[key]
-        };
-        schema.entries()?.find(is_unusual).map_or(Ok(()), |(_, it)| Err(it.not_served()))?;
+        schema.only(&format!("{TUNING} {}", tokenizer::FIELDS))?;
+        tokenizer::read(&schema)?;
     } else {
         schema.word(TYPES)?;
     }

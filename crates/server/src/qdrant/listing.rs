@@ -1,14 +1,16 @@
 //! Rows without a search: in the order of their ids or of a field, or at random.
 
-use super::output::{Extent, Found};
+use super::output::{Copies, Extent, Found};
 use super::space::Space;
 use super::{filter, path};
 use crate::failure::Result;
 use crate::field::Field;
 use calico_request::filter::{Path, instant_of, time_at};
-use calicodb::{Row, Select};
+use calicodb::{Filter, Row, Select};
 use serde_json::{Value, json};
 use std::cmp::Ordering;
+use std::collections::HashSet;
+use std::rc::Rc;
 
 fn select(condition: &Value, limit: usize, extent: Extent) -> Result<Select> {
     let select = Select::new().limit(limit).vectors(extent == Extent::Vectors);
@@ -98,42 +100,52 @@ impl Order {
         extent: Extent,
     ) -> Result<Vec<Found>> {
         let order = format!("{}{}", if self.is_descending { '-' } else { '+' }, self.field);
-        let mut found = Vec::<Found>::new();
+        let keep_first = |places: &mut Vec<(Value, Rc<Row>)>| {
+            places.sort_by(|a, b| self.compare(&a.0, &b.0).then_with(|| a.1.id.cmp(&b.1.id)));
+            places.dedup_by(|a, b| a.1.id == b.1.id && compare(&a.0, &b.0).is_eq());
+            places.truncate(limit);
+        };
+        let mut places = Vec::new();
+        let mut take = |row: Row| {
+            let is_due = |value: &Value| {
+                self.start.as_ref().is_none_or(|it| self.compare(it, value).is_le())
+            };
+            let row = Rc::new(row);
+            let values = self.path.items(&row.metadata).into_iter().filter_map(order_value);
+            places.extend(values.filter(is_due).map(|value| (value, row.clone())));
+            if places.len() > 2 * limit {
+                keep_first(&mut places);
+            }
+        };
         for bounds in self.bounds() {
             let within = filter::all([filter::passes(&self.path, bounds), condition.clone()]);
-            let mut rows = space.rows.select(&select(&within, limit, extent)?.order_by(&order))?;
-            if !self.is_placed_rightly(&rows) {
-                rows = by_id(space, &within, usize::MAX, extent)?;
-            }
-            for row in rows {
-                let values = self.path.items(&row.metadata).into_iter().filter_map(order_value);
-                let is_due = |value: &Value| {
-                    self.start.as_ref().is_none_or(|it| self.compare(it, value).is_le())
-                };
-                let values = Vec::from_iter(values.filter(is_due));
-                found.extend(
-                    values
-                        .into_iter()
-                        .map(|value| Found { order_value: Some(value), ..row.clone().into() }),
-                );
+            let rows = space.rows.select(&select(&within, limit, extent)?.order_by(&order))?;
+            if self.is_placed_rightly(&rows) {
+                rows.into_iter().for_each(&mut take);
+            } else {
+                space
+                    .rows
+                    .rows_where(&Filter::new(&within)?)
+                    .try_for_each(|row| row.map(&mut take))?;
             }
         }
-        let place = |one: &Found| one.order_value.clone().unwrap_or_default();
-        found.sort_by(|a, b| {
-            self.compare(&place(a), &place(b)).then_with(|| a.row.id.cmp(&b.row.id))
-        });
-        found.dedup_by(|a, b| a.row.id == b.row.id && compare(&place(a), &place(b)).is_eq());
-        found.truncate(limit);
-        Ok(found)
+        keep_first(&mut places);
+        let mut copies = Copies::default();
+        let found = |(value, row): (Value, Rc<Row>)| {
+            let row = Rc::try_unwrap(row)
+                .or_else(|shared| copies.count(&shared).map(|()| Row::clone(&shared)))?;
+            Ok(Found { order_value: Some(value), ..row.into() })
+        };
+        places.into_iter().map(found).collect()
     }
 
     /// The index may have placed a row by a value that the path does not reach.
     fn is_placed_rightly(&self, rows: &[Row]) -> bool {
         rows.iter().all(|row| {
-            let reached = self.path.items(&row.metadata);
+            let reached = HashSet::<_>::from_iter(self.path.items(&row.metadata));
             calico_request::filter::terms::values(&row.metadata, &self.field)
                 .iter()
-                .all(|it| reached.contains(&it))
+                .all(|it| reached.contains(it))
         })
     }
 }

@@ -6,6 +6,7 @@ use super::stage::{Ranking, Stage};
 use super::{filter, listing};
 use crate::failure::Result;
 use crate::field::Field;
+use calico_request::MAX_MATCHES;
 use calicodb::Id;
 use serde_json::{Value, json};
 
@@ -36,6 +37,11 @@ impl Matrix {
             .filter(|rows| rows.len() > 1)
             .unwrap_or_default();
         let (ids, mut cells) = (Vec::from_iter(rows.iter().map(|row| row.id.clone())), Vec::new());
+        if ids.len() * limit.min(ids.len()) > MAX_MATCHES {
+            return Err(request
+                .at("limit")
+                .invalid(format_args!("times the sample, it may be {MAX_MATCHES}")));
+        }
         let among = filter::among(&ids);
         for (at, vector) in
             rows.iter().enumerate().filter_map(|(at, row)| Some((at, slot.of(row)?)))

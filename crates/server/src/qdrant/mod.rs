@@ -4,6 +4,7 @@
 mod path;
 mod registry;
 mod space;
+mod tokenizer;
 
 mod filter;
 mod output;

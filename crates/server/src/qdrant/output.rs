@@ -2,7 +2,7 @@
 
 use super::space::{Slot, Space, Vector, shown};
 use super::{path, payload};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::field::Field;
 use calico_request::filter::Path;
 use calicodb::{Id, Row, UNNAMED, VectorKind};
@@ -50,6 +50,26 @@ impl From<Row> for Found {
     }
 }
 
+/// The bytes of the rows that an answer repeats, as one with many values can be in many places.
+#[derive(Default)]
+pub(super) struct Copies(usize);
+
+impl Copies {
+    const LIMIT: usize = 64 << 20;
+
+    /// Comes before each copy.
+    pub fn count(&mut self, row: &Row) -> Result<()> {
+        self.0 += row.footprint();
+        if self.0 > Self::LIMIT {
+            return Err(Failure::wrong(format_args!(
+                "the answer repeats more than {} bytes of points: lower its limit",
+                Self::LIMIT
+            )));
+        }
+        Ok(())
+    }
+}
+
 /// How much of a row has to be read.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Extent {
@@ -88,7 +108,15 @@ impl Output {
             Value::Bool(true) => {
                 Some(space.schema().vectors().filter_map(|(name, _)| space.slot(name)).collect())
             }
-            _ => Some(wanted.list(|name| space.named(name.text()?, name))?),
+            _ => {
+                let mut slots = BTreeMap::new();
+                wanted.list(|name| {
+                    space
+                        .named(name.text()?, name)
+                        .map(|slot| _ = slots.insert(slot.name.clone(), slot))
+                })?;
+                Some(slots.into_values().collect())
+            }
         };
         Ok(Self { payload, vectors })
     }

@@ -4,7 +4,7 @@ use super::execute::bounded;
 use super::listing::{self, Order};
 use super::output::{Extent, Output, Point};
 use super::space::{Space, no_point};
-use super::{filter, path};
+use super::{filter, path, registry};
 use crate::failure::Result;
 use crate::field::Field;
 use calico_request::MAX_MATCHES;
@@ -79,14 +79,21 @@ pub(crate) fn count(space: &Space, request: &Field<'_>) -> Result<Value> {
     Ok(json!({"count": listing::count(space, &filter::read(space, &request.at("filter"))?)?}))
 }
 
-/// Qdrant counts booleans, integers and strings.
+/// Qdrant counts booleans, integers and strings, or under an index for UUIDs just those, in one spelling.
 pub(crate) fn facet(space: &Space, request: &Field<'_>) -> Result<Value> {
     request.only("key limit filter exact")?;
     let (path, limit) =
         (path::read(&request.at("key"))?, request.at("limit").count_or(1, 10)?.min(MAX_MATCHES));
     let condition = filter::read(space, &request.at("filter"))?;
     let passing = filter::compiled(&condition)?;
+    let index = registry::index(&space.rows, &path)?;
+    let has_uuids = index == "uuid" || index["type"] == "uuid";
+    let counted = |it: &Value| match it {
+        _ if has_uuids => Some(uuid::Uuid::try_parse(it.as_str()?).ok()?.to_string().into()),
+        _ => (it.is_string() || it.is_boolean() || it.is_i64() || it.is_u64()).then(|| it.clone()),
+    };
     let by_index = path::plain(&path)
+        .filter(|_| !has_uuids)
         .map(|field| space.rows.facets(&field, passing.as_ref(), limit))
         .transpose()?;
     // The index counts 1.0 as 1, and floats too.
@@ -106,12 +113,10 @@ pub(crate) fn facet(space: &Space, request: &Field<'_>) -> Result<Value> {
             let mut counts = HashMap::<Value, u64>::new();
             for row in passing.map_or_else(|| space.rows.rows(), |it| space.rows.rows_where(&it)) {
                 let row = row?;
-                let is_counted =
-                    |it: &&Value| it.is_string() || it.is_boolean() || it.is_i64() || it.is_u64();
-                for value in
-                    path.items(&row.metadata).into_iter().filter(is_counted).collect::<HashSet<_>>()
-                {
-                    *counts.entry(value.clone()).or_default() += 1;
+                for value in HashSet::<_>::from_iter(
+                    path.items(&row.metadata).into_iter().filter_map(counted),
+                ) {
+                    *counts.entry(value).or_default() += 1;
                 }
             }
             let mut counts = Vec::from_iter(counts);

@@ -2,7 +2,9 @@
 //!
 //! They are JSON in one table, by the birthmarks of their collections. So those of one that Python has dropped are ignored.
 
+use super::path;
 use crate::failure::{Failure, Result};
+use calico_request::filter::Path;
 use calicodb::{Collection, Database, ErrorKind, Snapshot, Table, Transaction};
 use serde_json::Value;
 
@@ -51,6 +53,14 @@ fn settings_key(collection: &Collection) -> Vec<u8> {
 pub(super) fn settings(collection: &Collection) -> Result<Value> {
     let view = collection.database().snapshot()?;
     Ok(parsed(table(&view)?.map_or(Ok(None), |table| table.get(&settings_key(collection)))?))
+}
+
+/// The settings of the payload index for a path, or its type alone. Null if it has none.
+pub(super) fn index(collection: &Collection, of: &Path) -> Result<Value> {
+    let settings = settings(collection)?;
+    let mut indexes = settings["indexes"].as_object().into_iter().flatten();
+    let index = indexes.find(|(name, _)| path::parse(name).as_ref() == Some(of));
+    Ok(index.map_or(Value::Null, |(_, schema)| schema.clone()))
 }
 
 pub(super) fn change_settings(collection: &Collection, change: impl Fn(&mut Value)) -> Result<()> {

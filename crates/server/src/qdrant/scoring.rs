@@ -89,14 +89,11 @@ pub(super) enum Fusion {
 }
 
 impl Fusion {
-    /// Each source comes with whether its scores are distances, and with its weight. The best is first.
-    pub fn fuse(&self, sources: Vec<(Vec<Found>, bool, f32)>) -> Vec<Found> {
+    /// Each source comes with its weight. The best is first. As in Qdrant, a distance counts as any other score.
+    pub fn fuse(&self, sources: Vec<(Vec<Found>, f32)>) -> Vec<Found> {
         let (mut fused, mut places) = (Vec::<Found>::new(), HashMap::<Id, usize>::new());
-        for (source, is_distance, weight) in sources {
-            // Qdrant fuses similarities.
-            let raw = |one: &Found| {
-                f64::from(if is_distance { -one.score * one.score } else { one.score })
-            };
+        for (source, weight) in sources {
+            let raw = |one: &Found| f64::from(one.score);
             let count = source.len() as f64;
             let mean = source.iter().map(raw).sum::<f64>() / count;
             let deviation = (source.iter().map(|it| (raw(it) - mean).powi(2)).sum::<f64>()

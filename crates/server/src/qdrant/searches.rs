@@ -2,14 +2,14 @@
 
 use super::groups::{Grouping, MAX_GROUPS};
 use super::matrix::Matrix;
-use super::output::{Extent, Output, Point};
+use super::output::{Copies, Extent, Output, Point};
 use super::path;
 use super::space::Space;
 use super::stage::{FIELDS, Stage};
-use crate::failure::{Failure, Result};
+use crate::encoded::{Encoded, encoded};
+use crate::failure::Result;
 use crate::field::Field;
 use serde::Serialize;
-use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 const OUTPUT: &str = "with_payload with_vector with_vectors";
@@ -38,23 +38,24 @@ pub(crate) fn batch<T: Serialize>(
     space: &Space,
     request: &Field<'_>,
     answer: fn(&Space, &Field<'_>) -> Result<T>,
-) -> Result<Vec<Box<RawValue>>> {
+) -> Result<Encoded> {
     request.only("searches")?;
     let searches = request.at("searches");
     if searches.items()?.len() > MAX_BATCH {
         return Err(searches.invalid(format_args!("the limit is {MAX_BATCH} searches")));
     }
     let mut bytes = 0;
-    searches.list(|search| {
-        let one = to_raw_value(&answer(space, search)?).map_err(Failure::wrong)?;
-        bytes += one.get().len();
+    let answers = searches.list(|search| {
+        let Encoded(one) = encoded(answer(space, search)?)?;
+        bytes += one.len();
         if bytes > MAX_ANSWERS {
             return Err(
                 search.invalid(format_args!("a batch's answers may have {MAX_ANSWERS} bytes"))
             );
         }
         Ok(one)
-    })
+    })?;
+    Ok(Encoded([b"[", &answers.join(&b',')[..], b"]"].concat()))
 }
 
 /// `/points/search` is a query by one vector, which may come with its name.
@@ -102,11 +103,13 @@ pub(crate) fn groups(space: &Space, request: &Field<'_>) -> Result<Groups> {
         let other = Space::find(space.rows.database(), name.text()?)?;
         Ok((Output::read(&other, it, true)?, other))
     })?;
-    let look_up = |id: &Value| {
+    let mut copies = Copies::default();
+    let mut look_up = |id: &Value| {
         let Some((output, other)) = &lookup else { return Ok(None) };
         let ids = Vec::from_iter(other.sought(&Field::root(id)).ok().flatten());
         let rows = other.rows.get_many_with(&ids, output.extent() == Extent::Vectors)?;
-        Ok::<_, Failure>(rows.into_iter().flatten().next().map(|row| output.record(row)))
+        let row = rows.into_iter().flatten().next();
+        row.map(|row| copies.count(&row).map(|()| output.record(row))).transpose()
     };
     let grouping = Grouping { path, count: stage.limit, size };
     let mut groups = Vec::new();

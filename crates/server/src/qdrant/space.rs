@@ -137,6 +137,7 @@ impl Slot {
         let dim = self.settings.dim;
         let one = |field: &Field<'_>| match field.floats()? {
             floats if floats.len() == dim => Ok(floats),
+            floats if floats.is_empty() => Err(field.invalid("a dense vector must not be empty")),
             floats => Err(field.wrong(format_args!(
                 "Vector dimension error: expected dim: {dim}, got {}",
                 floats.len()

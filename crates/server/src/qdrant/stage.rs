@@ -2,6 +2,7 @@
 
 use super::filter;
 use super::listing::Order;
+use super::output::Copies;
 use super::scoring::{Examples, Fusion};
 use super::space::{Slot, Space, Vector, no_point, shown};
 use crate::failure::Result;
@@ -44,7 +45,8 @@ pub(super) struct Stage {
 impl Stage {
     /// Gives the query of a request, which finds none of the points that it has as examples.
     pub fn read(space: &Space, request: &Field<'_>) -> Result<Self> {
-        let mut reader = Reader { space, examples: Vec::new(), stages: 0 };
+        let mut reader =
+            Reader { space, examples: Vec::new(), stages: 0, copies: Copies::default() };
         let mut stage = reader.stage(request)?;
         if !reader.examples.is_empty() {
             stage.condition =
@@ -63,6 +65,7 @@ struct Reader<'a> {
     space: &'a Space,
     examples: Vec<Id>,
     stages: usize,
+    copies: Copies,
 }
 
 impl Reader<'_> {
@@ -74,6 +77,7 @@ impl Reader<'_> {
         let sources = it
             .at("prefetch")
             .some(|source| source.only(FIELDS).and_then(|()| self.stage(source)))?;
+        self.lookup(&it.at("lookup_from"))?;
         let params = it.at("params");
         params.maybe(|it| it.only("hnsw_ef exact quantization indexed_only acorn"))?;
         let stage = Stage {
@@ -86,9 +90,11 @@ impl Reader<'_> {
             limit: it.at("limit").count_or(1, 10)?,
         };
         match stage.ranking {
-            Ranking::ById if !stage.sources.is_empty() => Err(it.wrong("A query is needed to merge the prefetches. Can't have prefetches without defining a query.")),
+            Ranking::ById if !stage.sources.is_empty() => {
+                Err(it.wrong("prefetches need a query that merges them"))
+            }
             Ranking::ById | Ranking::Order(_) if stage.threshold.is_some() => {
-                Err(it.at("score_threshold").wrong("A query with scores is needed to use the score_threshold"))
+                Err(it.at("score_threshold").wrong("this query gives no scores"))
             }
             _ => Ok(stage),
         }
@@ -115,10 +121,8 @@ impl Reader<'_> {
             "recommend" => self.recommend(stage, slot()?, &it),
             "order_by" => Order::read(&it).map(Ranking::Order),
             "sample" => it.word("random").map(|_| Ranking::Sample),
-            _ if sources == 0 => Err(it.wrong("Fusion can only be used with prefetches")),
-            _ if stage.has("using") => {
-                Err(it.wrong("Fusion queries cannot be combined with the 'using' field"))
-            }
+            _ if sources == 0 => Err(it.wrong("a fusion needs prefetches")),
+            _ if stage.has("using") => Err(it.wrong("a fusion takes no `using`")),
             _ => fusion(&it, kind, sources),
         }
     }
@@ -153,11 +157,11 @@ impl Reader<'_> {
         let Examples { positive, negative } =
             Examples { positive: read("positive")?, negative: read("negative")? };
         match it.at("strategy").maybe(|it| it.word("average_vector best_score sum_scores"))? {
-            None | Some("average_vector") if positive.is_empty() => Err(it
-                .at("positive")
-                .wrong("Positive vectors should not be empty with `average` strategy")),
             _ if positive.is_empty() && negative.is_empty() => {
-                Err(it.invalid("At least one positive or negative vector/id must be provided"))
+                Err(it.invalid("it has no examples"))
+            }
+            None | Some("average_vector") if positive.is_empty() => {
+                Err(it.at("positive").wrong("an average needs a positive example"))
             }
             None | Some("average_vector") => {
                 let average = Examples { positive, negative }
@@ -177,20 +181,26 @@ impl Reader<'_> {
         }
     }
 
+    /// The collection whose points are the examples.
+    fn lookup(&self, from: &Field<'_>) -> Result<Space> {
+        let find = |from: &Field<'_>| {
+            from.only("collection vector")?;
+            Space::find(self.space.rows.database(), from.at("collection").text()?)
+        };
+        Ok(from.maybe(find)?.unwrap_or_else(|| self.space.clone()))
+    }
+
     /// A vector, or the id of a point that has it.
     fn input(&mut self, stage: &Field<'_>, slot: &Slot, it: &Field<'_>) -> Result<Vector> {
         if it.value.is_array() || it.value.is_object() {
             return slot.read(it);
         }
         let from = stage.at("lookup_from");
-        let find = |from: &Field<'_>| {
-            from.only("collection vector")?;
-            Space::find(self.space.rows.database(), from.at("collection").text()?)
-        };
-        let space = from.maybe(find)?.unwrap_or_else(|| self.space.clone());
+        let space = self.lookup(&from)?;
         let name = from.at("vector").maybe(Field::text)?.unwrap_or(shown(&slot.name));
         let (source, id) = (space.named(name, &from)?, space.id(it)?);
         let row = space.rows.get(&id)?.ok_or_else(|| no_point(&id))?;
+        self.copies.count(&row)?;
         let lacking = || {
             crate::failure::Failure::not_found(format_args!(
                 "Vector with name {name:?} for point {id}"

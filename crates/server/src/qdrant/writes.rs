@@ -3,16 +3,17 @@
 use super::registry::transact;
 use super::space::{Slot, Space, Vector, no_point};
 use super::{filter, path, payload};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::field::Field;
-use calico_request::Gathered;
 use calico_request::filter::{Path, Step};
-use calicodb::{Collection, Filter, Id, Row, UNNAMED};
+use calico_request::{Gathered, footprint};
+use calicodb::{Collection, Filter, Id, IdType, Row, UNNAMED};
 use serde_json::{Map, Value};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
-/// The rows that are read and written together.
+/// The most rows that are read together, and about the most bytes of changed rows that are in hand.
 const TOGETHER: usize = 256;
+const IN_HAND: usize = 32 << 20;
 
 /// The points that a change is for.
 enum Chosen {
@@ -64,13 +65,17 @@ fn read(space: &Space, kind: &str, it: &Field<'_>) -> Result<Operation> {
         it.only(&format!("points filter{more}"))?;
         Ok(Operation::Edit(chosen(space, it)?, edit()?))
     };
-    let fields = || it.at("payload").object().cloned();
+    let fields = || {
+        check_payload(space, &it.at("payload"))?;
+        it.at("payload").object().cloned()
+    };
     match kind {
         "upsert" => upsert(space, it),
         "update_vectors" => {
             it.only("points update_filter")?;
             let point = |it: &Field<'_>| {
-                it.only("id vector")?;
+                // Qdrant passes over a payload here.
+                it.only("id vector payload")?;
                 match space.vectors(&it.at("vector"))? {
                     none if none.is_empty() => {
                         Err(it.at("vector").invalid("must specify vectors to update for point"))
@@ -110,6 +115,13 @@ fn read(space: &Space, kind: &str, it: &Field<'_>) -> Result<Operation> {
         }),
         _ => Err(it.not_served()),
     }
+}
+
+fn check_payload(space: &Space, payload: &Field<'_>) -> Result<()> {
+    let mut row =
+        Row::new(if space.schema().id_type == IdType::Str { "".into() } else { Id::Int(0) });
+    row.metadata = payload.object()?.clone().into();
+    space.schema().check_whole_row(&row).map_err(|error| payload.blame(error))
 }
 
 fn chosen(space: &Space, it: &Field<'_>) -> Result<Chosen> {
@@ -276,24 +288,48 @@ impl Operation {
             Self::Delete(Chosen::Ids(ids)) => Ok(rows.delete(ids).map(drop)?),
             Self::Delete(Chosen::Passing(filter)) => Ok(rows.delete_where(filter).map(drop)?),
             Self::Edit(Chosen::Ids(ids), edit) => ids.chunks(TOGETHER).try_for_each(|ids| {
-                add(rows, existing(rows, ids, true)?.into_iter().map(|row| edit.applied(row)))
+                let ids = Vec::from_iter(BTreeSet::from_iter(ids).into_iter().cloned());
+                edit.apply(rows, existing(rows, &ids, true)?.into_iter().map(Ok))
             }),
-            Self::Edit(Chosen::Passing(filter), edit) => {
-                let mut found = rows.rows_where(filter).peekable();
-                while found.peek().is_some() {
-                    let some = found.by_ref().take(TOGETHER).collect::<Result<Vec<_>, _>>()?;
-                    add(rows, some.into_iter().map(|row| edit.applied(row)))?;
-                }
-                Ok(())
-            }
+            Self::Edit(Chosen::Passing(filter), edit) => edit.apply(rows, rows.rows_where(filter)),
         }
     }
 }
 
 impl Edit {
-    fn applied(&self, mut row: Row) -> Row {
+    fn apply(
+        &self,
+        rows: &Collection,
+        old: impl Iterator<Item = calicodb::Result<Row>>,
+    ) -> Result<()> {
+        let (mut changed, mut bytes) = (Vec::new(), 0);
+        for row in old {
+            bytes += changed.push_mut(self.applied(row?)?).footprint();
+            if bytes > IN_HAND {
+                add(rows, changed.drain(..))?;
+                bytes = 0;
+            }
+        }
+        add(rows, changed)
+    }
+
+    fn applied(&self, mut row: Row) -> Result<Row> {
         match self {
-            Self::SetPayload(steps, fields) => payload::set(&mut row.metadata, steps, fields),
+            Self::SetPayload(steps, fields) => {
+                let places = steps.iter().rposition(|step| *step == Step::Each);
+                let places =
+                    places.map_or(0, |last| Path(steps[..=last].into()).items(&row.metadata).len());
+                if places
+                    * fields.iter().map(|(name, it)| name.len() + footprint(it)).sum::<usize>()
+                    > IN_HAND
+                {
+                    return Err(Failure::wrong(format_args!(
+                        "key gives point {} too large a payload",
+                        row.id
+                    )));
+                }
+                payload::set(&mut row.metadata, steps, fields)
+            }
             Self::OverwritePayload(payload) => row.metadata = payload.clone(),
             Self::DeletePayload(paths) => {
                 paths.iter().for_each(|path| payload::remove(&mut row.metadata, &path.0))
@@ -302,6 +338,6 @@ impl Edit {
                 slots.iter().for_each(|slot| row.set_value(&slot.name, None))
             }
         }
-        row
+        Ok(row)
     }
 }

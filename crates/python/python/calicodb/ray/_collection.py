@@ -49,6 +49,8 @@ class ShardedCollection:
             raise ValueError(f"shards must be from 1 to {MAX_SHARDS}, not {shards}")
         if not 0 < timeout < 1e6:
             raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
+        if settings.get("id_type") == "mixed":
+            raise ValueError('the id_type of a sharded collection is "int" or "str"')
         if "://" in str(path):
             raise ValueError(f"path must be a folder on the nodes, not the address {path}")
         settings |= {name: it for name, it in [("dim", dim), ("metric", metric)] if it is not None}
