@@ -155,8 +155,7 @@ class World(random.Random):
         near = {"query": self.vector(name), "using": name, **exact}
         params = models.SearchParams(exact=True)
         prefetch = [
-            models.Prefetch(query=self.dense(), using=one, limit=20, params=params)
-            for one in DENSE
+            models.Prefetch(query=self.dense(), using=one, limit=20, params=params) for one in DENSE
         ]
         examples = {"positive": [self.dense(), self.dense()], "negative": [self.dense()]}
         strategy = self.choice(["average_vector", "sum_scores"])
@@ -302,7 +301,9 @@ def test_langchains_store_for_qdrant_works(client):
 def test_an_index_for_text_says_what_a_word_is(client, settings, text, ids):
     client.create_collection("c", {})
     titles = enumerate(["I, Robot", "robot-arm", "Robots"])
-    client.upsert("c", [models.PointStruct(id=n, vector={}, payload={"t": title}) for n, title in titles])
+    client.upsert(
+        "c", [models.PointStruct(id=n, vector={}, payload={"t": title}) for n, title in titles]
+    )
     client.create_payload_index("c", "t", models.TextIndexParams(type="text", **settings))
     found, _ = client.scroll("c", models.Filter(must=[{"key": "t", "match": {"text": text}}]))
     assert [point.id for point in found] == ids

@@ -132,7 +132,9 @@ def test_a_small_request_cannot_ask_for_many_copies_of_a_large_point(served):
     create(served)
     large = {"id": 9, "vector": [1, 1], "payload": {"a": list(range(100_000))}}
     served.result("PUT", POINTS, {"points": [large]})
-    assert len(served.result("POST", f"{POINTS}/scroll", {"order_by": "a", "limit": 2})["points"]) == 2
+    assert (
+        len(served.result("POST", f"{POINTS}/scroll", {"order_by": "a", "limit": 2})["points"]) == 2
+    )
     for path, body in [
         ("scroll", {"order_by": "a", "limit": 60_000}),
         ("query/groups", {"group_by": "a", "limit": 4000}),
