@@ -31,7 +31,8 @@ function keyForm() {
 
 async function show() {
   visit?.abort();
-  const { signal } = (visit = new AbortController());
+  visit = new AbortController();
+  const { signal } = visit;
   const [, name = "", query] = location.hash.match(/^#\/([^?]*)\??(.*)/) ?? [];
   const state = Object.fromEntries(new URLSearchParams(query));
   const parts = [];

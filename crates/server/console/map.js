@@ -36,7 +36,7 @@ function takeComponent(vectors) {
     axis = unit(next);
   }
   const places = vectors.map((vector) => dot(vector, axis));
-  vectors.forEach((vector, at) => addTo(vector, axis, -places[at]));
+  for (const [at, vector] of vectors.entries()) addTo(vector, axis, -places[at]);
   return places;
 }
 
@@ -51,7 +51,7 @@ function project(vectors) {
   });
 }
 
-function valueOf({ metadata }, field) {
+function fieldOf({ metadata }, field) {
   const own = (object, key) => (object && Object.hasOwn(object, key) ? object[key] : undefined);
   return shown(own(metadata, field) ?? field.split(".").reduce(own, metadata) ?? null);
 }
@@ -80,7 +80,7 @@ export async function map(state, add) {
   if (!rows.length) return add(note("There are no vectors here."));
   const vectors = rows.map((row) => Float64Array.from(denseOf(row).get(name), (value) => Number(value.rawJSON ?? value)));
   const [xs, ys] = project(metric === "cosine" ? vectors.map(unit) : vectors);
-  const values = rows.map((row) => (field ? valueOf(row, field) : ""));
+  const values = rows.map((row) => (field ? fieldOf(row, field) : ""));
   const colours = legend(values);
   const point = ({ id }, at) => svg("a", { href: address("row", { collection, id: JSON.stringify(id) }) },
     svg("title", {}, cut(`${shown(id)} ${values[at]}`, 200)),
