@@ -34,8 +34,14 @@ class Other:
         command = [sys.executable, "-uc", EVALUATOR, path, options]
         pipe = subprocess.PIPE
         self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
-        self.pid, self.signal = self.process.pid, self.process.send_signal
+        self.pid = self.process.pid
         self.receive()
+
+    def signal(self, number):
+        self.process.send_signal(number)
+        # Its threads run on until one of them has seen the signal.
+        if number.name == "SIGSTOP":
+            os.waitpid(self.pid, os.WUNTRACED)
 
     def send(self, expression):
         print(expression, file=self.process.stdin, flush=True)

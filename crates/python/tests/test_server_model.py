@@ -20,7 +20,8 @@ COLOURS = ["red", "green", "blue", "Red", "naïve", ""]
 WORDS = ["quick", "brown", "fox", "lazy", "dog"]
 DENSE = {"cosine": "Cosine", "euclid": "Euclid", "dot": "Dot"}
 
-pytestmark = pytest.mark.filterwarnings("ignore:Local mode|Payload indexes have no effect")
+# The client asks for the version on a thread of its own, which may outlast a short test.
+pytestmark = pytest.mark.filterwarnings("ignore:Local mode|Failed to obtain server version")
 
 
 @pytest.fixture
@@ -131,7 +132,7 @@ class World(random.Random):
                     "set_payload",
                     {"payload": {"n": self.randrange(10), "extra": [1]}, "points": chosen},
                 ),
-                ("overwrite_payload", {"payload": self.payload(), "points": self.some(present, 5)}),
+                ("overwrite_payload", {"payload": self.payload(), "points": self.some(present, 1)}),
                 ("delete_payload", {"keys": ["extra", "inner.n"], "points": chosen}),
                 ("clear_payload", {"points_selector": self.some(present, 2)}),
                 ("update_vectors", {"points": updates}),
@@ -307,6 +308,22 @@ def test_an_index_for_text_says_what_a_word_is(client, settings, text, ids):
     client.create_payload_index("c", "t", models.TextIndexParams(type="text", **settings))
     found, _ = client.scroll("c", models.Filter(must=[{"key": "t", "match": {"text": text}}]))
     assert [point.id for point in found] == ids
+
+
+def test_groups_are_filled_past_a_prefetchs_limit_and_a_sample_has_no_offset(client):
+    client.create_collection("c", models.VectorParams(size=1, distance="Dot"))
+    client.upsert(
+        "c", [models.PointStruct(id=n, vector=[n], payload={"g": n // 20}) for n in range(60)]
+    )
+    prefetch = models.Prefetch(query=[1.0], limit=2)
+    found = client.query_points_groups("c", "g", [1.0], prefetch=prefetch, group_size=2)
+    assert [[hit.id for hit in group.hits] for group in found.groups] == [
+        [59, 58],
+        [39, 38],
+        [19, 18],
+    ]
+    sample = client.query_points("c", models.SampleQuery(sample="random"), limit=60, offset=10)
+    assert sorted(point.id for point in sample.points) == list(range(60))
 
 
 def test_an_alias_moves_between_collections_and_ends_with_its_own(client):

@@ -146,9 +146,8 @@ def test_a_small_request_cannot_ask_for_many_copies_of_a_large_point(served):
 
 def test_the_json_library_gives_no_key_a_meaning(served):
     create(served)
-    payload = {"$serde_json::private::RawValue": "[1]"}
-    served.result("PUT", f"{POINTS}/payload", {"points": [1], "payload": payload})
-    assert served.result("GET", f"{POINTS}/1")["payload"] == payload
+    body = {"filter": {"$serde_json::private::RawValue": "{}"}}
+    assert served("POST", f"{POINTS}/count", body)[0] == 400
 
 
 @pytest.mark.parametrize(

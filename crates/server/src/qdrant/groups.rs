@@ -13,6 +13,8 @@ use std::collections::HashMap;
 
 /// The most groups. Each is a part of a filter.
 pub(super) const MAX_GROUPS: usize = 4096;
+/// How often prefetches are run to fill the groups.
+const MAX_ROUNDS: usize = 10;
 
 pub(super) struct Group {
     pub id: Value,
@@ -30,8 +32,12 @@ impl Grouping {
     pub fn run(&self, space: &Space, stage: &mut Stage, extent: Extent) -> Result<Vec<Group>> {
         // As in Qdrant, the sources find more to fill the groups with.
         stage.sources.iter_mut().for_each(|source| widen(source, self.size));
-        let is_narrowed = stage.sources.is_empty()
-            && !matches!(stage.ranking, Ranking::Diverse(..) | Ranking::Order(_));
+        // A fusion's scores and a diverse choice depend on what else was found.
+        let is_narrowed = !matches!(
+            stage.ranking,
+            Ranking::Diverse(..) | Ranking::Order(_) | Ranking::Fusion(..)
+        );
+        let (has_sources, mut rounds) = (!stage.sources.is_empty(), 0);
         let wanted = bounded(space, self.count.saturating_mul(self.size))?;
         let mut limit = if is_narrowed { (2 * wanted).min(MAX_MATCHES) } else { MAX_MATCHES };
         let (mut groups, mut places, mut seen) = (Vec::<Group>::new(), HashMap::new(), Vec::new());
@@ -43,7 +49,12 @@ impl Grouping {
                 limit,
                 if extent == Extent::Id { Extent::Payload } else { extent },
             )?;
-            let has_ended = !is_narrowed || found.len() < limit;
+            rounds += 1;
+            let has_ended = match has_sources {
+                _ if !is_narrowed => true,
+                true => found.is_empty() || rounds == MAX_ROUNDS,
+                false => found.len() < limit,
+            };
             for one in found {
                 let is_id = |value: &&Value| value.is_string() || value.is_i64() || value.is_u64();
                 let values = self.path.items(&one.row.metadata);
@@ -75,14 +86,22 @@ impl Grouping {
                 )
             };
             let useful = match groups.len() == self.count {
-                _ if has_ended => return Ok(groups),
-                true if ids(false).is_empty() => return Ok(groups),
+                _ if has_ended => break,
+                true if ids(false).is_empty() => break,
                 true => filter::one_of(&self.path, ids(false)),
                 false => filter::other_than(&self.path, ids(true)),
             };
             narrowing = filter::all([useful, filter::not(filter::among(&seen))]);
             limit = (2 * limit).min(MAX_MATCHES);
         }
+        if has_sources && rounds > 1 {
+            // A later round may have found better points.
+            let sign = if stage.is_distance() { 1.0 } else { -1.0 };
+            let order = |a: &Found, b: &Found| (sign * a.score).total_cmp(&(sign * b.score));
+            groups.iter_mut().for_each(|group| group.hits.sort_by(order));
+            groups.sort_by(|a, b| order(&a.hits[0], &b.hits[0]));
+        }
+        Ok(groups)
     }
 }
 

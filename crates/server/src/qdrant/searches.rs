@@ -5,7 +5,7 @@ use super::matrix::Matrix;
 use super::output::{Copies, Extent, Output, Point};
 use super::path;
 use super::space::Space;
-use super::stage::{FIELDS, Stage};
+use super::stage::{FIELDS, Ranking, Stage};
 use crate::encoded::{Encoded, encoded};
 use crate::failure::Result;
 use crate::field::Field;
@@ -26,6 +26,8 @@ pub(crate) fn query(space: &Space, request: &Field<'_>) -> Result<Points> {
     request.only(&format!("{FIELDS} {OUTPUT} offset"))?;
     let (stage, output) = (Stage::read(space, request)?, Output::read(space, request, false)?);
     let offset = request.at("offset").count_or(0, 0)?;
+    // A sample has no first page to skip.
+    let offset = if matches!(stage.ranking, Ranking::Sample) { 0 } else { offset };
     let run = |space: &Space| {
         stage.run(space, &Value::Null, stage.limit.saturating_add(offset), output.extent())
     };
