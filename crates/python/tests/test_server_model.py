@@ -310,7 +310,7 @@ def test_an_index_for_text_says_what_a_word_is(client, settings, text, ids):
     assert [point.id for point in found] == ids
 
 
-def test_groups_are_filled_past_a_prefetchs_limit_and_a_sample_has_no_offset(client):
+def test_groups_are_filled_past_a_prefetchs_limit_and_only_its_sample_has_an_offset(client):
     client.create_collection("c", models.VectorParams(size=1, distance="Dot"))
     client.upsert(
         "c", [models.PointStruct(id=n, vector=[n], payload={"g": n // 20}) for n in range(60)]
@@ -324,6 +324,10 @@ def test_groups_are_filled_past_a_prefetchs_limit_and_a_sample_has_no_offset(cli
     ]
     sample = client.query_points("c", models.SampleQuery(sample="random"), limit=60, offset=10)
     assert sorted(point.id for point in sample.points) == list(range(60))
+    among = client.query_points(
+        "c", models.SampleQuery(sample="random"), prefetch=prefetch, offset=1
+    )
+    assert len(among.points) == 1
 
 
 def test_an_alias_moves_between_collections_and_ends_with_its_own(client):

@@ -26,8 +26,9 @@ pub(crate) fn query(space: &Space, request: &Field<'_>) -> Result<Points> {
     request.only(&format!("{FIELDS} {OUTPUT} offset"))?;
     let (stage, output) = (Stage::read(space, request)?, Output::read(space, request, false)?);
     let offset = request.at("offset").count_or(0, 0)?;
-    // A sample has no first page to skip.
-    let offset = if matches!(stage.ranking, Ranking::Sample) { 0 } else { offset };
+    // A sample of the whole collection has no first page to skip.
+    let is_sample = matches!(stage.ranking, Ranking::Sample) && stage.sources.is_empty();
+    let offset = if is_sample { 0 } else { offset };
     let run = |space: &Space| {
         stage.run(space, &Value::Null, stage.limit.saturating_add(offset), output.extent())
     };
