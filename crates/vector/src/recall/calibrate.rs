@@ -16,6 +16,7 @@ use crate::exact::ExactScan;
 use crate::filter::Filter;
 use crate::index::Index;
 use crate::jobs::{JobRunner, WORKING_MEMORY, part_of};
+use crate::shortlist::Hit;
 use bytemuck::Zeroable;
 use calico_pool::{Pages, Result};
 use parking_lot::Mutex;
@@ -61,8 +62,8 @@ impl Filter for Thinned {
 /// One stand-in's searches in one class.
 struct Trial<'a> {
     stand_in: &'a StandIn,
-    /// The distance of its true `k`th neighbour.
-    limit: f32,
+    /// Its true `k` nearest, when the calibration began.
+    nearest: Vec<(f32, u32)>,
     /// The share that it missed at each step that was tried, and did not scan.
     misses: [Option<f32>; STEPS],
     /// The step from which it finds all.
@@ -72,6 +73,23 @@ struct Trial<'a> {
 }
 
 impl Trial<'_> {
+    /// The share of the true nearest that is not among the `hits`. Each vector that has come since takes the place of the
+    /// furthest, and says nothing itself: it is not known how many such were missed. `None` if they take all places.
+    fn missed(&self, hits: &[Hit]) -> Option<f32> {
+        let (furthest, _) = *self.nearest.last()?;
+        let is_known = |hit: &&Hit| {
+            self.nearest
+                .iter()
+                .any(|&(distance, slot)| slot == hit.slot || distance == hit.distance)
+        };
+        let (known, new): (Vec<&Hit>, Vec<&Hit>) =
+            hits.iter().filter(|hit| hit.distance <= furthest).partition(is_known);
+        let left = &self.nearest[..self.nearest.len() - new.len()];
+        let (limit, _) = *left.last()?;
+        let right = known.iter().filter(|hit| hit.distance <= limit).count();
+        Some(1.0 - right as f32 / left.len() as f32)
+    }
+
     fn misses_at(&self, step: usize) -> Option<f32> {
         let misses = if self.found_at.is_some_and(|found| found <= step) {
             Some(0.0)
@@ -208,16 +226,13 @@ impl<P: Pages> Index<P> {
         let filter = (class.one_in > 1).then_some(&thinned as &dyn Filter);
         let mut trials = Vec::new();
         for stand_in in stand_ins.iter().step_by(class.stride) {
-            let kth =
-                stand_in.neighbours.iter().filter(|it| thinned.contains(it.1)).nth(class.k - 1);
-            let trial = |&(limit, _)| Trial {
-                stand_in,
-                limit,
-                misses: [None; STEPS],
-                found_at: None,
-                removed: None,
-            };
-            trials.extend(kth.map(trial).map(Mutex::new));
+            let passing = stand_in.neighbours.iter().filter(|it| thinned.contains(it.1));
+            let nearest = Vec::from_iter(passing.take(class.k).copied());
+            if nearest.len() == class.k {
+                let misses = [None; STEPS];
+                let trial = Trial { stand_in, nearest, misses, found_at: None, removed: None };
+                trials.push(Mutex::new(trial));
+            }
         }
         let mut steps = 0;
         while steps < STEPS {
@@ -266,13 +281,12 @@ impl<P: Pages> Index<P> {
         }
         let StandIn { vector, left_out, .. } = trial.stand_in;
         let found = self.find(None, vector, &search, filter, left_out)?;
-        let right = found.hits.iter().filter(|hit| hit.distance <= trial.limit).count();
-        let misses = 1.0 - right as f32 / search.k as f32;
+        let misses = trial.missed(&found.hits);
         if found.scanned {
-            trial.removed = Some(misses);
+            trial.removed = Some(misses.unwrap_or(0.0));
         } else {
-            trial.misses[step] = Some(misses);
-            trial.found_at = (right == search.k).then_some(step);
+            trial.misses[step] = misses;
+            trial.found_at = (misses == Some(0.0)).then_some(step);
         }
         Ok(())
     }

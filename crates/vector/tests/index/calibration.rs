@@ -87,6 +87,23 @@ fn a_calibration_is_kept_with_its_index_until_that_has_changed_much() {
 }
 
 #[test]
+fn vectors_that_come_during_a_calibration_do_not_lower_the_recall() {
+    let (vectors, queries) = (noise(6000, 48, 1), noise(300, 48, 2));
+    for kind in [Kind::Hnsw, Kind::Ivf] {
+        let index = build(config(48, kind, Metric::L2), &vectors[..3600]);
+        // They come once the stand-ins' neighbours are known.
+        let mut late = 3600..6000;
+        let add = || late.by_ref().for_each(|at| _ = insert(&index, at as u64, &vectors[at]));
+        index.calibrate(&mut Alone(add)).unwrap();
+        assert!(!index.needs_calibration());
+        for (k, least) in [(1, 0.92), (10, 0.94), (100, 0.94)] {
+            let found = recall(&index, &vectors, &queries, &asking(k, 0.95));
+            assert!(found >= least, "{kind}, k={k}: {found}");
+        }
+    }
+}
+
+#[test]
 fn audits_raise_the_effort_for_queries_that_are_unlike_the_rows() {
     // Each row has its neighbours in its own small cluster. The queries lie between the clusters.
     let (centres, mut vectors) = (noise(500, 32, 1), noise(20_000, 32, 2));
