@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import http.client
 import itertools
 import json
 import os
@@ -14,7 +15,6 @@ import threading
 import time
 
 import calicodb
-import httpx
 import pytest
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no signals")
@@ -22,7 +22,7 @@ EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 
 
 @pytest.fixture
-def url(tmp_path):
+def port(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         command = [
             sys.executable,
@@ -45,18 +45,22 @@ def url(tmp_path):
         command += ["--timeout-worker-healthcheck", "600"]
         env = os.environ | {"NOTES_DB": str(tmp_path / "db")}
         with subprocess.Popen(command, env=env, pass_fds=[listener.fileno()]) as server:
-            yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+            yield listener.getsockname()[1]
             server.terminate()
 
 
-def connect_to_each_worker(url, stack):
-    """A connection stays with the worker that has accepted it."""
+def ask(client, *request):
+    client.request(*request)
+    return json.load(client.getresponse())
+
+
+def connect_to_each_worker(port, stack):
+    """A connection stays with the worker that has accepted it, and fails once that is gone."""
     clients, deadline = {}, time.monotonic() + 120
     while len(clients) < 4:
         assert time.monotonic() < deadline
-        limits = httpx.Limits(keepalive_expiry=None)
-        client = httpx.Client(base_url=url, timeout=120, limits=limits, trust_env=False)
-        worker = client.get("/search", params={"words": "any"}).json()["worker"]
+        client = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+        worker = ask(client, "GET", "/search?words=any")["worker"]
         if clients.setdefault(worker, client) is client:
             stack.callback(client.close)
         else:
@@ -64,15 +68,15 @@ def connect_to_each_worker(url, stack):
     return clients
 
 
-def test_four_workers_lose_nothing_and_only_a_killed_holders_requests_fail(tmp_path, url):
+def test_four_workers_lose_nothing_and_only_a_killed_holders_requests_fail(tmp_path, port):
     saved, stop = [], threading.Event()
 
     def work(worker, client):
         for turn in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
             name = f"w{worker}n{turn}"
-            assert client.put(f"/notes/{name}", content=name).json() == {"worker": worker}
+            assert ask(client, "PUT", f"/notes/{name}", name) == {"worker": worker}
             saved.append(name)
-            assert client.get("/search", params={"words": name}).json()["notes"] == {name: name}
+            assert ask(client, "GET", f"/search?words={name}")["notes"] == {name: name}
 
     def wait_for_writes():
         wanted, deadline = len(saved) + 200, time.monotonic() + 120
@@ -84,7 +88,7 @@ def test_four_workers_lose_nothing_and_only_a_killed_holders_requests_fail(tmp_p
     (tmp_path / "rows.jsonl").write_text("\n".join(rows))
     load = [sys.executable, "-m", "calicodb", "import", "db", "notes", "rows.jsonl"]
     with contextlib.ExitStack() as stack:
-        clients = connect_to_each_worker(url, stack)
+        clients = connect_to_each_worker(port, stack)
         with calicodb.open(tmp_path / "db") as db:
             holder = db.stats()["process"]
         pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(4))
@@ -96,8 +100,8 @@ def test_four_workers_lose_nothing_and_only_a_killed_holders_requests_fail(tmp_p
             wait_for_writes()
             os.kill(holder, signal.SIGKILL)
         assert second.returncode == 0
+        assert isinstance(work_of.pop(holder).exception(120), OSError | http.client.HTTPException)
         wait_for_writes()
-    assert isinstance(work_of.pop(holder).exception(), httpx.TransportError)
     assert [one.exception() for one in work_of.values()] == [None] * 3
     with calicodb.open(tmp_path / "db") as db:
         notes = db.collection("notes")
