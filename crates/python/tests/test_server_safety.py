@@ -124,8 +124,24 @@ def test_overload_gives_429_and_changes_nothing(served):
             slow = stack.enter_context(socket.create_connection(("127.0.0.1", served.port), 120))
             head = f"Host: localhost\r\nContent-Length: {32 << 20}"
             slow.sendall(f"PUT {POINTS} HTTP/1.1\r\n{head}\r\n\r\n".encode() + bytes(24 << 20))
-        assert served("POST", f"{POINTS}/delete", b'{"points": [1]}'.ljust(66_000))[0] == 429
+        assert served("POST", f"{POINTS}/delete", b'{"points": [1]}'.ljust(24 << 20))[0] == 429
         assert served.result("POST", f"{POINTS}/count", {}) == {"count": 5}
+
+
+def test_answers_that_are_not_read_take_bounded_memory(served):
+    create(served, 0)
+    for first in range(0, 90, 30):
+        large = {"vector": [1, 1], "payload": {"a": "x" * 1_000_000}}
+        served.result("PUT", POINTS, {"points": [large | {"id": first + n} for n in range(30)]})
+    everything = "POST", f"{POINTS}/scroll", b'{"limit": 90}'
+    with contextlib.ExitStack() as stack:
+        for _ in range(2):
+            slow = stack.enter_context(contextlib.closing(served.connect()))
+            slow.request(*everything)
+            assert stack.enter_context(slow.getresponse()).status == 200
+        assert served(*everything)[0] == 429
+        assert served.result("POST", f"{POINTS}/count", {}) == {"count": 90}
+    assert len(served.result(*everything)["points"]) == 90
 
 
 def test_a_small_request_cannot_ask_for_many_copies_of_a_large_point(served):

@@ -3,17 +3,20 @@
 use crate::failure::{Failure, Result};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
-use hyper::body::{Body, Incoming};
+use hyper::body::{Body, Bytes, Incoming};
+use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{AcquireError, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 const MAX_BODY: usize = 32 << 20;
-/// So much of a body belongs to its connection. Large uploads thus never hold up a search.
+/// So much of a body or an answer belongs to its connection. Large ones thus never hold up a search.
 const SMALL_BODY: usize = 64 << 10;
 /// For all larger bodies as they arrive, and for those that have been parsed.
 const BODIES: usize = 64 << 20;
 const PARSED: usize = 256 << 20;
+/// For all larger answers, until their clients have taken them. One that has more is sent alone.
+const ANSWERS: usize = 256 << 20;
 /// What a parsed value takes at most, and an object besides.
 const VALUE: usize = 64;
 const OBJECT: usize = 640;
@@ -23,6 +26,7 @@ const QUEUE_TIME: Duration = Duration::from_secs(2);
 pub(super) struct Load {
     bodies: Semaphore,
     parsed: Semaphore,
+    answers: Arc<Semaphore>,
     /// For reads, and for writes. Writers may wait long for each other.
     workers: [Semaphore; 2],
 }
@@ -38,12 +42,20 @@ fn busy() -> Failure {
     )
 }
 
-async fn acquire(semaphore: &Semaphore, count: usize) -> Result<SemaphorePermit<'_>> {
-    timeout(QUEUE_TIME, semaphore.acquire_many(count as u32))
-        .await
-        .ok()
-        .and_then(Result::ok)
-        .ok_or_else(busy)
+async fn briefly<P>(permit: impl Future<Output = Result<P, AcquireError>>) -> Result<P> {
+    timeout(QUEUE_TIME, permit).await.ok().and_then(Result::ok).ok_or_else(busy)
+}
+
+/// An answer, whose memory counts until it is dropped.
+struct Counted {
+    bytes: Vec<u8>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 impl Load {
@@ -51,6 +63,7 @@ impl Load {
         Self {
             bodies: Semaphore::new(BODIES),
             parsed: Semaphore::new(PARSED),
+            answers: Semaphore::new(ANSWERS).into(),
             workers: [workers; 2].map(Semaphore::new),
         }
     }
@@ -72,7 +85,12 @@ impl Load {
                 if bytes.len() + data.len() > len {
                     return Err(too_long());
                 } else if bytes.len() + data.len() > SMALL_BODY && permit.is_none() {
-                    permit = Some(acquire(&self.bodies, len).await?);
+                    permit = briefly(self.bodies.acquire_many(len as u32)).await.ok();
+                    if permit.is_none() {
+                        // Most clients read no answer until they have sent all.
+                        while let Some(Ok(_)) = body.frame().await {}
+                        return Err(busy());
+                    }
                     bytes.reserve_exact(len - bytes.len());
                 }
                 bytes.extend_from_slice(&data);
@@ -97,8 +115,17 @@ impl Load {
             return Err(too_large("too many values"));
         }
         Ok([
-            acquire(&self.workers[usize::from(is_write)], 1).await?,
-            acquire(&self.parsed, parsed).await?,
+            briefly(self.workers[usize::from(is_write)].acquire()).await?,
+            briefly(self.parsed.acquire_many(parsed as u32)).await?,
         ])
+    }
+
+    /// Waits until there is room for sending the answer to a read.
+    pub async fn send(&self, bytes: Vec<u8>) -> Result<Bytes> {
+        if bytes.len() <= SMALL_BODY {
+            return Ok(bytes.into());
+        }
+        let room = self.answers.clone().acquire_many_owned(bytes.len().min(ANSWERS) as u32);
+        Ok(Bytes::from_owner(Counted { bytes, _permit: briefly(room).await? }))
     }
 }

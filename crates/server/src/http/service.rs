@@ -22,12 +22,19 @@ pub(super) struct Service {
     pub counts: Counts,
 }
 
+/// A response's type and its body, as that is sent.
+type Answer = (&'static str, Bytes);
+
+fn uncounted((kind, body): Content) -> Answer {
+    (kind, body.into())
+}
+
 impl Service {
     pub async fn respond(&self, request: Request<Incoming>) -> Response<Full<Bytes>> {
         let begun = Instant::now();
         let (status, (kind, body)) = match self.content(request, begun).await {
             Ok(content) => (StatusCode::OK, content),
-            Err(failure) => (failure.status, routes::refusal(&failure, begun)),
+            Err(failure) => (failure.status, uncounted(routes::refusal(&failure, begun))),
         };
         self.counts.note(status.as_u16());
         let mut response = Response::new(Full::from(body));
@@ -47,7 +54,7 @@ impl Service {
         response
     }
 
-    async fn content(&self, request: Request<Incoming>, begun: Instant) -> Result<Content> {
+    async fn content(&self, request: Request<Incoming>, begun: Instant) -> Result<Answer> {
         let (head, body) = request.into_parts();
         check_source(&head.headers, self.key.is_some())?;
         let parts = head.uri.path().split('/').filter(|part| !part.is_empty());
@@ -60,11 +67,12 @@ impl Service {
         if let Some(content) =
             routes::public(method, path, accepted.is_some_and(|it| it.contains("text/html")))
         {
-            return Ok(content);
+            return Ok(uncounted(content));
         }
         self.key.as_ref().map_or(Ok(()), |key| check_key(&head.headers, key))?;
         let (body, _memory) = self.load.read(body).await?;
-        let _turn = self.load.turn(&body, routes::is_write(method, path)).await?;
+        let is_write = routes::is_write(method, path);
+        let _turn = self.load.turn(&body, is_write).await?;
         let request = routes::Request {
             method,
             path,
@@ -74,8 +82,11 @@ impl Service {
         };
         // Handing it to another thread would take two wake-ups, which is longer than most searches.
         let route = AssertUnwindSafe(|| request.route(&self.db, &self.counts));
-        tokio::task::block_in_place(|| catch_unwind(route)).unwrap_or_else(|_| {
-            Err(Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "Service internal error"))
-        })
+        let (kind, answer) =
+            tokio::task::block_in_place(|| catch_unwind(route)).unwrap_or_else(|_| {
+                Err(Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "Service internal error"))
+            })?;
+        // A write can no longer be refused, and its answer is about as small as its body.
+        Ok((kind, if is_write { answer.into() } else { self.load.send(answer).await? }))
     }
 }
