@@ -5,11 +5,12 @@
 
 use super::checkpoint::Wait;
 use super::writer::Writer;
+use crate::order::Pause;
 use crate::store::{StagedFiles, StoredCollection, StoredTable, Target, table_file};
 use calico_btree::{Cursor, Loader};
 use calico_collection::parallel::{Workers, contain};
 use calico_pool::Pages;
-use calico_request::{ErrorKind, Result};
+use calico_request::{ErrorKind, Result, Schema};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Replaced files are given back by a checkpoint once they have so many pages. Small objects thus share one.
@@ -24,7 +25,7 @@ impl Writer {
                 Target::Table(table) => self.compact_table(table, &mut retired),
                 Target::Collection(collection) => {
                     self.delete_expired(collection)?;
-                    self.compact_collection(collection, None, &mut retired)
+                    self.compact_collection(collection, &mut retired)
                 }
             });
             let is_dropped = object
@@ -72,41 +73,49 @@ impl Writer {
     /// Copies a collection so that the rows with one value of `field` lie together.
     pub fn partition(&self, object: &StoredCollection, field: &str) -> Result<()> {
         object.schema().clone().with_partition_by(field).validate()?;
-        contain(|| self.compact_collection(object, Some(field), &mut 0))?;
+        contain(|| {
+            let _rebuilding = object.rebuilding.lock();
+            let (pause, old) = (self.pause(&object.identity)?, object.current());
+            let schema = old.schema.clone().with_partition_by(field);
+            if schema != old.schema {
+                self.copy_collection(object, &schema, &pause)?;
+            }
+            Ok(())
+        })?;
         // The new setting is not in the log, so no earlier creation of the collection may be replayed.
         self.checkpoint(Wait::ForAll)
     }
 
-    fn compact_collection(
+    fn copiers(&self) -> Workers<'_> {
+        let threads = self.build_threads(self.state.options.threads);
+        Workers::new(&self.state.executor, threads, |_| self.check_may_go_on())
+    }
+
+    /// Replaces a collection by a copy with that `schema`, and gives the pages that it had.
+    fn copy_collection(
         &self,
         object: &StoredCollection,
-        partition_by: Option<&str>,
-        retired: &mut u64,
-    ) -> Result<()> {
+        schema: &Schema,
+        pause: &Pause<'_>,
+    ) -> Result<u64> {
+        let staged = StagedFiles::new(&self.state.pool, &object.identity);
+        let copy = object.current().copy(schema, &staged, &mut self.copiers())?;
+        self.swap_collection(object, copy, staged, pause)
+    }
+
+    fn compact_collection(&self, object: &StoredCollection, retired: &mut u64) -> Result<()> {
         let _rebuilding = object.rebuilding.lock();
         let (state, identity) = (&self.state, &object.identity);
-        let workers = || {
-            Workers::new(&state.executor, self.build_threads(state.options.threads), |_| {
-                self.check_may_go_on()
-            })
-        };
         // The pause comes first, so that a delete that is under way counts.
         let (pause, old) = (self.pause(identity)?, object.current());
-        let mut schema = old.schema.clone();
-        schema.partition_by = partition_by.map(str::to_owned).or(schema.partition_by.take());
-        if schema != old.schema
-            || identity.has_remnants()
-            || old.has_slack()
-            || identity.lacks_index.load(SeqCst)
-        {
-            let staged = StagedFiles::new(&state.pool, identity);
-            let copy = old.copy(&schema, &staged, &mut workers())?;
-            self.retire(self.swap_collection(object, copy, staged, &pause)?, retired)?;
+        if identity.has_remnants() || old.has_slack() || identity.lacks_index.load(SeqCst) {
+            self.retire(self.copy_collection(object, &old.schema, &pause)?, retired)?;
         }
         let old = object.current();
         for dense in old.vectors().iter().filter(|dense| dense.lacks_edges()) {
             let staged = StagedFiles::new(&state.pool, identity);
-            let successor = old.copy_dense(dense, &dense.settings, &staged, &mut workers())?.into();
+            let successor =
+                old.copy_dense(dense, &dense.settings, &staged, &mut self.copiers())?.into();
             self.retire(self.swap_vector(object, successor, staged, &pause)?, retired)?;
         }
         Ok(())

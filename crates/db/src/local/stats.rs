@@ -2,7 +2,7 @@
 
 use crate::engine::Engine;
 use crate::log::ObjectKind;
-use crate::store::{is_transient, owner_of};
+use crate::store::{StoredCollection, is_transient, owner_of};
 use calico_pool::Pages;
 use calico_vector::RecallEstimate;
 use std::collections::HashMap;
@@ -64,6 +64,10 @@ pub struct Stats {
     pub process: u32,
 }
 
+fn recall_of(object: &StoredCollection) -> RecallEstimate {
+    object.current().vectors().iter().map(|dense| dense.index.recall_estimate()).sum()
+}
+
 impl Stats {
     pub(crate) fn of(engine: &Engine) -> Self {
         let (pool, files) = (engine.state.pool.stats(), engine.state.pool.files());
@@ -72,20 +76,14 @@ impl Stats {
         let others: u64 =
             files.iter().filter(|file| !is_transient(file)).map(Pages::page_count).sum();
         let stored = others + if log.is_some() { versions } else { 0 };
-        let open = Vec::from_iter(
-            engine.state.catalog.collections.open_ones().iter().map(|it| it.current()),
-        );
-        let RecallEstimate { audits, recalls } = open
-            .iter()
-            .flat_map(|it| it.vectors())
-            .map(|dense| dense.index.recall_estimate())
-            .sum();
+        let open = engine.state.catalog.collections.open_ones();
+        let estimate: RecallEstimate = open.iter().map(|object| recall_of(object)).sum();
         let [hits, misses] = engine.state.tally.totals();
         Self {
             hits,
             misses,
-            recall: (audits > 0.0).then(|| recalls / audits),
-            recall_samples: audits.round() as u64,
+            recall: estimate.mean(),
+            recall_samples: estimate.audits.round() as u64,
             stored_bytes: stored * pool.page_size as u64,
             snapshot_bytes: versions * pool.page_size as u64,
             log_bytes: log.map_or(0, |log| log.position().bytes),
@@ -174,10 +172,8 @@ impl Usage {
             usage.resident_bytes += file.resident_page_count() * page_size;
         }
         for object in catalog.collections.open_ones() {
-            let RecallEstimate { audits, recalls } =
-                object.current().vectors().iter().map(|dense| dense.index.recall_estimate()).sum();
             if let Some(usage) = all.get_mut(&(false, object.identity.key.to_string())) {
-                usage.recall = (audits > 0.0).then(|| recalls / audits);
+                usage.recall = recall_of(&object).mean();
             }
         }
         let mut all = Vec::from_iter(all.into_values());

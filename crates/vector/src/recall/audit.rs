@@ -27,6 +27,13 @@ pub struct RecallEstimate {
     pub recalls: f32,
 }
 
+impl RecallEstimate {
+    /// The mean recall. There is none until a search has been audited.
+    pub fn mean(self) -> Option<f32> {
+        (self.audits > 0.0).then(|| self.recalls / self.audits)
+    }
+}
+
 impl std::iter::Sum for RecallEstimate {
     fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
         all.fold(Self::default(), |a, b| Self {
