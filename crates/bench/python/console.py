@@ -4,6 +4,7 @@ Needs: pip install . selenium, and Chromium with its driver
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -32,7 +33,10 @@ look();
 def chromium() -> webdriver.Chrome:
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium") or ""
-    for flag in "headless", "no-sandbox", "window-size=1200,900", "disable-background-networking":
+    # Root cannot have the sandbox.
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    for flag in "headless", "window-size=1200,900", "disable-background-networking":
         options.add_argument(f"--{flag}")
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))

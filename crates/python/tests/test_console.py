@@ -1,5 +1,6 @@
 """The console in Chromium, with rows that try to be markup."""
 
+import os
 import shutil
 import urllib.parse
 
@@ -52,10 +53,12 @@ class Browser:
 def browser():
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium") or ""
-    # The sandbox needs rights that a container lacks. No name resolves, which leaves loopback.
+    # Root cannot have the sandbox.
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    # No name resolves, which leaves loopback.
     for flag in (
         "headless",
-        "no-sandbox",
         "disable-dev-shm-usage",
         "no-proxy-server",
         "disable-background-networking",
