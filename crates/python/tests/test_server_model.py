@@ -264,6 +264,53 @@ def test_random_operations_give_the_answers_of_the_local_mode(client, seed):
             assert ours == approximately(theirs), (turn, method, arguments)
 
 
+def test_each_of_the_39_core_operations_is_served(served):
+    dense, near = {"size": 2, "distance": "Dot"}, {"query": [1, 0]}
+    one, edit = {"points": [1]}, {"points": [1], "payload": {"n": 2}}
+    points = [{"id": n, "vector": [n, 1], "payload": {"n": n}} for n in range(4)]
+    alias = {"create_alias": {"collection_name": "c", "alias_name": "a"}}
+    on_points = [
+        ("PUT", "", {"points": points}),
+        ("POST", "", {"ids": [1]}),
+        ("GET", "/1", None),
+        ("PUT", "/vectors", {"points": [{"id": 1, "vector": {"v": [1, 2]}}]}),
+        ("POST", "/vectors/delete", one | {"vector": ["v"]}),
+        ("POST", "/payload", edit),
+        ("PUT", "/payload", edit),
+        ("POST", "/payload/delete", one | {"keys": ["n"]}),
+        ("POST", "/payload/clear", one),
+        ("POST", "/batch", {"operations": [{"set_payload": edit}]}),
+        ("POST", "/delete", one),
+        ("POST", "/scroll", {}),
+        ("POST", "/count", {}),
+        ("POST", "/query", near),
+        ("POST", "/query/batch", {"searches": [near]}),
+        ("POST", "/query/groups", near | {"group_by": "n"}),
+        ("POST", "/search/matrix/pairs", {}),
+        ("POST", "/search/matrix/offsets", {}),
+    ]
+    on_collection = [
+        ("PUT", "", {"vectors": dense}),
+        ("PATCH", "", {"hnsw_config": {"m": 8}}),
+        ("PUT", "/index", {"field_name": "n", "field_schema": "integer"}),
+        ("PUT", "/vectors/v", {"dense": dense}),
+        *((method, f"/points{path}", body) for method, path, body in on_points),
+        ("POST", "/facet", {"key": "n"}),
+        *(("GET", path, None) for path in ("", "/exists", "/aliases", "/optimizations")),
+        ("DELETE", "/index/n", None),
+        ("DELETE", "/vectors/v", None),
+    ]
+    plain_paths = "", "telemetry", "metrics", "healthz", "livez", "readyz", "collections", "aliases"
+    operations = [
+        *((method, f"/collections/c{path}", body) for method, path, body in on_collection),
+        ("POST", "/collections/aliases", {"actions": [alias]}),
+        *(("GET", f"/{path}", None) for path in plain_paths),
+        ("DELETE", "/collections/c", None),
+    ]
+    assert len({operation[:2] for operation in operations}) == 39
+    assert [operation for operation in operations if served(*operation)[0] != 200] == []
+
+
 def test_the_manuals_client_runs_and_its_collection_can_be_moved(served, client, script, tmp_path):
     manual = (pathlib.Path(__file__).parents[3] / "docs/server.md").read_text(encoding="utf-8")
     [code] = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
@@ -308,6 +355,23 @@ def test_an_index_for_text_says_what_a_word_is(client, settings, text, ids):
     client.create_payload_index("c", "t", models.TextIndexParams(type="text", **settings))
     found, _ = client.scroll("c", models.Filter(must=[{"key": "t", "match": {"text": text}}]))
     assert [point.id for point in found] == ids
+
+
+@pytest.mark.parametrize("others", [0, 3000])
+def test_a_key_with_a_dot_does_not_hide_a_nested_one(client, others):
+    client.create_collection("c", {})
+    payloads = [{"a.b": 9, "a": {"b": 1}}, {"a": {"b": 2}}, {"a.b": 1}] + [{"a": {"b": 5}}] * others
+    client.upsert(
+        "c", [models.PointStruct(id=n, vector={}, payload=it) for n, it in enumerate(payloads)]
+    )
+
+    def ids(*tests, **more):
+        return [it.id for it in client.scroll("c", models.Filter(must=list(tests)), **more)[0]]
+
+    assert ids({"key": "a.b", "match": {"value": 1}}) == [0]
+    assert ids({"key": "a.b", "range": {"lt": 3}}) == [0, 1]
+    assert ids({"key": '"a.b"', "range": {"gt": 0}}) == [0, 2]
+    assert ids(order_by="a.b", limit=1) == [0]
 
 
 def test_groups_are_filled_past_a_prefetchs_limit_and_only_its_sample_has_an_offset(client):

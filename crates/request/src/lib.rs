@@ -33,7 +33,7 @@ pub use filter::Filter;
 pub use id::{Id, IdType, integer};
 pub use keys::Keys;
 pub use language::Language;
-pub use metadata::{encode_metadata, expiry_of, footprint, parse_metadata};
+pub use metadata::{check_metadata, encode_metadata, expiry_of, footprint, parse_metadata};
 pub use query::{Fusion, MAX_MATCHES, Match, Query};
 pub use row::Row;
 pub use rows::{Gathered, Rows, Vectors};

@@ -72,7 +72,7 @@ fn nests_within(value: &Value, depth: usize) -> bool {
 }
 
 /// The length of its encoding, or what is wrong with it.
-pub(crate) fn check_metadata(metadata: &Value) -> Result<usize, String> {
+pub fn check_metadata(metadata: &Value) -> Result<usize, String> {
     let fields = match metadata {
         Value::Null => return Ok(0),
         Value::Object(fields) => fields,

@@ -3,7 +3,7 @@
 use super::collection::Collection;
 use crate::calls::{self, Delete, DeleteWhere, UpdateWhere};
 use crate::log::Record;
-use calico_request::{Filter, Id, IdType, Result, Row, Update, expiry};
+use calico_request::{Error, Filter, Id, Result, Row, Update, check_metadata, expiry};
 use serde_json::Value;
 use std::time::Duration;
 
@@ -29,12 +29,9 @@ impl Collection {
         metadata: &Value,
         ttl: Option<Duration>,
     ) -> Result<usize> {
-        let schema = self.schema();
-        let mut patch =
-            Row::new(if schema.id_type == IdType::Str { Id::from("") } else { Id::Int(0) });
-        Update::new(std::slice::from_ref(&patch.id))
-            .metadata(std::slice::from_ref(metadata))
-            .parts(schema)?;
+        check_metadata(metadata)
+            .map_err(|problem| Error::invalid(format!("the update {problem}")))?;
+        let mut patch = Row::new(Id::Int(0));
         patch.metadata = metadata.clone();
         patch.expires = ttl.map(expiry::after).transpose()?;
         self.scope.call(&UpdateWhere { rows: self.bound(), filter: filter.clone(), patch })

@@ -175,6 +175,8 @@ fn a_field_with_a_dot_in_its_name_comes_before_a_nested_one() {
     small_and_indexed(&collection, || {
         let found = ids_of(collection.search(&[0.0], &matching(json!({"a.b": 1}), 9)).unwrap());
         assert_eq!(found, [0, 1, 3].map(Id::Int));
+        let both = matching(json!({"$hidden": "a.b"}), 9);
+        assert_eq!(ids_of(collection.search(&[0.0], &both).unwrap()), [Id::Int(2)]);
     });
 }
 

@@ -2,7 +2,7 @@
 
 use super::condition::{Condition, TextTest, Wanted, WantedIds, WantedText, typed_key};
 use super::path::{self, Path, PathTest};
-use super::terms::{self, MAX_FIELD, NUMBER, SPELLING, STRING};
+use super::terms::{self, HIDDEN, MAX_FIELD, NUMBER, SPELLING, STRING};
 use super::tokenizer::{Tokenizer, Words};
 use super::{ID, time};
 use crate::id::Id;
@@ -227,9 +227,9 @@ impl Compiler {
                 _ if name.len() > MAX_FIELD => {
                     return Err(format!("a field's name is over the limit of {MAX_FIELD} bytes"));
                 }
-                _ if name.starts_with('$') && name != ID => {
+                _ if name.starts_with('$') && name != ID && name != HIDDEN => {
                     return Err(format!(
-                        "{name} is not $and, $or, $not, $id, $text, $path, $vector, $at_least or a field"
+                        "{name} is not $and, $or, $not, $id, $text, $path, $vector, $at_least, $hidden or a field"
                     ));
                 }
                 field => match value.as_object().filter(|tests| !tests.is_empty()) {

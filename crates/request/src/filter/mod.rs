@@ -33,8 +33,8 @@ pub(crate) const ID: &str = "$id";
 /// `{"$vector": "image"}` wants the row to have that vector, and `{"$at_least": {"count": 2, "of": [...]}}` wants so many
 /// conditions to hold. `$path` tests the values at an exact path, as the manual's page on queries says.
 ///
-/// `a.b` names the field `b` inside `a`, unless the row has a field of that very name. Values of different types are
-/// never equal or ordered. Strings that spell a time in ISO 8601 compare as instants, and a date as a bound is its
+/// `a.b` names the field `b` inside `a`, unless the row has a field of that very name. `{"$hidden": "a.b"}` finds the rows
+/// that have both. Values of different types are never equal or ordered. Strings that spell a time in ISO 8601 compare as instants, and a date as a bound is its
 /// whole day. An array passes if any of its items does. `$ne` and `$nin` pass exactly the rows that `$eq` and `$in`
 /// fail, so also those without the field.
 #[derive(Clone, Debug, Serialize, Deserialize)]

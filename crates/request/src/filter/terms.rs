@@ -15,6 +15,8 @@ use std::collections::BTreeSet;
 pub(crate) const MAX_FIELD: usize = 255;
 /// The index has only so many bytes of a string. It is part of the format.
 pub(super) const CUT: usize = 256;
+/// A field that every row has by itself: the dotted names of its nested fields that a top-level one hides.
+pub(super) const HIDDEN: &str = "$hidden";
 
 const TRUTH: u8 = 1;
 pub(super) const NUMBER: u8 = 2;
@@ -116,9 +118,11 @@ struct Walk<'a> {
 impl Walk<'_> {
     fn field(&mut self, path: &str, value: &Value, hidden: bool) {
         let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        if !hidden && items.iter().any(is_plain) {
+        if hidden {
+            (self.visit)(HIDDEN, &path.into());
+        } else if items.iter().any(is_plain) {
             items.iter().filter(|item| is_plain(item)).for_each(|item| (self.visit)(path, item));
-        } else if !hidden {
+        } else {
             (self.visit)(path, value);
         }
         if (self.enters)(path) {
@@ -169,7 +173,9 @@ pub(crate) fn kind_of(term: &[u8]) -> u8 {
 
 /// Calls `visit` with each value of one field, or with the field itself if it has none.
 pub(super) fn walk_field(metadata: &Value, field: &str, mut visit: impl FnMut(&Value)) {
-    let enters = |path: &str| field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'));
+    let enters = |path: &str| {
+        field == HIDDEN || field.strip_prefix(path).is_some_and(|rest| rest.starts_with('.'))
+    };
     walk(metadata, &enters, &mut |path, value| {
         if path == field {
             visit(value);

@@ -53,21 +53,29 @@ fn at(path: &Path, mut test: Value) -> Value {
     json!({"$path": test})
 }
 
-/// Some value at `path` passes `exact`. That implies the ordinary test `indexed`, and if it `is_same` also follows from it.
-fn test(path: &Path, indexed: Value, is_same: bool, exact: Value) -> Value {
-    match path::indexed(path) {
-        Some(field) if is_same && path::plain(path).is_some() => json!({field: indexed}),
-        Some(field) => all([json!({field: indexed}), at(path, exact)]),
-        None => at(path, exact),
+/// Whether the index lacks a value at `path`, since a key with dots in it hides that.
+pub(super) fn is_hidden(space: &Space, path: &Path) -> Result<bool> {
+    match path::indexed(path).filter(|_| path.0.len() > 1) {
+        Some(field) => Ok(space.rows.count(&Filter::new(&json!({"$hidden": field}))?)? > 0),
+        None => Ok(false),
     }
 }
 
+/// Some value at `path` passes `exact`. That implies the ordinary test `indexed`, and if it `is_same` also follows from it.
+fn test(space: &Space, path: &Path, indexed: Value, is_same: bool, exact: Value) -> Result<Value> {
+    Ok(match path::indexed(path) {
+        Some(field) if is_same && path::plain(path).is_some() => json!({field: indexed}),
+        Some(field) if !is_hidden(space, path)? => all([json!({field: indexed}), at(path, exact)]),
+        _ => at(path, exact),
+    })
+}
+
 /// Some value at `path` is one of these.
-pub(super) fn one_of(path: &Path, values: Vec<Value>) -> Value {
+pub(super) fn one_of(space: &Space, path: &Path, values: Vec<Value>) -> Result<Value> {
     let is_same = |value: &Value| {
         value.is_boolean() || value.as_str().is_some_and(|it| instant_of(it).is_none())
     };
-    test(path, json!({"$in": values}), values.iter().all(is_same), json!({"$is": values}))
+    test(space, path, json!({"$in": values}), values.iter().all(is_same), json!({"$is": values}))
 }
 
 /// Some value at `path` is none of these.
@@ -76,8 +84,8 @@ pub(super) fn other_than(path: &Path, values: Vec<Value>) -> Value {
 }
 
 /// Some value at `path` passes ordinary `tests`, such as bounds.
-pub(super) fn passes(path: &Path, tests: Value) -> Value {
-    test(path, tests.clone(), true, json!({"$passes": tests}))
+pub(super) fn passes(space: &Space, path: &Path, tests: Value) -> Result<Value> {
+    test(space, path, tests.clone(), true, json!({"$passes": tests}))
 }
 
 /// A time as a bound. As it is, a date would stand for its whole day.
@@ -149,7 +157,7 @@ impl Reader<'_> {
         it.only("key match range values_count is_empty is_null")?;
         let (path, mut tests) = (path::read(&it.at("key"))?, Vec::new());
         tests.extend(it.at("match").maybe(|it| matching(self.space, &path, it))?);
-        tests.extend(it.at("range").maybe(|it| Ok(passes(&path, bounds(it, true)?)))?);
+        tests.extend(it.at("range").maybe(|it| passes(self.space, &path, bounds(it, true)?))?);
         tests.extend(
             it.at("values_count")
                 .maybe(|it| Ok(at(&path, json!({"$count": bounds(it, false)?}))))?,
@@ -187,14 +195,14 @@ fn matching(space: &Space, path: &Path, it: &Field<'_>) -> Result<Value> {
         ))
     };
     Ok(match operator {
-        "value" => one_of(path, vec![exact(&operand)?]),
-        "any" => one_of(path, operand.list(exact)?),
+        "value" => one_of(space, path, vec![exact(&operand)?])?,
+        "any" => one_of(space, path, operand.list(exact)?)?,
         "except" => other_than(path, operand.list(exact)?),
         "text" => words("$all")?,
         "text_any" => words("$any")?,
         "phrase" => words("$phrase")?,
-        "prefix" => passes(path, json!({"$prefix": operand.text()?})),
-        "substring" => passes(path, json!({"$contains": operand.text()?})),
+        "prefix" => passes(space, path, json!({"$prefix": operand.text()?}))?,
+        "substring" => passes(space, path, json!({"$contains": operand.text()?}))?,
         _ => return Err(operand.not_served()),
     })
 }

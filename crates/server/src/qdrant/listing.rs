@@ -118,9 +118,10 @@ impl Order {
             }
         };
         for bounds in self.bounds() {
-            let within = filter::all([filter::passes(&self.path, bounds), condition.clone()]);
+            let within =
+                filter::all([filter::passes(space, &self.path, bounds)?, condition.clone()]);
             let rows = space.rows.select(&select(&within, limit, extent)?.order_by(&order))?;
-            if self.is_placed_rightly(&rows) {
+            if self.is_placed_rightly(&rows) && !filter::is_hidden(space, &self.path)? {
                 rows.into_iter().for_each(&mut take);
             } else {
                 space

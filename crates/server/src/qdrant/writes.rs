@@ -6,8 +6,8 @@ use super::{filter, path, payload};
 use crate::failure::{Failure, Result};
 use crate::field::Field;
 use calico_request::filter::{Path, Step};
-use calico_request::{Gathered, footprint};
-use calicodb::{Collection, Filter, Id, IdType, Row, UNNAMED};
+use calico_request::{Gathered, check_metadata, footprint};
+use calicodb::{Collection, Filter, Id, Row, UNNAMED};
 use serde_json::{Map, Value};
 use std::collections::{BTreeSet, HashMap};
 
@@ -65,10 +65,7 @@ fn read(space: &Space, kind: &str, it: &Field<'_>) -> Result<Operation> {
         it.only(&format!("points filter{more}"))?;
         Ok(Operation::Edit(chosen(space, it)?, edit()?))
     };
-    let fields = || {
-        check_payload(space, &it.at("payload"))?;
-        it.at("payload").object().cloned()
-    };
+    let fields = || checked_payload(&it.at("payload"));
     match kind {
         "upsert" => upsert(space, it),
         "update_vectors" => {
@@ -117,11 +114,10 @@ fn read(space: &Space, kind: &str, it: &Field<'_>) -> Result<Operation> {
     }
 }
 
-fn check_payload(space: &Space, payload: &Field<'_>) -> Result<()> {
-    let mut row =
-        Row::new(if space.schema().id_type == IdType::Str { "".into() } else { Id::Int(0) });
-    row.metadata = payload.object()?.clone().into();
-    space.schema().check_whole_row(&row).map_err(|error| payload.blame(error))
+fn checked_payload(it: &Field<'_>) -> Result<Map<String, Value>> {
+    let fields = it.object()?;
+    check_metadata(it.value).map_err(|problem| it.wrong(format_args!("the point {problem}")))?;
+    Ok(fields.clone())
 }
 
 fn chosen(space: &Space, it: &Field<'_>) -> Result<Chosen> {
@@ -149,8 +145,7 @@ fn upsert(space: &Space, it: &Field<'_>) -> Result<Operation> {
     let new = |id: &Field<'_>, payload: Option<&Field<'_>>| {
         let mut row = Row::new(space.id(id)?);
         if let Some(payload) = payload.filter(|it| it.is_given()) {
-            row.metadata = payload.object()?.clone().into();
-            space.schema().check_whole_row(&row).map_err(|error| payload.blame(error))?;
+            row.metadata = checked_payload(payload)?.into();
         }
         Ok(row)
     };
