@@ -5,6 +5,8 @@ Needs: Linux, pip install . and wrk, and a set from make_dataset.py
 """
 
 import argparse
+import asyncio
+import collections
 import contextlib
 import json
 import re
@@ -40,7 +42,8 @@ class Server:
     def __init__(self, process: subprocess.Popen[str]) -> None:
         assert process.stdout
         self.pid, self.url = process.pid, process.stdout.readline().split()[-1]
-        self.socket = socket.create_connection(("127.0.0.1", int(self.url.rpartition(":")[2])))
+        self.address = "127.0.0.1", int(self.url.rpartition(":")[2])
+        self.socket = socket.create_connection(self.address)
         self.answers = self.socket.makefile("rb")
 
     def send(self, request: bytes) -> bytes:
@@ -67,7 +70,7 @@ def serving(folder: Path, memory: str) -> Iterator[Server]:
 
 def encoded(method: str, path: str, body: Any) -> bytes:
     """A vector has the 17 digits that Python's clients send."""
-    data = json.dumps(body)
+    data = body if isinstance(body, str) else json.dumps(body)
     head = (
         f"{method} /collections/{path} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {len(data)}"
     )
@@ -121,10 +124,10 @@ def beside_embedded(folder: Path, base: Vectors, queries: Vectors) -> None:
         )
 
 
-def overload(folder: Path, base: Vectors) -> None:
+def crowd(folder: Path, base: Vectors) -> None:
     script = folder / "writer.lua"
     script.write_text(f"VECTOR = '{json.dumps(base[0].tolist())}'\n{WRITER}")
-    with serving(folder / "overloaded", "64MiB") as server:
+    with serving(folder / "crowded", "64MiB") as server:
         create(server, "c", base.shape[1])
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", "-d20s", "--timeout", "20s", "-s", str(script)]
         report = subprocess.check_output(
@@ -140,6 +143,57 @@ def overload(folder: Path, base: Vectors) -> None:
         print(f"{refused:,} refused; at most {server.peak_mebibytes():.0f} MiB with a memory of 64")
 
 
+async def status_of(server: Server, request: bytes) -> int:
+    """On a connection of its own. It is 0 if that was cut."""
+    try:
+        reader, writer = await asyncio.open_connection(*server.address)
+        with contextlib.closing(writer):
+            writer.write(request)
+            return int((await reader.readexactly(12))[9:])
+    except (OSError, EOFError):
+        return 0
+
+
+async def at_rate(server: Server, requests: Iterator[bytes], rate: float) -> list[int]:
+    """Sends each request when it is due, whether or not the earlier ones were answered."""
+    start, sent = time.perf_counter(), list[asyncio.Task[int]]()
+    for request in requests:
+        sent.append(asyncio.create_task(status_of(server, request)))
+        if (early := start + len(sent) / rate - time.perf_counter()) > 0:
+            await asyncio.sleep(early)
+    print(f"offered {len(sent) / (time.perf_counter() - start):.0f} batches a second", end="; ")
+    return await asyncio.gather(*sent)
+
+
+def overload(folder: Path, base: Vectors) -> None:
+    """Batches at ten times the rate at which one connection gets them stored."""
+    # Short vectors, so that sending them leaves the cores to the server.
+    count, dim = 3 * BATCH, 48
+    short = base[: len(base) // count * count, :dim].astype(float).round(4)
+    blocks = [json.dumps(block.tolist()) for block in short.reshape(-1, count, short.shape[1])]
+
+    def upsert(batch: int) -> bytes:
+        ids, vectors = list(range(batch * count, (batch + 1) * count)), blocks[batch % len(blocks)]
+        return encoded("PUT", "c/points", f'{{"batch":{{"ids":{ids},"vectors":{vectors}}}}}')
+
+    with serving(folder / "overloaded", "64MiB") as server:
+        create(server, "c", short.shape[1])
+        rate = 1 / seconds(server.send, [*map(upsert, range(100))])
+        print(f"overload: one connection stores {rate:.0f} batches a second", end="; ")
+        batches = range(100, 100 + int(10 * rate * 20))
+        statuses = asyncio.run(at_rate(server, map(upsert, batches), 10 * rate))
+        peak = server.peak_mebibytes()
+    with calicodb.open(folder / "overloaded") as db:
+        rows = db.collection("c")
+        is_stored = [batch * count in rows for batch in batches]
+        assert len(rows) == (100 + sum(is_stored)) * count
+    outcomes = collections.Counter(zip(statuses, is_stored, strict=True))
+    for (status, stored), times in sorted(outcomes.items()):
+        fate = "stored" if stored else "not stored"
+        print(f"{times:,} got {status or 'cut off'} and are {fate}", end="; ")
+    print(f"at most {peak:.0f} MiB with a memory of 64")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("set", type=Path)
@@ -148,6 +202,7 @@ def main() -> None:
     base = np.load(args.set / "base.npy")[: args.rows]
     with tempfile.TemporaryDirectory() as folder:
         beside_embedded(Path(folder), base, np.load(args.set / "queries.npy")[:1000])
+        crowd(Path(folder), base)
         overload(Path(folder), base)
 
 

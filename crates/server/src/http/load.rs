@@ -74,28 +74,30 @@ impl Load {
         let known = body.size_hint().exact().map(|len| usize::try_from(len).unwrap_or(usize::MAX));
         let len =
             Some(known.unwrap_or(MAX_BODY)).filter(|&len| len <= MAX_BODY).ok_or_else(too_long)?;
-        let (mut bytes, mut permit) =
-            (Vec::with_capacity(known.unwrap_or(0).min(SMALL_BODY)), None);
+        let (mut bytes, mut permit) = (Vec::new(), None);
         let read = async {
-            while let Some(frame) = body.frame().await {
-                let frame = frame.map_err(|error| {
-                    Failure::wrong(format_args!("the body cannot be read: {error}"))
-                })?;
-                let data = frame.into_data().unwrap_or_default();
-                if bytes.len() + data.len() > len {
-                    return Err(too_long());
-                } else if bytes.len() + data.len() > SMALL_BODY && permit.is_none() {
+            loop {
+                // One that waits for room is left in its socket.
+                if known.unwrap_or(bytes.len()) > SMALL_BODY && permit.is_none() {
                     permit = briefly(self.bodies.acquire_many(len as u32)).await.ok();
                     if permit.is_none() {
                         // Most clients read no answer until they have sent all.
                         while let Some(Ok(_)) = body.frame().await {}
                         return Err(busy());
                     }
+                }
+                let Some(frame) = body.frame().await else { return Ok(()) };
+                let frame = frame.map_err(|error| {
+                    Failure::wrong(format_args!("the body cannot be read: {error}"))
+                })?;
+                let data = frame.into_data().unwrap_or_default();
+                if bytes.len() + data.len() > len {
+                    return Err(too_long());
+                } else if known.is_some() || permit.is_some() {
                     bytes.reserve_exact(len - bytes.len());
                 }
                 bytes.extend_from_slice(&data);
             }
-            Ok(())
         };
         let late = |_| {
             Failure::new(
