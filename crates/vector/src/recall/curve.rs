@@ -155,12 +155,13 @@ impl SharedCalibration {
     }
 
     pub fn set(&self, calibration: Calibration) {
+        // First, so that whoever finds no calibration due also sees that this one has yet to be saved.
+        self.unsaved.store(true, Relaxed);
         for (own, new) in
             self.words.iter().zip(bytemuck::cast::<_, [u32; WORDS]>(calibration)).rev()
         {
             own.store(new, Release);
         }
-        self.unsaved.store(true, Relaxed);
     }
 
     pub fn is_unsaved(&self) -> bool {
