@@ -3,6 +3,7 @@ import contextlib
 import http.client
 import json
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -121,6 +122,14 @@ def db(tmp_path, request):
         if request.param == "client":
             stack.enter_context(Other(tmp_path / "db", "memory='32MiB'"))
         yield stack.enter_context(calicodb.open(tmp_path / "db", memory="32MiB"))
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with this signal ignored."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 @pytest.fixture

@@ -165,7 +165,7 @@ def test_threads_share_one_database(db, rng):
 
     def work(first):
         docs.add(range(first, first + 100), rows[first : first + 100])
-        return docs.search(rows[first], k=1)[0][0]
+        return docs.search(rows[first], k=1, ef=200)[0][0]
 
     with ThreadPoolExecutor(8) as threads:
         assert list(threads.map(work, range(0, 4000, 100))) == list(range(0, 4000, 100))

@@ -27,7 +27,9 @@ class Browser:
         return self.driver.find_elements(By.CSS_SELECTOR, selector)
 
     def texts(self, selector):
-        return [element.get_attribute("textContent") for element in self.all(selector)]
+        """In one step, since a live page replaces its elements."""
+        script = "return [...document.querySelectorAll(arguments[0])].map(it => it.textContent)"
+        return self.driver.execute_script(script, selector)
 
     def after(self, action):
         """Does something, and waits for the page that it leads to."""

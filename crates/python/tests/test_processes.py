@@ -87,6 +87,7 @@ def test_a_write_under_way_when_the_holder_is_killed_takes_effect_once(other, tm
 
 
 @unix
+@pytest.mark.usefixtures("ctrl_c")
 def test_a_stopped_holder_is_named_and_ctrl_c_ends_the_wait(other, tmp_path):
     holder = other()
     with calicodb.open(tmp_path / "db", timeout=1) as db, calicodb.open(tmp_path / "db") as patient:
@@ -99,8 +100,8 @@ def test_a_stopped_holder_is_named_and_ctrl_c_ends_the_wait(other, tmp_path):
             inside[b"k"] = b""
         with pytest.raises(calicodb.LockedError, match=f"process {holder.pid} "):
             calicodb.open(tmp_path / "db", timeout=1)
-        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
             waiting[b"k"] = b"interrupted"
         threading.Timer(0.2, holder.signal, (signal.SIGCONT,)).start()
         assert waiting.get(b"k") is None

@@ -4,7 +4,6 @@ import _thread
 import functools
 import operator
 import shutil
-import signal
 from pathlib import Path
 
 import calicodb
@@ -40,15 +39,12 @@ def test_an_exception_stops_an_upgrade(old, capsys):
     assert " of " in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_stops_an_upgrade_that_nobody_watches(old):
     before, reports = rows(old, read_only=True), []
     # No Python code runs between these calls, so only `open` can notice the signal.
     calls = [_thread.interrupt_main, functools.partial(calicodb.open, str(old))]
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            list(map(operator.methodcaller("__call__"), calls))
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        list(map(operator.methodcaller("__call__"), calls))
     assert rows(old, progress=lambda *report: reports.append(report)) == before
     assert reports

@@ -41,6 +41,10 @@ fn rows_that_come_in_small_calls_get_the_asked_recall_in_every_scope() {
         let db = open(&directory, Options::new());
         let collection = db.create_collection("c", Schema::new(DIM).with_index(kind)).unwrap();
         fill(&collection, 0..15_000);
+        // Closing waits for any calibration in the background.
+        db.close().unwrap();
+        let db = open(&directory, Options::new());
+        let collection = db.collection("c").unwrap();
         let effort = plan(&collection, 0.8);
         assert_eq!(effort.0, method);
         assert!(collection.measure_recall(&queries, &Search::new(10).ef(16)).unwrap() < 0.8);

@@ -10,7 +10,7 @@ use calicodb::{
 use std::collections::{HashMap, HashSet};
 use std::io::Write;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const TEST: &str = "histories_of_several_writers";
 const WRITERS: usize = 4;
@@ -114,6 +114,25 @@ fn write_for_ever(path: &Path, seed: u64) -> ! {
     unreachable!()
 }
 
+/// The whole lines of all writers' notes.
+fn notes(path: &Path) -> Vec<String> {
+    let mut lines = Vec::new();
+    for file in path.join("notes").read_dir().unwrap() {
+        let notes = std::fs::read_to_string(file.unwrap().path()).unwrap();
+        let whole = notes.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+        lines.extend(whole.map(str::to_owned));
+    }
+    lines
+}
+
+fn wait_for_transfers(path: &Path, count: usize) {
+    let begun = Instant::now();
+    while notes(path).iter().filter(|line| line.starts_with("done ")).count() < count {
+        assert!(begun.elapsed() < Duration::from_secs(120), "the writers have stopped");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
 fn verify(path: &Path) -> usize {
     let db = open(path, true);
     db.check().unwrap();
@@ -144,13 +163,10 @@ fn verify(path: &Path) -> usize {
     for (key, _) in db.table("tokens").unwrap().range(.., false).map(Result::unwrap) {
         assert!(tokens.insert(String::from_utf8(key).unwrap()), "a token was put twice");
     }
-    for file in path.join("notes").read_dir().unwrap() {
-        let notes = std::fs::read_to_string(file.unwrap().path()).unwrap();
-        for line in notes.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')) {
-            match line.split_once(' ').unwrap() {
-                ("token", name) => assert!(tokens.contains(name), "{line}"),
-                (what, name) => assert_eq!(names.contains(name), what == "done", "{line}"),
-            }
+    for line in notes(path) {
+        match line.split_once(' ').unwrap() {
+            ("token", name) => assert!(tokens.contains(name), "{line}"),
+            (what, name) => assert_eq!(names.contains(name), what == "done", "{line}"),
         }
     }
     names.len()
@@ -173,7 +189,7 @@ fn histories_of_several_writers_are_serial_through_kills_and_stops() {
     let mut starts = (0..).map(|seed: u64| Child::start(TEST, &seed.to_string(), path));
     let mut writers = Vec::from_iter(starts.by_ref().take(WRITERS));
     let rounds = std::env::var("CALICO_SCALE").map_or(1, |it| it.parse().unwrap()) * 100;
-    for _ in 0..rounds {
+    for round in 1..=rounds {
         std::thread::sleep(Duration::from_millis(rng.u64(20..250)));
         let holder = std::fs::read_to_string(path.join("db/calico.writer")).unwrap_or_default();
         let holder = writers.iter().position(|writer| writer.id().to_string() == holder);
@@ -186,6 +202,10 @@ fn histories_of_several_writers_are_serial_through_kills_and_stops() {
             let mut old = std::mem::replace(&mut writers[victim], starts.next().unwrap());
             old.kill();
             old.assert_killed();
+        }
+        // On a slow machine, every holder might otherwise be killed before it has recovered.
+        if round % 10 == 0 {
+            wait_for_transfers(path, round + 1);
         }
     }
     for mut writer in writers {
