@@ -41,7 +41,9 @@ fn a_hit_costs_one_more_page_and_a_filter_few() {
     let cost = |narrow: &dyn Fn(Query<'_>, u64) -> Query<'_>| {
         pages(&db, |seed| {
             let vector = vectors(1, 256, 2 + seed);
-            let found = collection.query(&narrow(Query::new().vector(&vector), seed)).unwrap();
+            // A recall takes nearly all lists of noise. In some builds it takes all, and reads more for that.
+            let query = narrow(Query::new().vector(&vector).ef(64), seed);
+            let found = collection.query(&query).unwrap();
             assert!(found.len() == 10 && found.iter().all(|hit| hit.text.is_some()));
         })
     };
