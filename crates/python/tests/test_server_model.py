@@ -372,6 +372,9 @@ def test_a_key_with_a_dot_does_not_hide_a_nested_one(client, others):
     assert ids({"key": "a.b", "range": {"lt": 3}}) == [0, 1]
     assert ids({"key": '"a.b"', "range": {"gt": 0}}) == [0, 2]
     assert ids(order_by="a.b", limit=1) == [0]
+    client.overwrite_payload("c", {"items": payloads[:1]}, [0])
+    inside = {"must": [{"key": "a.b", "match": {"value": 1}}]}
+    assert ids({"nested": {"key": "items", "filter": inside}}) == [0]
 
 
 def test_groups_are_filled_past_a_prefetchs_limit_and_only_its_sample_has_an_offset(client):

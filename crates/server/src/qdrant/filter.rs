@@ -62,16 +62,28 @@ pub(super) fn is_hidden(space: &Space, path: &Path) -> Result<bool> {
 }
 
 /// Some value at `path` passes `exact`. That implies the ordinary test `indexed`, and if it `is_same` also follows from it.
-fn test(space: &Space, path: &Path, indexed: Value, is_same: bool, exact: Value) -> Result<Value> {
+/// There is no `space` for the items of an array, which no index has.
+fn test(
+    space: Option<&Space>,
+    path: &Path,
+    indexed: Value,
+    is_same: bool,
+    exact: Value,
+) -> Result<Value> {
     Ok(match path::indexed(path) {
         Some(field) if is_same && path::plain(path).is_some() => json!({field: indexed}),
-        Some(field) if !is_hidden(space, path)? => all([json!({field: indexed}), at(path, exact)]),
+        Some(field)
+            if let Some(space) = space
+                && !is_hidden(space, path)? =>
+        {
+            all([json!({field: indexed}), at(path, exact)])
+        }
         _ => at(path, exact),
     })
 }
 
 /// Some value at `path` is one of these.
-pub(super) fn one_of(space: &Space, path: &Path, values: Vec<Value>) -> Result<Value> {
+pub(super) fn one_of(space: Option<&Space>, path: &Path, values: Vec<Value>) -> Result<Value> {
     let is_same = |value: &Value| {
         value.is_boolean() || value.as_str().is_some_and(|it| instant_of(it).is_none())
     };
@@ -84,7 +96,7 @@ pub(super) fn other_than(path: &Path, values: Vec<Value>) -> Value {
 }
 
 /// Some value at `path` passes ordinary `tests`, such as bounds.
-pub(super) fn passes(space: &Space, path: &Path, tests: Value) -> Result<Value> {
+pub(super) fn passes(space: Option<&Space>, path: &Path, tests: Value) -> Result<Value> {
     test(space, path, tests.clone(), true, json!({"$passes": tests}))
 }
 
@@ -103,6 +115,11 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// The collection, if its index has the values that are tested.
+    fn indexed(&self) -> Option<&Space> {
+        (!self.is_nested).then_some(self.space)
+    }
+
     fn filter(&self, filter: &Field<'_>) -> Result<Value> {
         filter.only("must should must_not min_should")?;
         let each = |field: &Field<'_>| field.some(|it| self.condition(it));
@@ -156,8 +173,8 @@ impl Reader<'_> {
     fn field(&self, it: &Field<'_>) -> Result<Value> {
         it.only("key match range values_count is_empty is_null")?;
         let (path, mut tests) = (path::read(&it.at("key"))?, Vec::new());
-        tests.extend(it.at("match").maybe(|it| matching(self.space, &path, it))?);
-        tests.extend(it.at("range").maybe(|it| passes(self.space, &path, bounds(it, true)?))?);
+        tests.extend(it.at("match").maybe(|it| matching(self, &path, it))?);
+        tests.extend(it.at("range").maybe(|it| passes(self.indexed(), &path, bounds(it, true)?))?);
         tests.extend(
             it.at("values_count")
                 .maybe(|it| Ok(at(&path, json!({"$count": bounds(it, false)?}))))?,
@@ -176,7 +193,8 @@ impl Reader<'_> {
     }
 }
 
-fn matching(space: &Space, path: &Path, it: &Field<'_>) -> Result<Value> {
+fn matching(reader: &Reader<'_>, path: &Path, it: &Field<'_>) -> Result<Value> {
+    let space = reader.indexed();
     let exact = |it: &Field<'_>| match it.value {
         Value::Bool(_) | Value::String(_) => Ok(it.value.clone()),
         Value::Number(number) if !number.is_f64() => Ok(it.value.clone()),
@@ -191,7 +209,7 @@ fn matching(space: &Space, path: &Path, it: &Field<'_>) -> Result<Value> {
     let words = |test: &str| {
         Ok::<_, Failure>(at(
             path,
-            json!({test: operand.text()?, "words": tokenizer::of(space, path)?}),
+            json!({test: operand.text()?, "words": tokenizer::of(reader.space, path)?}),
         ))
     };
     Ok(match operator {

@@ -88,7 +88,7 @@ impl Grouping {
             let useful = match groups.len() == self.count {
                 _ if has_ended => break,
                 true if ids(false).is_empty() => break,
-                true => filter::one_of(space, &self.path, ids(false))?,
+                true => filter::one_of(Some(space), &self.path, ids(false))?,
                 false => filter::other_than(&self.path, ids(true)),
             };
             narrowing = filter::all([useful, filter::not(filter::among(&seen))]);

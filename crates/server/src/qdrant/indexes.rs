@@ -54,7 +54,7 @@ pub(super) fn describe(space: &Space, settings: &Value) -> Result<Map<String, Va
             _ => json!({"$prefix": ""}),
         };
         let points = path::parse(name)
-            .map(|path| listing::count(space, &filter::passes(space, &path, tests)?))
+            .map(|path| listing::count(space, &filter::passes(Some(space), &path, tests)?))
             .transpose()?;
         let mut index = json!({"data_type": data_type, "points": points.unwrap_or(0)});
         if schema.is_object() {

@@ -119,7 +119,7 @@ impl Order {
         };
         for bounds in self.bounds() {
             let within =
-                filter::all([filter::passes(space, &self.path, bounds)?, condition.clone()]);
+                filter::all([filter::passes(Some(space), &self.path, bounds)?, condition.clone()]);
             let rows = space.rows.select(&select(&within, limit, extent)?.order_by(&order))?;
             if self.is_placed_rightly(&rows) && !filter::is_hidden(space, &self.path)? {
                 rows.into_iter().for_each(&mut take);

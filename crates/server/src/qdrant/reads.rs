@@ -99,7 +99,7 @@ pub(crate) fn facet(space: &Space, request: &Field<'_>) -> Result<Value> {
     // The index counts 1.0 as 1, and floats too.
     let has_floats = || {
         let float = filter::all([
-            filter::passes(space, &path, json!({"$gte": f64::MIN}))?,
+            filter::passes(Some(space), &path, json!({"$gte": f64::MIN}))?,
             json!({"$path": {"at": path, "$float": true}}),
         ]);
         listing::by_id(space, &filter::all([float, condition.clone()]), 1, Extent::Id)
