@@ -124,7 +124,9 @@ def test_overload_gives_429_and_changes_nothing(served):
             slow = stack.enter_context(socket.create_connection(("127.0.0.1", served.port), 120))
             head = f"Host: localhost\r\nContent-Length: {32 << 20}"
             slow.sendall(f"PUT {POINTS} HTTP/1.1\r\n{head}\r\n\r\n".encode() + bytes(24 << 20))
-        assert served("POST", f"{POINTS}/delete", b'{"points": [1]}'.ljust(24 << 20))[0] == 429
+        # The least that is large, and more than a socket holds.
+        for size in 66_000, 24 << 20:
+            assert served("POST", f"{POINTS}/delete", b'{"points": [1]}'.ljust(size))[0] == 429
         assert served.result("POST", f"{POINTS}/count", {}) == {"count": 5}
 
 
